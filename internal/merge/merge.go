@@ -1,0 +1,134 @@
+// Package merge joins sorted cursors into one.
+package merge
+
+import (
+	"bytes"
+
+	"github.com/varve/varve/kv"
+)
+
+// A Cursor is a kv.Cursor over the entries of its children.
+//
+// Reading at a sequence number, each child yields one version of a key, and the
+// earliest child that has the key hides the others. With kv.AllVersions every
+// entry comes through, in order, and the order of the children does not matter.
+//
+// The first error from a child ends the cursor for good: going on without that
+// child would show what it hides.
+type Cursor struct {
+	children    []kv.Cursor
+	allVersions bool
+	// live holds the children that are on an entry, sorted in the direction of
+	// travel. There are few, and the first often stays first, which makes this
+	// cheaper than a heap.
+	live     []position
+	backward bool
+	turnKey  []byte
+	err      error
+}
+
+type position struct {
+	entry *kv.Entry
+	child int
+}
+
+// Reset makes c a cursor over children, which read at seq.
+func (c *Cursor) Reset(children []kv.Cursor, seq uint64) {
+	clear(c.live[:cap(c.live)])
+	*c = Cursor{children: children, allVersions: seq == kv.AllVersions, live: c.live[:0], turnKey: c.turnKey}
+}
+
+// Child returns the index of the child that the current entry comes from.
+func (c *Cursor) Child() int { return c.live[0].child }
+
+// Err returns the error that ended the cursor, if one did.
+func (c *Cursor) Err() error { return c.err }
+
+// SeekGE moves to the first entry at or after key.
+func (c *Cursor) SeekGE(key []byte) *kv.Entry {
+	return c.seek(false, func(child kv.Cursor) *kv.Entry { return child.SeekGE(key) })
+}
+
+// SeekLT moves to the last entry before key.
+func (c *Cursor) SeekLT(key []byte) *kv.Entry {
+	return c.seek(true, func(child kv.Cursor) *kv.Entry { return child.SeekLT(key) })
+}
+
+// Last moves to the last entry.
+func (c *Cursor) Last() *kv.Entry { return c.seek(true, kv.Cursor.Last) }
+
+func (c *Cursor) seek(backward bool, move func(kv.Cursor) *kv.Entry) *kv.Entry {
+	c.live, c.backward = c.live[:0], backward
+	for i := 0; i < len(c.children) && c.err == nil; i++ {
+		c.live = append(c.live, position{})
+		copy(c.live[1:], c.live)
+		c.place(position{move(c.children[i]), i})
+	}
+	return c.current()
+}
+
+// Next moves to the next entry.
+func (c *Cursor) Next() *kv.Entry {
+	if c.backward {
+		c.turnKey = append(append(c.turnKey[:0], c.live[0].entry.Key...), 0)
+		return c.SeekGE(c.turnKey)
+	}
+	child := c.live[0].child
+	c.place(position{c.children[child].Next(), child})
+	return c.current()
+}
+
+// Prev moves to the entry before.
+func (c *Cursor) Prev() *kv.Entry {
+	if !c.backward {
+		c.turnKey = append(c.turnKey[:0], c.live[0].entry.Key...)
+		return c.SeekLT(c.turnKey)
+	}
+	child := c.live[0].child
+	c.place(position{c.children[child].Prev(), child})
+	return c.current()
+}
+
+func (c *Cursor) current() *kv.Entry {
+	if len(c.live) == 0 {
+		return nil
+	}
+	return c.live[0].entry
+}
+
+// place sorts p into c.live, whose first element is vacant.
+func (c *Cursor) place(p position) {
+	live, vacant := c.live, 0
+	for p.entry != nil {
+		if vacant+1 == len(live) {
+			live[vacant] = p
+			return
+		}
+		other := &live[vacant+1]
+		order := bytes.Compare(p.entry.Key, other.entry.Key)
+		if order == 0 && !c.allVersions {
+			p = c.passHidden(p, other)
+		} else if order == 0 && p.entry.Seq >= other.entry.Seq || order != 0 && order < 0 != c.backward {
+			live[vacant] = p
+			return
+		}
+		live[vacant] = *other
+		vacant++
+	}
+	c.live = append(live[:vacant], live[vacant+1:]...)
+	if c.err = c.children[p.child].Err(); c.err != nil {
+		c.live = live[:0]
+	}
+}
+
+// passHidden takes two children on one key. It leaves the newer in other, and
+// returns the older, moved on.
+func (c *Cursor) passHidden(p position, other *position) position {
+	if p.child < other.child {
+		p, *other = *other, p
+	}
+	if c.backward {
+		return position{c.children[p.child].Prev(), p.child}
+	}
+	return position{c.children[p.child].Next(), p.child}
+}

@@ -1,0 +1,54 @@
+// Package offheap allocates large regions outside the Go heap, where they do
+// not raise the garbage collector's goal and cost nothing until touched.
+//
+// Under the race detector, which watches only the heap, regions come from there.
+package offheap
+
+import (
+	"fmt"
+	"runtime"
+	"sync/atomic"
+	"unsafe"
+)
+
+const unknownSystemBytes = 4 << 30
+
+// A Region is zeroed, page-aligned memory. It is returned by Free or, failing
+// that, once the Region is unreachable: a slice of Bytes does not keep it alive.
+type Region struct {
+	Bytes   []byte
+	cleanup runtime.Cleanup
+}
+
+// New allocates a region.
+func New(size int64) (*Region, error) {
+	if size <= 0 || int64(int(size)) != size {
+		return nil, fmt.Errorf("varve: cannot address %d bytes of memory", size)
+	}
+	b, err := allocate(int(size))
+	if err != nil {
+		return nil, fmt.Errorf("varve: allocating %d bytes of memory: %w", size, err)
+	}
+	r := &Region{Bytes: b}
+	r.cleanup = runtime.AddCleanup(r, release, b)
+	return r, nil
+}
+
+// Free returns the memory. No slice of it may be used afterwards.
+func (r *Region) Free() {
+	if r.Bytes != nil {
+		r.cleanup.Stop()
+		release(r.Bytes)
+		r.Bytes = nil
+	}
+}
+
+// Uint32 returns the word at b[offset:], which must be aligned.
+func Uint32(b []byte, offset int) *atomic.Uint32 {
+	return (*atomic.Uint32)(unsafe.Pointer(&b[offset]))
+}
+
+// Uint64s views b, which must be aligned, as words.
+func Uint64s(b []byte) []atomic.Uint64 {
+	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/8)
+}

@@ -1,0 +1,28 @@
+package wire
+
+import (
+	"bytes"
+
+	"github.com/varve/varve/kv"
+)
+
+// AppendProperties appends the encoding of p.
+func AppendProperties(dst []byte, p kv.Properties) []byte {
+	dst = AppendBytes(AppendBytes(dst, p.Smallest), p.Largest)
+	return AppendUvarints(dst, p.MinSeq, p.MaxSeq,
+		uint64(p.Entries), uint64(p.Keys), uint64(p.Deletes), uint64(p.RawBytes))
+}
+
+// Properties takes what AppendProperties wrote, and copies the keys.
+func (d *Decoder) Properties() kv.Properties {
+	p := kv.Properties{
+		Smallest: bytes.Clone(d.Bytes()), Largest: bytes.Clone(d.Bytes()),
+		MinSeq: d.Uvarint(), MaxSeq: d.Uvarint(),
+		Entries: d.Size(), Keys: d.Size(), Deletes: d.Size(), RawBytes: d.Size(),
+	}
+	if max(len(p.Smallest), len(p.Largest)) > kv.MaxKeyBytes || bytes.Compare(p.Smallest, p.Largest) > 0 ||
+		p.MinSeq > p.MaxSeq || p.MaxSeq > kv.MaxSeq || p.Keys == 0 || max(p.Keys, p.Deletes) > p.Entries {
+		d.fail()
+	}
+	return p
+}

@@ -1,0 +1,189 @@
+package sstable
+
+import (
+	"slices"
+
+	"github.com/varve/varve/kv"
+)
+
+const (
+	// After this many blocks in a row, a cursor is taken to be scanning: it goes
+	// round the cache, and reads ahead by as much as it has read so far.
+	scanBlocks    = 6
+	maxAheadBytes = 128 << 10
+)
+
+// A Cursor is a kv.Cursor over a table. Its entries point into its own buffers.
+type Cursor struct {
+	fetcher
+	reader *Reader
+	seq    uint64
+	err    error
+
+	pos    position
+	block  block
+	loaded unpacked
+	at     int // in loaded.items
+	entry  kv.Entry
+
+	streak     int // blocks read since the last seek
+	ahead      []byte
+	aheadStart int64
+}
+
+// Reset makes c a cursor over r that reads at seq, or kv.AllVersions. It keeps
+// its buffers, if they are small, and r may be nil until the next Reset.
+func (c *Cursor) Reset(r *Reader, seq uint64) {
+	c.reader, c.seq, c.err, c.indexOf = r, seq, nil, nil
+	c.block, c.loaded.values, c.entry, c.ahead = block{}, nil, kv.Entry{}, c.ahead[:0]
+	trim(&c.stored, &c.data, &c.ahead)
+}
+
+// Err returns the error of the last move.
+func (c *Cursor) Err() error { return c.err }
+
+// SeekGE moves to the first entry at or after key.
+func (c *Cursor) SeekGE(key []byte) *kv.Entry {
+	if !c.seek(key) {
+		return nil
+	}
+	c.at = c.loaded.search(key) - 1
+	return c.Next()
+}
+
+// SeekLT moves to the last entry before key.
+func (c *Cursor) SeekLT(key []byte) *kv.Entry {
+	if c.seek(key) {
+		c.at = c.loaded.search(key)
+		return c.Prev()
+	}
+	if c.err != nil {
+		return nil
+	}
+	return c.Last()
+}
+
+// Last moves to the last entry.
+func (c *Cursor) Last() *kv.Entry {
+	c.streak, c.err = 0, nil
+	c.pos, c.at = position{c.reader.root.count(), 0}, 0
+	return c.Prev()
+}
+
+// Next moves to the next entry.
+func (c *Cursor) Next() *kv.Entry {
+	for c.at++; c.at >= len(c.loaded.items); c.at = 0 {
+		if !c.step(+1) {
+			return nil
+		}
+	}
+	return c.current()
+}
+
+// Prev moves to the entry before.
+func (c *Cursor) Prev() *kv.Entry {
+	for c.at--; c.at < 0; c.at = len(c.loaded.items) - 1 {
+		if !c.step(-1) {
+			return nil
+		}
+	}
+	return c.current()
+}
+
+func (c *Cursor) current() *kv.Entry {
+	it, e := &c.loaded.items[c.at], &c.entry
+	e.Key, e.Value = c.loaded.key(it), c.loaded.values[it.valueStart:it.valueEnd:it.valueEnd]
+	e.Seq, e.Kind = it.seq, it.kind
+	return e
+}
+
+// pinCache pins the cache, unless the cursor is scanning, or reads every
+// version as a compaction does.
+func (c *Cursor) pinCache() {
+	if c.streak < scanBlocks && c.seq != kv.AllVersions {
+		c.pin = c.reader.cache.pages().Pin()
+	}
+}
+
+func (c *Cursor) unpinCache() {
+	c.pin.Release()
+	c.pin = noPin
+}
+
+// seek loads the first block that may hold key or anything after it.
+func (c *Cursor) seek(key []byte) bool {
+	c.streak, c.err = 0, nil
+	c.pinCache()
+	defer c.unpinCache()
+	if c.pos.page = c.reader.root.search(key); c.pos.page == c.reader.root.count() {
+		return false
+	}
+	x, ok := c.index()
+	if !ok {
+		return false
+	}
+	c.pos.record = min(x.search(key), x.count()-1)
+	return c.load(x, +1)
+}
+
+// step loads the next block in the given direction.
+func (c *Cursor) step(direction int) bool {
+	c.streak++
+	c.pinCache()
+	defer c.unpinCache()
+	if c.pos.record += direction; c.pos.record < 0 {
+		c.pos.page--
+	}
+	for ; c.pos.page >= 0 && c.pos.page < c.reader.root.count(); c.pos = (position{c.pos.page + 1, 0}) {
+		x, ok := c.index()
+		if !ok {
+			return false
+		}
+		if c.pos.record < 0 {
+			c.pos.record = x.count() - 1
+		}
+		if c.pos.record < x.count() {
+			return c.load(x, direction)
+		}
+	}
+	return false
+}
+
+func (c *Cursor) index() (x index, ok bool) {
+	x, c.err = c.fetchIndex(c.reader, c.pos.page)
+	return x, c.err == nil
+}
+
+func (c *Cursor) load(x index, direction int) bool {
+	r, at := c.reader, x.extent(c.pos.record)
+	if frame := c.readAhead(at, direction); frame != nil {
+		_, c.err = r.decodeBlock(frame, at.start, &c.data, &c.block)
+	} else {
+		c.err = c.fetchBlock(r, c.pos, at, true, &c.block)
+	}
+	if c.err == nil && !c.loaded.unpack(&c.block, c.seq) {
+		c.err = r.malformedBlock(at.start)
+	}
+	return c.err == nil
+}
+
+// readAhead returns the frame at x, or nil to have it read alone: a fault
+// further on must not stop this block from being read.
+func (c *Cursor) readAhead(x extent, direction int) []byte {
+	n := x.end - x.start
+	if c.streak < scanBlocks || n < frameHeaderBytes || n > maxAheadBytes || x.end > c.reader.size {
+		return nil
+	}
+	if x.start < c.aheadStart || x.end > c.aheadStart+int64(len(c.ahead)) {
+		n = min(n*int64(c.streak), maxAheadBytes)
+		if c.aheadStart = x.start; direction < 0 {
+			c.aheadStart = max(x.end-n, 0)
+		}
+		n = min(n, c.reader.size-c.aheadStart)
+		if c.ahead = slices.Grow(c.ahead[:0], int(n))[:n]; c.reader.ReadFull(c.ahead, c.aheadStart) != nil {
+			c.ahead = c.ahead[:0]
+			return nil
+		}
+	}
+	return c.ahead[x.start-c.aheadStart : x.end-c.aheadStart]
+}

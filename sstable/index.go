@@ -1,0 +1,169 @@
+package sstable
+
+import (
+	"bytes"
+	"encoding/binary"
+)
+
+// An index maps separators to consecutive frames. A frame's separator is at or
+// above its last key, and below the next frame's first unless the two are
+// versions of one key. Index pages and the root have the same layout:
+//
+//	count, prefix length, offset of the first frame | prefix | records | suffixes
+//
+// The prefix is what all of the separators share. A record holds the next four
+// bytes as a number, which settles most comparisons; where the separator's
+// suffix ends; and where its frame ends.
+type index []byte
+
+const (
+	indexHeaderBytes = 4 + 4 + 8
+	recordBytes      = 4 + 4 + 4
+	maxPageRecords   = pageBytes / recordBytes
+)
+
+func head(suffix []byte) uint32 {
+	if len(suffix) >= 4 {
+		return binary.BigEndian.Uint32(suffix)
+	}
+	var h uint32
+	for i, b := range suffix {
+		h |= uint32(b) << (24 - 8*i)
+	}
+	return h
+}
+
+func (x index) word(offset int) uint32 { return binary.LittleEndian.Uint32(x[offset:]) }
+func (x index) count() int             { return int(x.word(0)) }
+func (x index) records() int           { return indexHeaderBytes + int(x.word(4)) }
+func (x index) prefix() []byte         { return x[indexHeaderBytes:x.records()] }
+
+// span returns the given field of records i-1 and i.
+func (x index) span(i, field int) (start, end uint32) {
+	at := x.records() + i*recordBytes + field
+	if i > 0 {
+		start = x.word(at - recordBytes)
+	}
+	return start, x.word(at)
+}
+
+func (x index) suffix(i int) []byte {
+	start, end := x.span(i, 4)
+	return x[x.records()+x.count()*recordBytes:][start:end]
+}
+
+func (x index) separator(i int) []byte { return append(bytes.Clone(x.prefix()), x.suffix(i)...) }
+
+func (x index) extent(i int) extent {
+	base := int64(binary.LittleEndian.Uint64(x[8:]))
+	start, end := x.span(i, 8)
+	return extent{base + int64(start), base + int64(end)}
+}
+
+// valid reports whether the other methods are safe to call.
+func (x index) valid() bool {
+	if len(x) < indexHeaderBytes || x.word(0) == 0 ||
+		indexHeaderBytes+int64(x.word(4))+int64(x.word(0))*recordBytes > int64(len(x)) {
+		return false
+	}
+	suffixBytes := uint32(len(x) - x.records() - x.count()*recordBytes)
+	for i := range x.count() {
+		if start, end := x.span(i, 4); start > end || end > suffixBytes {
+			return false
+		}
+	}
+	return binary.LittleEndian.Uint64(x[8:]) < 1<<48
+}
+
+// search returns the first record whose separator is not below key, or count.
+func (x index) search(key []byte) int {
+	prefix := x.prefix()
+	if !bytes.HasPrefix(key, prefix) {
+		if bytes.Compare(key, prefix) < 0 {
+			return 0
+		}
+		return x.count()
+	}
+	key = key[len(prefix):]
+	want, records := head(key), x[x.records():]
+	low, high := 0, x.count()
+	for low < high {
+		mid := int(uint(low+high) / 2)
+		if h := records.word(mid * recordBytes); h < want || h == want && bytes.Compare(x.suffix(mid), key) < 0 {
+			low = mid + 1
+		} else {
+			high = mid
+		}
+	}
+	return low
+}
+
+// An indexBuilder collects the records of one index.
+type indexBuilder struct {
+	base        int64
+	separators  []byte
+	records     []indexRecord
+	prefixBytes int
+}
+
+type indexRecord struct{ separatorEnd, frameEnd uint32 }
+
+func (b *indexBuilder) sharedWith(separator []byte) int {
+	if len(b.records) == 0 {
+		return len(separator)
+	}
+	return sharedPrefix(b.separators[:b.prefixBytes], separator)
+}
+
+// fitsPage reports whether the record belongs in this index page. A page takes
+// a few records even if they overfill it, or long keys would make the root as
+// large as the index.
+func (b *indexBuilder) fitsPage(separator []byte, x extent) bool {
+	const minRecords = 4
+	n := len(b.records) + 1
+	size := indexHeaderBytes + n*recordBytes + len(b.separators) + len(separator) - (n-1)*b.sharedWith(separator)
+	return n <= minRecords || size <= pageBytes && x.end-b.base < 1<<32
+}
+
+func (b *indexBuilder) add(separator []byte, x extent) {
+	if b.prefixBytes = b.sharedWith(separator); len(b.records) == 0 {
+		b.base = x.start
+	}
+	b.separators = append(b.separators, separator...)
+	b.records = append(b.records, indexRecord{uint32(len(b.separators)), uint32(x.end - b.base)})
+}
+
+// finish returns the index, and empties the builder.
+func (b *indexBuilder) finish() index {
+	le, n := binary.LittleEndian, len(b.records)
+	x := make([]byte, 0, indexHeaderBytes+n*recordBytes+len(b.separators)-(n-1)*b.prefixBytes)
+	x = le.AppendUint64(le.AppendUint32(le.AppendUint32(x, uint32(n)), uint32(b.prefixBytes)), uint64(b.base))
+	x = append(x, b.separators[:b.prefixBytes]...)
+	suffixes, start := b.separators[:0], 0 // in place: a suffix only moves down
+	for _, r := range b.records {
+		suffix := b.separators[start+b.prefixBytes : r.separatorEnd]
+		x = le.AppendUint32(x, head(suffix))
+		suffixes, start = append(suffixes, suffix...), int(r.separatorEnd)
+		x = le.AppendUint32(le.AppendUint32(x, uint32(len(suffixes))), r.frameEnd)
+	}
+	b.separators, b.records = b.separators[:0], b.records[:0]
+	return append(x, suffixes...)
+}
+
+// appendSeparator appends a short key that is at or above last and below next,
+// or equal to both.
+func appendSeparator(dst, last, next []byte) []byte {
+	n := sharedPrefix(last, next)
+	if n == len(last) {
+		return append(dst, last...)
+	}
+	if n+1 < len(next) {
+		return append(dst, next[:n+1]...)
+	}
+	for n++; n < len(last)-1; n++ {
+		if last[n] != 0xff {
+			return append(append(dst, last[:n]...), last[n]+1)
+		}
+	}
+	return append(dst, last...)
+}

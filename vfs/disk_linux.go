@@ -1,0 +1,13 @@
+package vfs
+
+import "golang.org/x/sys/unix"
+
+func (f diskFile) Sync() error { return f.call("fdatasync", unix.Fdatasync) }
+
+func (f diskFile) Allocate(offset, length int64) error {
+	return f.call("fallocate", func(fd int) error { return unix.Fallocate(fd, 0, offset, length) })
+}
+
+// prefault takes a mapping's page faults in one call. Kernels before 5.14
+// refuse, and the pages then fault one by one.
+func prefault(data []byte) { _ = unix.Madvise(data, unix.MADV_POPULATE_WRITE) }

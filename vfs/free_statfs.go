@@ -1,0 +1,21 @@
+//go:build linux || darwin || freebsd
+
+package vfs
+
+import (
+	"errors"
+	"io/fs"
+
+	"golang.org/x/sys/unix"
+)
+
+func freeBytes(dir string) (int64, error) {
+	var s unix.Statfs_t
+	if err := unix.Statfs(dir, &s); err != nil {
+		return 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
+	}
+	if s.Blocks == 0 { // as ramfs and some FUSE file systems say
+		return 0, errors.ErrUnsupported
+	}
+	return int64(min(float64(s.Bavail)*float64(s.Bsize), 1<<62)), nil
+}

@@ -1,0 +1,89 @@
+package vfs
+
+import (
+	"io"
+	"io/fs"
+	"sync"
+	"sync/atomic"
+)
+
+// memData is the contents of a file, under any number of names.
+type memData struct {
+	sync.RWMutex
+	bytes []byte
+}
+
+func (d *memData) grow(size int64) {
+	if n := size - int64(len(d.bytes)); n > 0 {
+		d.bytes = append(d.bytes, make([]byte, n)...)
+	}
+}
+
+// A memFile is an open file or, with narrower bounds, a mapping of one.
+type memFile struct {
+	data       *memData
+	start, end int64
+	writable   bool
+	closed     atomic.Bool
+}
+
+func (f *memFile) check(offset int64, length int, write bool) error {
+	switch {
+	case f.closed.Load():
+		return fs.ErrClosed
+	case write && !f.writable:
+		return fs.ErrPermission
+	case offset < f.start || offset > f.end-int64(length):
+		return errOutsideMapping
+	}
+	return nil
+}
+
+func (f *memFile) ReadAt(p []byte, offset int64) (n int, err error) {
+	if err := f.check(offset, len(p), false); err != nil {
+		return 0, err
+	}
+	f.data.RLock()
+	defer f.data.RUnlock()
+	if n = copy(p, f.data.bytes[min(offset, int64(len(f.data.bytes))):]); n < len(p) {
+		err = io.EOF
+	}
+	return n, err
+}
+
+func (f *memFile) WriteAt(p []byte, offset int64) (int, error) {
+	if err := f.check(offset, len(p), true); err != nil {
+		return 0, err
+	}
+	f.data.Lock()
+	defer f.data.Unlock()
+	f.data.grow(offset + int64(len(p)))
+	return copy(f.data.bytes[offset:], p), nil
+}
+
+func (f *memFile) Allocate(offset, length int64) error {
+	_, err := f.WriteAt(nil, offset+length)
+	return err
+}
+
+func (f *memFile) Size() (int64, error) {
+	f.data.RLock()
+	defer f.data.RUnlock()
+	return int64(len(f.data.bytes)), f.check(0, 0, false)
+}
+
+func (f *memFile) Sync() error { return f.check(0, 0, false) }
+
+func (f *memFile) Map(offset int64, length int, writable bool) (Mapping, error) {
+	if err := f.check(offset, length, writable); err != nil {
+		return nil, err
+	}
+	return &memFile{data: f.data, start: offset, end: offset + int64(length), writable: writable}, nil
+}
+
+func (f *memFile) Close() error {
+	if f.closed.Swap(true) {
+		return fs.ErrClosed
+	}
+	return nil
+}

@@ -1,0 +1,71 @@
+// Package vfs is the file system under a store: the disk, or memory.
+//
+// To count, limit or fail a store's file operations, embed an FS in a type of
+// your own and pass that as lsm.Options.FS.
+package vfs
+
+import (
+	"errors"
+	"io"
+)
+
+// ErrLocked means that a directory's lock is held.
+var ErrLocked = errors.New("varve: store is in use; close it elsewhere first")
+
+// An FS holds files in directories, for any number of goroutines. Its errors
+// wrap fs.ErrNotExist and fs.ErrExist where package os would.
+//
+// A change to a directory is durable only after SyncDir. The engine never
+// removes or renames a file that it has open.
+type FS interface {
+	// Create makes a file to write and read. It fails if name exists.
+	Create(name string) (File, error)
+	// Open opens a file to read.
+	Open(name string) (File, error)
+	Remove(name string) error
+	// Rename atomically replaces newname.
+	Rename(oldname, newname string) error
+	// Link gives a file a second name. It may always fail.
+	Link(oldname, newname string) error
+	MkdirAll(dir string) error
+	// List returns the names in dir, sorted.
+	List(dir string) ([]string, error)
+	SyncDir(dir string) error
+	// Lock locks dir until the result is closed or the process ends, or fails
+	// at once with ErrLocked. A shared lock changes nothing on disk.
+	Lock(dir string, shared bool) (io.Closer, error)
+	// FreeBytes returns how much more can be written under dir.
+	FreeBytes(dir string) (int64, error)
+}
+
+// A File is an open file. Its methods, but for Close, may run concurrently.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Size() (int64, error)
+	// Sync makes the contents and size durable, mapped writes included. If it
+	// fails, what was not yet durable may be gone, whatever a retry says.
+	Sync() error
+	// Allocate reserves space for a stretch of the file, which grows with
+	// zeros to include it. It may return errors.ErrUnsupported.
+	Allocate(offset, length int64) error
+	// Map maps a stretch of the file, starting at a multiple of MapAlignment.
+	// It may always fail: the caller then uses the file itself.
+	Map(offset int64, length int, writable bool) (Mapping, error)
+}
+
+// MapAlignment is a multiple of the page size of every platform.
+const MapAlignment = 64 << 10
+
+// A Mapping reaches a stretch of a file without system calls. Offsets are those
+// of the file. Bytes are copied in and out, so that a fault is an error and no
+// slice outlives Close. After an error the caller asks the file for the cause.
+// What was written survives the death of the process.
+type Mapping interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+}
+
+var errOutsideMapping = errors.New("varve: access outside a mapping")

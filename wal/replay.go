@@ -1,0 +1,123 @@
+package wal
+
+import (
+	"encoding/binary"
+	"io"
+	"slices"
+
+	"github.com/varve/varve/internal/wire"
+)
+
+// A Log is a log to read.
+type Log struct {
+	File io.ReaderAt
+	Size int64
+	Name string // for errors
+	ID   uint64 // the id that it must have; zero for any
+	// Length, unless zero, is the Writer's Size at a time when it was known to
+	// be synced and finished. Such a log has no torn tail.
+	Length int64
+}
+
+// A Summary says how a log ends.
+type Summary struct {
+	End    int64 // the offset after the last frame replayed
+	Torn   bool  // there is more than zeros after End
+	Synced bool  // some frame shows that the log had been synced
+	// LastSeq is the highest Seq of any intact frame, even after End.
+	LastSeq uint64
+}
+
+// Replay calls fn with each frame in order, up to the first that is not intact.
+// That one is a kv.CorruptError if anything shows that it had been synced, and
+// otherwise a torn tail. A frame's Data is valid only during the call.
+func Replay(log Log, fn func(Frame) error) (Summary, error) {
+	r := reader{src: wire.Source{Name: log.Name, File: log.File}, size: log.Size}
+	var err error
+	if r.stamp, err = format.ReadStamp(r.src, 0, log.ID); err != nil {
+		return Summary{}, err
+	}
+	if log.Length != 0 {
+		r.size = min(r.size, log.Length)
+	}
+	s := Summary{End: wire.StampBytes}
+	synced := log.Length
+	for offset := s.End; offset < r.size; {
+		h, data, next := r.frameAt(offset)
+		switch {
+		case r.err != nil:
+			return s, r.err
+		case next == 0:
+			next = r.skipZeros(offset, &s.Torn)
+		case offset != s.End:
+			s.Torn = true
+		default:
+			if len(data) > 0 {
+				f := Frame{Seq: r.stamp.A + h.seq, Time: int64(r.stamp.B + h.time), Data: data}
+				if err := fn(f); err != nil {
+					return s, err
+				}
+			}
+			s.End = next
+		}
+		if len(data) > 0 {
+			s.LastSeq = max(s.LastSeq, r.stamp.A+h.seq)
+		}
+		synced, offset = max(synced, int64(h.synced)), next
+	}
+	if s.Synced = synced > 0; r.err == nil && synced > s.End {
+		return s, r.src.Corrupt(s.End, "a synced frame is unreadable")
+	}
+	return s, r.err
+}
+
+const readAheadBytes = 256 << 10
+
+// A reader slides a buffer along a log.
+type reader struct {
+	src   wire.Source
+	size  int64
+	stamp wire.Stamp
+	buf   []byte
+	start int64 // the offset of buf
+	err   error
+}
+
+// from returns the log from offset on: at least n bytes, if it has that many.
+func (r *reader) from(offset int64, n int) []byte {
+	if end := min(offset+int64(n), r.size); offset < r.start || end > r.start+int64(len(r.buf)) {
+		n = int(min(int64(max(n, readAheadBytes)), r.size-offset))
+		r.buf, r.start = slices.Grow(r.buf[:0], n)[:n], offset
+		if err := r.src.ReadFull(r.buf, offset); err != nil {
+			r.err = err
+		}
+	}
+	return r.buf[offset-r.start:]
+}
+
+// frameAt returns the intact frame at offset and the offset after it, or zeros.
+func (r *reader) frameAt(offset int64) (h header, data []byte, next int64) {
+	place := wire.Place(r.stamp.ID, offset)
+	h, headerBytes := parseHeader(r.from(offset, maxHeaderBytes), place)
+	n := headerBytes + int(h.dataBytes)
+	if headerBytes == 0 || int64(n) > r.size-offset || h.synced > uint64(offset) {
+		return header{}, nil, 0
+	}
+	b := r.from(offset, n)[:n]
+	if binary.LittleEndian.Uint32(b) != wire.Checksum(place, b[sumBytes:]) {
+		return header{}, nil, 0
+	}
+	return h, b[headerBytes:], offset + int64(n)
+}
+
+// skipZeros returns the next offset after offset at which a frame could start,
+// and notes whether it passed anything but zeros.
+func (r *reader) skipZeros(offset int64, torn *bool) int64 {
+	b := r.from(offset, 1)
+	zeros := 0
+	for zeros < len(b) && b[zeros] == 0 {
+		zeros++
+	}
+	*torn = *torn || zeros == 0
+	return offset + int64(max(zeros-sumBytes, 1))
+}

@@ -1,0 +1,190 @@
+package wal
+
+import (
+	"encoding/binary"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/vfs"
+)
+
+// Options describe a new log.
+type Options struct {
+	ID uint64 // random, and not zero
+	// Seq and Time should be at or a little below those of the first frame,
+	// which keeps the frames' headers short.
+	Seq  uint64
+	Time int64
+	// OftenSynced tunes the log for a Sync after every Append.
+	OftenSynced bool
+}
+
+const (
+	maxStepBytes    = 1 << 20  // about the most that a log grows ahead of its frames
+	directBytes     = 16 << 10 // from here, a system call costs less than preparing the space
+	maxStagingBytes = 256 << 10
+)
+
+var zeros [4096]byte
+
+// A Writer appends frames to a log. Append, Mark and Size serve one goroutine
+// at a time; Sync may run beside them.
+//
+// After a failure the end of the log is unknown, so every later Append fails.
+// After a failed Sync the kernel may have dropped the pages, so every later
+// Sync fails too.
+type Writer struct {
+	file vfs.File
+	opts Options
+
+	staging   []byte
+	window    vfs.Mapping // nil, or covers the log from its end to prepared
+	prepared  int64       // no need to prepare space below this offset
+	appendErr error
+
+	end     atomic.Int64
+	dataEnd atomic.Int64 // of the last frame that is not a mark
+	synced  atomic.Int64 // zero until the first Sync
+
+	syncMu  sync.Mutex
+	syncErr error
+}
+
+// Create starts a log in the empty file f, and syncs its stamp. The Writer
+// owns f, which is closed if Create fails.
+func Create(f vfs.File, opts Options) (*Writer, error) {
+	stamp := format.AppendStamp(nil, wire.Stamp{ID: opts.ID, A: opts.Seq, B: uint64(opts.Time)})
+	_, err := f.WriteAt(stamp, 0)
+	if err == nil {
+		err = f.Sync()
+	}
+	if err != nil {
+		return nil, errors.Join(err, f.Close())
+	}
+	w := &Writer{file: f, opts: opts}
+	w.end.Store(wire.StampBytes)
+	return w, nil
+}
+
+// Size returns the offset of the end of the last frame.
+func (w *Writer) Size() int64 { return w.end.Load() }
+
+// Append writes a frame. It then survives the process, but not yet a power cut.
+func (w *Writer) Append(f Frame) error {
+	if len(f.Data) == 0 || len(f.Data) > MaxFrameBytes {
+		return errors.New("varve: a log frame is empty or too large")
+	}
+	err := w.append(header{seq: f.Seq - w.opts.Seq, time: uint64(f.Time - w.opts.Time)}, f.Data)
+	if err == nil {
+		w.dataEnd.Store(w.end.Load())
+	}
+	return err
+}
+
+// Mark records the last Sync in the log, as the next Append would, so that
+// damage to what it covered is not taken for a torn tail.
+func (w *Writer) Mark() error { return w.append(header{}, nil) }
+
+func (w *Writer) append(h header, data []byte) error {
+	if w.appendErr != nil {
+		return w.appendErr
+	}
+	offset := w.end.Load()
+	place := wire.Place(w.opts.ID, offset)
+	h.dataBytes, h.synced = uint64(len(data)), uint64(w.synced.Load())
+	b := h.append(w.staging[:0], place)
+	if len(data) <= maxStagingBytes {
+		b, data = append(b, data...), nil
+	}
+	w.staging = b
+	sum := wire.Checksum(place, b[sumBytes:])
+	if data != nil {
+		sum = wire.Checksum(uint64(sum), data)
+	}
+	binary.LittleEndian.PutUint32(b, sum)
+	w.appendErr = w.write(b, offset)
+	if w.appendErr == nil && data != nil {
+		w.appendErr = w.write(data, offset+int64(len(b)))
+	}
+	if w.appendErr == nil {
+		w.end.Store(offset + int64(len(b)+len(data)))
+	}
+	return w.appendErr
+}
+
+func (w *Writer) write(b []byte, offset int64) error {
+	if end := offset + int64(len(b)); end > w.prepared {
+		w.unmap()
+		if len(b) < directBytes {
+			w.prepare(offset, end)
+		}
+	}
+	if w.window != nil {
+		if _, err := w.window.WriteAt(b, offset); err == nil {
+			return nil
+		}
+		w.unmap()
+	}
+	_, err := w.file.WriteAt(b, offset)
+	return err
+}
+
+// prepare makes the next writes cheap. If it cannot, they are plain writes, and
+// report what is wrong.
+func (w *Writer) prepare(offset, end int64) {
+	step := min(end/4, maxStepBytes)
+	w.prepared = (end + step + vfs.MapAlignment) &^ (vfs.MapAlignment - 1)
+	if w.opts.OftenSynced {
+		// Syncing blocks that already exist spares the file system's journal.
+		// Page-sized writes keep the kernel from caching, and so from writing
+		// back, the file in larger units.
+		for offset < w.prepared {
+			n, err := w.file.WriteAt(zeros[offset%int64(len(zeros)):], offset)
+			if offset += int64(n); err != nil {
+				break
+			}
+		}
+		return
+	}
+	// A store to a mapping costs a fraction of a system call. The space is
+	// reserved first, or a full disk would be a fault.
+	start := offset &^ (vfs.MapAlignment - 1)
+	if w.file.Allocate(offset, w.prepared-offset) == nil {
+		if m, err := w.file.Map(start, int(w.prepared-start), true); err == nil {
+			w.window = m
+		}
+	}
+}
+
+func (w *Writer) unmap() {
+	if w.window != nil {
+		_ = w.window.Close() // what was stored is in the page cache either way
+		w.window = nil
+	}
+}
+
+// Unsynced reports whether a frame has been appended since the last Sync.
+func (w *Writer) Unsynced() bool { return w.dataEnd.Load() > w.synced.Load() }
+
+// Sync makes durable the frames that were appended before the call.
+func (w *Writer) Sync() error {
+	w.syncMu.Lock()
+	defer w.syncMu.Unlock()
+	if w.syncErr == nil && w.Unsynced() {
+		end := w.end.Load()
+		if w.syncErr = w.file.Sync(); w.syncErr == nil {
+			w.synced.Store(end)
+		}
+	}
+	return w.syncErr
+}
+
+// Close closes the file without syncing it.
+func (w *Writer) Close() error {
+	w.syncMu.Lock()
+	defer w.syncMu.Unlock()
+	w.unmap()
+	return w.file.Close()
+}
