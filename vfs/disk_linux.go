@@ -11,3 +11,9 @@ func (f diskFile) Allocate(offset, length int64) error {
 // prefault takes a mapping's page faults in one call. Kernels before 5.14
 // refuse, and the pages then fault one by one.
 func prefault(data []byte) { _ = unix.Madvise(data, unix.MADV_POPULATE_WRITE) }
+
+// StartWriteback asks the kernel to start writing a stretch of the file. It
+// promises nothing, and an error in the writing is still reported by Sync.
+func (f diskFile) StartWriteback(offset, length int64) {
+	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE)
+}

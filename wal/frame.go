@@ -19,6 +19,8 @@ type Frame struct {
 	Seq  uint64 // of its first write
 	Time int64  // of the commit, in Unix milliseconds
 	Data []byte // not empty
+	// Offset is where Replay found the frame.
+	Offset int64
 }
 
 // The stamp's A and B are the bases of the frames' sequence numbers and times.

@@ -53,7 +53,7 @@ func Replay(log Log, fn func(Frame) error) (Summary, error) {
 			s.Torn = true
 		default:
 			if len(data) > 0 {
-				f := Frame{Seq: r.stamp.A + h.seq, Time: int64(r.stamp.B + h.time), Data: data}
+				f := Frame{Seq: r.stamp.A + h.seq, Time: int64(r.stamp.B + h.time), Data: data, Offset: offset}
 				if err := fn(f); err != nil {
 					return s, err
 				}

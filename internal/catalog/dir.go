@@ -1,0 +1,142 @@
+// Package catalog keeps a store's directory: it names the files, replaces the
+// manifest, and deletes a file only when no manifest that could be found after
+// a crash needs it.
+package catalog
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/vfs"
+)
+
+// Every name starts with "varve", so that the files of a user or of another
+// engine are never taken for ours.
+const (
+	ManifestName = "varve.MANIFEST"
+	pendingName  = "varve.MANIFEST.new"
+	numberPrefix = "varve-"
+)
+
+// A Kind is a kind of numbered file, and its extension.
+type Kind string
+
+// The kinds of numbered file.
+const (
+	Log   Kind = ".log"
+	Table Kind = ".sst"
+)
+
+// Name returns the name of the file with the given number.
+func (k Kind) Name(number uint64) string { return fmt.Sprintf("%s%06d%s", numberPrefix, number, k) }
+
+// Parse is the inverse of Kind.Name.
+func Parse(name string) (k Kind, number uint64, ok bool) {
+	k = Kind(filepath.Ext(name))
+	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, 47)
+	return k, number, err == nil && (k == Log || k == Table) && k.Name(number) == name
+}
+
+// A Dir is a store's directory.
+type Dir struct {
+	FS   vfs.FS
+	Path string
+}
+
+// Join returns the path of a file in d.
+func (d Dir) Join(name string) string { return filepath.Join(d.Path, name) }
+
+// Missing returns the error for a file that should be there.
+func (d Dir) Missing(name string) error {
+	return &kv.CorruptError{File: d.Join(name), Reason: "the file is missing"}
+}
+
+// Open opens a file that the store needs, and returns its size.
+func (d Dir) Open(name string) (vfs.File, int64, error) {
+	f, err := d.FS.Open(d.Join(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		err = d.Missing(name)
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	size, err := f.Size()
+	if err != nil {
+		return nil, 0, errors.Join(err, f.Close())
+	}
+	return f, size, nil
+}
+
+// Remove removes a file, if it is there.
+func (d Dir) Remove(name string) error {
+	if err := d.FS.Remove(d.Join(name)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// WriteFile makes a new file with synced contents, or leaves none.
+func (d Dir) WriteFile(name string, write func(vfs.File) error) error {
+	f, err := d.FS.Create(d.Join(name))
+	if err != nil {
+		return err
+	}
+	if err = write(f); err == nil {
+		err = f.Sync()
+	}
+	if err = errors.Join(err, f.Close()); err != nil {
+		_ = d.Remove(name)
+	}
+	return err
+}
+
+// SyncParents makes the directory's own name durable, and those above it.
+func (d Dir) SyncParents() error {
+	for dir := filepath.Clean(d.Path); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		// One that we may not read, we did not make.
+		if err := d.FS.SyncDir(filepath.Dir(dir)); err != nil && !errors.Is(err, fs.ErrPermission) {
+			return err
+		}
+	}
+	return nil
+}
+
+// ReadManifest returns the version that the manifest holds.
+func (d Dir) ReadManifest() (*manifest.Version, error) {
+	f, size, err := d.Open(ManifestName)
+	if err != nil {
+		return nil, err
+	}
+	v, err := manifest.Read(f, size, d.Join(ManifestName))
+	_ = f.Close() // it was only read
+	return v, err
+}
+
+// WriteManifest replaces the manifest. If it fails with inDoubt, either the old
+// one or the new may be found after a crash.
+func (d Dir) WriteManifest(v *manifest.Version) (inDoubt bool, err error) {
+	if err := d.Remove(pendingName); err != nil {
+		return false, err
+	}
+	err = d.WriteFile(pendingName, func(f vfs.File) error {
+		_, err := f.WriteAt(v.Encode(), 0)
+		return err
+	})
+	if err != nil {
+		return false, err
+	}
+	// The names of new files must be durable before a manifest that needs them.
+	if err := d.FS.SyncDir(d.Path); err != nil {
+		return false, err
+	}
+	if err = d.FS.Rename(d.Join(pendingName), d.Join(ManifestName)); err == nil {
+		err = d.FS.SyncDir(d.Path)
+	}
+	return err != nil, err
+}

@@ -1,0 +1,140 @@
+package tables
+
+import (
+	"bytes"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/sstable"
+)
+
+// Find returns the entry that l seeks, or nil if the run does not have it.
+func (r *Run) Find(l *sstable.Lookup, key []byte) (*kv.Entry, error) {
+	i := r.Search(key)
+	if i == len(r.Run) || bytes.Compare(r.Run[i].Smallest, key) > 0 {
+		return nil, nil
+	}
+	reader, err := r.Tables[i].Reader()
+	if err != nil {
+		return nil, err
+	}
+	return l.In(reader)
+}
+
+// Within returns the part of r that may have keys in [start, end). A nil end is
+// unbounded.
+func (r Run) Within(start, end []byte) Run {
+	low, high := 0, len(r.Run)
+	if len(start) > 0 {
+		low = r.Search(start)
+	}
+	if end != nil {
+		high = max(r.below(end), low)
+	}
+	return Run{r.Run[low:high], r.Tables[low:high]}
+}
+
+// below returns how many tables have a key below key.
+func (r Run) below(key []byte) int {
+	i := r.Search(key)
+	if i < len(r.Run) && bytes.Compare(r.Run[i].Smallest, key) < 0 {
+		i++
+	}
+	return i
+}
+
+// A Cursor is a kv.Cursor over a run. It opens a table when it comes to it.
+type Cursor struct {
+	table sstable.Cursor
+	run   Run
+	seq   uint64
+	at    int
+	err   error
+}
+
+// Reset makes c a cursor over run that reads at seq, or kv.AllVersions.
+func (c *Cursor) Reset(run Run, seq uint64) {
+	c.run, c.seq, c.at, c.err = run, seq, -1, nil
+	c.table.Reset(nil, seq)
+}
+
+// Cursors returns a cursor over every version in each of the runs.
+func Cursors(runs []Run) []kv.Cursor {
+	cursors := make([]kv.Cursor, len(runs))
+	for i, run := range runs {
+		c := new(Cursor)
+		c.Reset(run, kv.AllVersions)
+		cursors[i] = c
+	}
+	return cursors
+}
+
+// Err returns the error that stopped the cursor.
+func (c *Cursor) Err() error {
+	if c.err != nil {
+		return c.err
+	}
+	return c.table.Err()
+}
+
+// open moves to table i, if there is one and nothing has failed.
+func (c *Cursor) open(i int) bool {
+	if i < 0 || i >= len(c.run.Tables) || c.Err() != nil {
+		return false
+	}
+	if i != c.at {
+		var reader *sstable.Reader
+		reader, c.err = c.run.Tables[i].Reader()
+		c.table.Reset(reader, c.seq)
+		c.at = i
+	}
+	return c.err == nil
+}
+
+// SeekGE moves to the first entry at or after key.
+func (c *Cursor) SeekGE(key []byte) *kv.Entry {
+	if !c.open(c.run.Search(key)) {
+		return nil
+	}
+	return c.forward(c.table.SeekGE(key))
+}
+
+// SeekLT moves to the last entry before key.
+func (c *Cursor) SeekLT(key []byte) *kv.Entry {
+	if !c.open(c.run.below(key) - 1) {
+		return nil
+	}
+	return c.backward(c.table.SeekLT(key))
+}
+
+// Last moves to the last entry.
+func (c *Cursor) Last() *kv.Entry {
+	if !c.open(len(c.run.Tables) - 1) {
+		return nil
+	}
+	return c.backward(c.table.Last())
+}
+
+// Next moves to the next entry.
+func (c *Cursor) Next() *kv.Entry {
+	if e := c.table.Next(); e != nil {
+		return e
+	}
+	return c.forward(nil)
+}
+
+// Prev moves to the entry before.
+func (c *Cursor) Prev() *kv.Entry { return c.backward(c.table.Prev()) }
+
+func (c *Cursor) forward(e *kv.Entry) *kv.Entry {
+	for e == nil && c.open(c.at+1) {
+		e = c.table.SeekGE(nil)
+	}
+	return e
+}
+
+func (c *Cursor) backward(e *kv.Entry) *kv.Entry {
+	for e == nil && c.open(c.at-1) {
+		e = c.table.Last()
+	}
+	return e
+}

@@ -1,0 +1,213 @@
+package lsm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/commit"
+	"github.com/varve/varve/internal/epoch"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/vfs"
+)
+
+// A DB is an open store. It is safe for any number of goroutines.
+type DB struct {
+	// Locks are taken in this order: space, writer, the catalog's, mu. Readers
+	// take none of them, and mu is never held across a write to the disk.
+	cfg     config
+	dirLock io.Closer
+	catalog *catalog.Catalog
+	tables  *tables.Set
+
+	gate   *epoch.Gate          // guards reads of view
+	view   atomic.Pointer[view] // nil once closed
+	closed atomic.Bool
+	_      [64]byte
+
+	seq    atomic.Uint64 // of the last write that readers may see
+	space  space
+	queue  commit.Queue
+	writer struct {
+		sync.Mutex
+		active       *generation // nil until a write needs one
+		unpacedBytes int64
+	}
+	idleAlarm, syncAlarm alarm
+	counters             counters
+	snapshots            snapshotList
+	compacting           chan struct{} // holds a token while a job is picked and run
+
+	mu struct {
+		sync.Mutex
+		changed   sync.Cond
+		version   *manifest.Version
+		active    *generation   // the writer's, for those who do not hold its lock
+		sealed    []*generation // oldest first
+		spare     *logFile      // named in the manifest, and empty
+		needLog   bool
+		idleUntil uint64 // the sequence number at which the store stops being idle
+		watching  bool   // for idleness
+		reaping   int
+		throttle  throttle
+
+		flusher, compactor worker
+	}
+
+	ctx       context.Context // ends with Close
+	cancel    context.CancelFunc
+	tasks     sync.WaitGroup // goroutines and long calls
+	closeOnce sync.Once
+}
+
+// Open opens the store in dir, which it creates, with its parents, if need be.
+// After a crash it recovers every write that the sync mode promised. Nil opts
+// are the defaults.
+//
+// The directory may hold other files. Names that start with "varve" belong to
+// the store.
+func Open(dir string, opts *Options) (*DB, error) {
+	cfg, err := newConfig(opts)
+	if err != nil {
+		return nil, err
+	}
+	return open(dir, cfg)
+}
+
+func open(path string, cfg config) (*DB, error) {
+	create := !cfg.ReadOnly && !cfg.MustExist
+	dir, lock, err := lockDir(path, cfg, create)
+	if err != nil {
+		return nil, err
+	}
+	db := &DB{cfg: cfg, dirLock: lock, gate: epoch.New(), compacting: make(chan struct{}, 1)}
+	db.mu.changed.L = &db.mu.Mutex
+	db.queue.Commit = db.commit
+	db.ctx, db.cancel = context.WithCancel(context.Background())
+	if db.catalog, err = catalog.Load(dir, create); err == nil {
+		db.tables, err = tables.NewSet(db.catalog, cfg.limits)
+	}
+	if err != nil {
+		db.cancel()
+		return nil, errors.Join(err, lock.Close())
+	}
+	if err := db.recover(); err != nil {
+		db.stop()
+		return nil, errors.Join(err, db.release())
+	}
+	if !cfg.ReadOnly {
+		db.startBackground()
+	}
+	return db, nil
+}
+
+func (c *config) dir(path string) (dir catalog.Dir, err error) {
+	if path == "" && !c.InMemory {
+		return dir, errors.New("varve: the directory's name is empty")
+	}
+	if c.FS == vfs.Disk() {
+		path, err = filepath.Abs(path) // the process may change its directory
+	}
+	return catalog.Dir{FS: c.FS, Path: filepath.Clean(path)}, err
+}
+
+func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Closer, err error) {
+	if dir, err = cfg.dir(path); err != nil {
+		return dir, nil, err
+	}
+	if create {
+		err = dir.FS.MkdirAll(dir.Path)
+	} else {
+		err = dir.CheckExists() // before the lock leaves a file there
+	}
+	if err == nil {
+		lock, err = dir.FS.Lock(dir.Path, cfg.ReadOnly)
+	}
+	if err != nil && !errors.Is(err, ErrLocked) {
+		err = fmt.Errorf("varve: opening %s: %w", dir.Path, err)
+	}
+	return dir, lock, err
+}
+
+// Close makes every write durable and releases the store. Calls that are under
+// way finish or return ErrClosed, as do all later ones, on its snapshots and
+// iterators too. A second Close waits for the first and returns nil.
+func (db *DB) Close() (err error) {
+	db.closeOnce.Do(func() {
+		db.stop()
+		if !db.cfg.ReadOnly {
+			err = db.finishLogs()
+		}
+		err = errors.Join(err, db.release())
+	})
+	return err
+}
+
+// stop ends all activity but that of readers and of the caller.
+func (db *DB) stop() {
+	db.update(func() { db.closed.Store(true) })
+	db.cancel()
+	db.tasks.Wait()
+	db.writer.Lock()
+	defer db.writer.Unlock()
+	db.seal()
+}
+
+// release frees what a stopped store holds.
+func (db *DB) release() error {
+	last := db.view.Swap(nil)
+	db.gate.Wait()
+	db.tables.Close()
+	for _, g := range db.mu.sealed {
+		g.log.close()
+	}
+	db.mu.spare.close()
+	db.unref(last)
+	db.awaitReaping()
+	return db.dirLock.Close()
+}
+
+// begin admits a long call, which must end with db.tasks.Done, unless the store
+// is closing.
+func (db *DB) begin() bool {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.closed.Load() {
+		return false
+	}
+	db.tasks.Add(1)
+	return true
+}
+
+// update changes what db.mu guards, and wakes those who wait on it.
+func (db *DB) update(change func()) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	change()
+	db.mu.changed.Broadcast()
+}
+
+// call runs fn as a long call, with a context that also ends at Close.
+func (db *DB) call(ctx context.Context, fn func(context.Context) error) error {
+	if !db.begin() {
+		return ErrClosed
+	}
+	defer db.tasks.Done()
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	inner, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(db.ctx, cancel)()
+	err := fn(inner)
+	if errors.Is(err, context.Canceled) && ctx.Err() == nil {
+		return ErrClosed
+	}
+	return err
+}

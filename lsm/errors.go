@@ -1,0 +1,29 @@
+package lsm
+
+import (
+	"errors"
+
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/vfs"
+)
+
+// Test for these with errors.Is.
+var (
+	// ErrNotFound means that a key is absent.
+	ErrNotFound = errors.New("varve: key not found")
+	// ErrClosed means that the store, the snapshot or the iterator is closed.
+	ErrClosed = tables.ErrClosed
+	// ErrReadOnly means a change to a store that was opened with ReadOnly.
+	ErrReadOnly = errors.New("varve: store is read-only; open it without ReadOnly to write")
+	// ErrLocked means that the store is open elsewhere.
+	ErrLocked = vfs.ErrLocked
+	// ErrCorrupt means that a file is damaged or missing. The error is a
+	// *kv.CorruptError, which has the file and the offset.
+	ErrCorrupt = kv.ErrCorrupt
+	// ErrNewerFormat means that a later version of varve wrote the store.
+	ErrNewerFormat = kv.ErrNewerFormat
+	// ErrTooLarge means that a key is over 64 KiB, a value over 512 MiB or a
+	// batch over 1 GiB. Nothing was written.
+	ErrTooLarge = errors.New("varve: too large")
+)

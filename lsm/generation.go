@@ -1,0 +1,133 @@
+package lsm
+
+import (
+	"log/slog"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
+	"github.com/varve/varve/wal"
+)
+
+// A generation is a memtable and the log of the same commits. It is active,
+// then sealed, then flushed.
+type generation struct {
+	mem  *memtable.Table
+	log  *logFile     // nil if the generation was recovered
+	refs atomic.Int32 // from views
+
+	// Set when it is sealed:
+	lastSeq uint64
+	logs    []uint64 // that its flush makes needless
+
+	// distrusted, under db.mu, means that its log may never be durable as it
+	// stands: a write to it failed, or a sync, or an earlier process left it. A
+	// later commit could outlive a gap, so none is taken until the flush.
+	distrusted bool
+}
+
+type logFile struct {
+	*wal.Writer
+	manifest.File
+}
+
+func (db *DB) createLog() (*logFile, error) {
+	log := &logFile{File: db.catalog.NewFile()}
+	f, err := db.cfg.FS.Create(db.catalog.Join(log.name()))
+	if err != nil {
+		return nil, err
+	}
+	log.Writer, err = wal.Create(f, wal.Options{
+		ID: log.ID, Seq: db.seq.Load(), Time: time.Now().UnixMilli(), OftenSynced: db.cfg.Sync == SyncAlways,
+	})
+	if err != nil {
+		db.catalog.Discard(log.name())
+		return nil, err
+	}
+	return log, nil
+}
+
+func (l *logFile) name() string { return catalog.Log.Name(l.Number) }
+
+// bytes returns the size of the log, which may be nil.
+func (l *logFile) bytes() int64 {
+	if l == nil {
+		return 0
+	}
+	return l.Writer.Size()
+}
+
+// close closes the log, which may be nil. Nothing relies on what is unsynced.
+func (l *logFile) close() {
+	if l != nil {
+		_ = l.Close()
+	}
+}
+
+// makeRoom returns the active generation, once it can take b. It needs db.writer.
+func (db *DB) makeRoom(b *batch.Batch) (*generation, error) {
+	w := &db.writer
+	if w.unpacedBytes += int64(len(b.Data) + 8*b.Entries); w.unpacedBytes >= paceBytes && w.active != nil {
+		db.pace()
+	}
+	if db.closed.Load() {
+		return nil, ErrClosed
+	}
+	if w.active == nil || !w.active.mem.Fits(b.Load) {
+		busy := w.active != nil && w.active.mem.Fill() > 0.5
+		db.seal()
+		if err := db.activate(b.Load, busy); err != nil {
+			return nil, err
+		}
+	}
+	return w.active, nil
+}
+
+// seal hands the active generation, if any, to the flusher. It needs db.writer.
+func (db *DB) seal() {
+	g := db.writer.active
+	if g == nil {
+		return
+	}
+	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
+	db.update(func() {
+		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil
+		db.mu.flusher.kick()
+	})
+}
+
+// activate starts a generation that fits load. It needs db.writer.
+func (db *DB) activate(load memtable.Load, busy bool) error {
+	if err := db.awaitRoom(); err != nil {
+		return err
+	}
+	mem, err := memtable.New(memtable.Options{Bytes: db.cfg.memtableBytes, Reserve: load, Busy: busy})
+	if err != nil {
+		return err
+	}
+	g := &generation{mem: mem}
+	db.publish(func() { g.log, db.mu.spare, db.mu.needLog, db.mu.active = db.mu.spare, nil, false, g })
+	db.writer.active = g
+	mem.Fits(load)
+	return nil
+}
+
+// readyToActivate needs db.mu.
+func (db *DB) readyToActivate() bool {
+	return db.mu.spare != nil && len(db.mu.sealed) <= 1 &&
+		!slices.ContainsFunc(db.mu.sealed, func(g *generation) bool { return g.distrusted })
+}
+
+// distrust stops commits until g has been flushed. It needs db.writer.
+func (db *DB) distrust(g *generation, cause error) {
+	var live bool
+	db.update(func() { live, g.distrusted = !g.distrusted && slices.Contains(db.generations(), g), true })
+	if live {
+		db.seal()
+		db.cfg.log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
+	}
+}

@@ -1,0 +1,137 @@
+package lsm
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math/bits"
+	"time"
+
+	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/sstable"
+	"github.com/varve/varve/vfs"
+)
+
+// Options configure a store. The zero value is a good choice, and any of them
+// may differ from one Open to the next.
+type Options struct {
+	// MemoryBudget is the ceiling, in bytes, for memtables, caches, indexes and
+	// filters together. Zero means 256 MiB. The least is 4 MiB.
+	MemoryBudget int64
+	// Sync says what a power cut may lose.
+	Sync SyncMode
+	// SyncInterval is the most that SyncPeriodic may lose. Zero means a second.
+	SyncInterval time.Duration
+	// Compression applies to the tables written from now on.
+	Compression Compression
+	// ReadOnly opens an existing store and changes no byte of it. Any number of
+	// readers may share a store, but not with a writer.
+	ReadOnly bool
+	// MustExist makes Open fail, with an error that wraps fs.ErrNotExist, in
+	// place of creating a store.
+	MustExist bool
+	// InMemory makes a store that touches no disk and is gone after Close.
+	InMemory bool
+	// Logger hears of recovery, stalls and background errors. If it is nil,
+	// warnings and errors go to slog's default logger.
+	Logger *slog.Logger
+	// Now is the store's clock, which stamps commits. Nil means time.Now.
+	Now func() time.Time
+	// FS is the file system. Nil means the disk.
+	FS vfs.FS
+}
+
+// A SyncMode says when writes reach the disk. In every mode, a write that has
+// returned survives the death of the process, and a power cut leaves a prefix
+// of the commits, each whole.
+type SyncMode int
+
+// The sync modes.
+const (
+	SyncAlways   SyncMode = iota // before a write returns; concurrent writes share a sync
+	SyncPeriodic                 // within Options.SyncInterval
+	SyncNever                    // at Sync and Close, and as memtables are flushed
+)
+
+// Compression is how tables are compressed.
+type Compression int
+
+// The compressions.
+const (
+	CompressionS2   = Compression(sstable.S2)   // fast
+	CompressionZstd = Compression(sstable.Zstd) // smaller, and slower to read
+	CompressionNone = Compression(sstable.None)
+)
+
+const (
+	defaultBudget = 256 << 20
+	minBudget     = 4 << 20
+)
+
+// A config is Options with the defaults filled in, and what follows from them.
+type config struct {
+	Options
+	// There are at most two memtables, which take half of the budget. The cache
+	// takes three eighths, and the rest is for index roots and merges.
+	memtableBytes int64
+	tableKeys     int
+	limits        tables.Limits
+	idleDelay     time.Duration
+}
+
+func newConfig(opts *Options) (config, error) {
+	var c config
+	if opts != nil {
+		c.Options = *opts
+	}
+	switch {
+	case c.MemoryBudget != 0 && c.MemoryBudget < minBudget:
+		return c, fmt.Errorf("varve: MemoryBudget is %d bytes; use at least 4 MiB (4 << 20), or 0 for the default", c.MemoryBudget)
+	case c.Sync < SyncAlways || c.Sync > SyncNever:
+		return c, fmt.Errorf("varve: Sync is %d; use SyncAlways, SyncPeriodic or SyncNever", c.Sync)
+	case c.SyncInterval < 0:
+		return c, fmt.Errorf("varve: SyncInterval is %v; use a positive time, or 0 for the default", c.SyncInterval)
+	case c.Compression < CompressionS2 || c.Compression > CompressionNone:
+		return c, fmt.Errorf("varve: Compression is %d; use CompressionS2, CompressionZstd or CompressionNone", c.Compression)
+	case c.InMemory && c.FS != nil:
+		return c, errors.New("varve: InMemory and FS are both set; use one or the other")
+	case c.InMemory:
+		c.FS = vfs.Memory()
+	case c.FS == nil:
+		c.FS = vfs.Disk()
+	}
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	c.SyncInterval, c.idleDelay = cmp.Or(c.SyncInterval, time.Second), time.Second
+
+	systemBytes := offheap.SystemBytes()
+	budget, mapBytes := min(cmp.Or(c.MemoryBudget, defaultBudget), max(systemBytes, minBudget)), systemBytes/2
+	if bits.UintSize == 32 {
+		budget, mapBytes = min(budget, 512<<20), min(mapBytes, 128<<20)
+	}
+	// A larger memtable would be slow to search, and slow to recover.
+	c.memtableBytes = min(budget/4-512<<10, 256<<20)
+	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))
+	c.limits = tables.Limits{
+		CacheBytes: budget - 2*c.memtableBytes - budget/8,
+		RootBytes:  budget / 32,
+		OpenFiles:  tables.OpenFileLimit(),
+		MapBytes:   mapBytes,
+	}
+	return c, nil
+}
+
+func (c *config) info(msg string, attrs ...slog.Attr) {
+	if c.Logger != nil {
+		c.log(slog.LevelInfo, msg, attrs...)
+	}
+}
+
+// log is never called under db.mu, so a handler may ask for Stats.
+func (c *config) log(level slog.Level, msg string, attrs ...slog.Attr) {
+	cmp.Or(c.Logger, slog.Default()).LogAttrs(context.Background(), level, "varve: "+msg, attrs...)
+}

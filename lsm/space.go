@@ -1,0 +1,110 @@
+package lsm
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/varve/varve/compaction"
+	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/manifest"
+)
+
+// Deleting takes space before it gives any back: for the log, a flush and a
+// compaction. So puts are refused while the disk still has a reserve, which is
+// simply left free, and deletes may use it.
+type space struct {
+	allowance atomic.Int64 // bytes that may be written before the disk is asked again
+	full      atomic.Pointer[error]
+
+	sync.Mutex
+	reclaimedAt uint64 // 1 + the sequence number at the last reclaim
+}
+
+const maxAllowance = 4 << 20
+
+// checkSpace admits b, or fails with ENOSPC.
+func (db *DB) checkSpace(b *batch.Batch) error {
+	size := int64(len(b.Data) + 16*b.Entries)
+	if db.space.allowance.Add(-size) >= 0 {
+		return nil
+	}
+	return db.call(context.Background(), func(ctx context.Context) error { return db.findSpace(ctx, size, b.HasPuts) })
+}
+
+func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
+	s := &db.space
+	s.Lock()
+	defer s.Unlock()
+	s.allowance.Store(0)
+	d, full := db.measureSpace(), s.full.Load() != nil
+	if d.spare(size, full) < 0 && s.reclaimedAt != db.seq.Load()+1 && (puts || d.pending > d.free/2) {
+		if err := db.reclaim(ctx); ctx.Err() != nil {
+			return ErrClosed
+		} else if !errors.Is(err, syscall.ENOSPC) {
+			s.reclaimedAt = db.seq.Load() + 1
+		}
+		d, full = db.measureSpace(), true
+	}
+	if spare := d.spare(size, full); spare >= 0 {
+		s.full.Store(nil)
+		s.allowance.Store(min(spare/2, maxAllowance))
+		return nil
+	}
+	err := fmt.Errorf("varve: %s has %d bytes free, and %d are kept so that keys can still be deleted; delete keys or free some space: %w",
+		db.catalog.Path, d.free, 2*d.reserve, syscall.ENOSPC)
+	if d.spare(0, full) < 0 { // otherwise a smaller write would fit
+		s.full.Store(&err)
+	}
+	if !puts {
+		return nil
+	}
+	return err
+}
+
+type diskSpace struct {
+	free    int64
+	pending int64 // to get the commits so far out of the logs and level 0
+	reserve int64
+}
+
+// spare returns what would be left over after a write. Each byte takes room
+// twice: in the log, and in the table that replaces it. A disk that has been
+// full needs a margin, or at the brink it would be compacted for every put.
+func (d diskSpace) spare(size int64, wasFull bool) int64 {
+	if wasFull {
+		d.reserve *= 2
+	}
+	return d.free - d.pending - d.reserve - 2*size
+}
+
+func (db *DB) measureSpace() diskSpace {
+	free, err := db.cfg.FS.FreeBytes(db.catalog.Path)
+	if err != nil {
+		return diskSpace{free: 1 << 62} // the writes themselves will tell
+	}
+	d := diskSpace{free: free}
+	db.mu.Lock()
+	v := db.mu.version
+	for _, g := range db.generations() {
+		d.pending += g.log.bytes()
+	}
+	db.mu.Unlock()
+	d.pending += manifest.Run(v.Level0).Bytes()
+	d.reserve = v.TableBytes()/128 + tablesPerSlice*db.output().TableBytes + 256<<10
+	return d
+}
+
+// reclaim gives back all the space that can be had.
+func (db *DB) reclaim(ctx context.Context) error {
+	if err := db.flushAll(ctx); err != nil {
+		return err
+	}
+	return db.compactAll(ctx, func(v *manifest.Version, p compaction.Policy) *compaction.Job {
+		p.Mood = compaction.Cramped
+		return compaction.Pick(v, p)
+	})
+}

@@ -1,0 +1,100 @@
+package lsm
+
+import (
+	"context"
+	"log/slog"
+	"math"
+	"time"
+
+	"github.com/varve/varve/compaction"
+)
+
+const (
+	// paceBytes is how much is written between looks at the throttle.
+	paceBytes = 32 << 10
+	// Writers are slowed from the first of these depths of level 0, and stopped
+	// at the second.
+	slowRuns = compaction.Level0Runs + 4
+	stopRuns = slowRuns + 12
+	// maxCreditBytes bounds a burst, and the wait after one.
+	maxCreditBytes = 1 << 20
+)
+
+// A throttle ties writers to the progress of background work that has fallen
+// behind, so that they wait often and briefly, in place of once for a whole
+// flush or compaction. It needs no clock and no guess at the disk's speed.
+type throttle struct {
+	flushing      bool
+	flushProgress float64 // from 0 to 1
+	compacting    bool
+	level0Runs    int
+	creditBytes   float64
+}
+
+// compacted credits writers for bytes read by a compaction. The rate halves
+// with every two runs, so level 0 settles at the depth that the disk sustains.
+func (t *throttle) compacted(bytes int64) {
+	rate := math.Exp2(-float64(max(t.level0Runs-slowRuns, 0)) / 2)
+	t.creditBytes = min(t.creditBytes+rate*float64(bytes), maxCreditBytes)
+}
+
+func (t *throttle) wrote(bytes int64) {
+	if t.level0Runs >= slowRuns {
+		t.creditBytes = max(t.creditBytes-float64(bytes), -maxCreditBytes)
+	}
+}
+
+// holds reports whether a writer must wait, given how full its memtable is. The
+// last tenth is left for the time that a flush spends in syncs.
+func (t *throttle) holds(fill float64) bool {
+	return t.flushing && fill > 0.2+0.7*t.flushProgress ||
+		t.compacting && t.level0Runs >= slowRuns && t.creditBytes < 0
+}
+
+// pace waits as the throttle says. It needs db.writer.
+func (db *DB) pace() {
+	fill, t := db.writer.active.mem.Fill(), &db.mu.throttle
+	db.mu.Lock()
+	if fill > 0.5 && db.mu.spare == nil && !db.mu.needLog {
+		db.mu.needLog = true
+		db.mu.flusher.kick()
+	}
+	t.wrote(db.writer.unpacedBytes)
+	db.writer.unpacedBytes = 0
+	var start time.Time
+	if t.holds(fill) {
+		for start = time.Now(); t.holds(fill) && !db.closed.Load(); {
+			db.mu.changed.Wait()
+		}
+	}
+	db.mu.Unlock()
+	if !start.IsZero() {
+		db.stalled(start)
+	}
+}
+
+// awaitRoom waits until a new generation may start. It needs db.writer.
+func (db *DB) awaitRoom() error {
+	shallow := func() bool { return db.mu.throttle.level0Runs < stopRuns }
+	db.mu.Lock()
+	ready := db.readyToActivate() && shallow()
+	db.mu.needLog = true
+	db.mu.Unlock()
+	if ready {
+		return nil
+	}
+	defer db.stalled(time.Now())
+	if err := db.await(context.Background(), &db.mu.compactor, shallow); err != nil {
+		return err
+	}
+	return db.await(context.Background(), &db.mu.flusher, db.readyToActivate)
+}
+
+func (db *DB) stalled(since time.Time) {
+	d := time.Since(since)
+	db.counters.stalls.Add(1)
+	db.counters.stallNanos.Add(int64(d))
+	if d >= 100*time.Millisecond {
+		db.cfg.info("writes stalled behind background work", slog.Duration("for", d))
+	}
+}
