@@ -1,0 +1,64 @@
+// Package workload generates load for an ordered key-value store, times it,
+// and checks every answer that the store gives.
+//
+// The engines that it measures take a fraction of a microsecond for an
+// operation, so the timed path allocates nothing, takes no lock and reads the
+// clock once.
+package workload
+
+// An Opener opens the store in dir, and creates it if dir is empty.
+type Opener func(dir string, opts EngineOptions) (Engine, error)
+
+// EngineOptions are the settings that every engine is given alike.
+type EngineOptions struct {
+	MemoryBytes int64  // memtables and caches together
+	Sync        string // "never", "periodic" or "always"
+	Compression string // "s2" (the engine's fast codec), "zstd" or "none"
+}
+
+// An Engine is a store under test. It is safe for many goroutines, and keeps
+// no slice that it is passed.
+type Engine interface {
+	Put(key, value []byte) error
+	Delete(key []byte) error
+	// Get appends a copy of the key's value to dst.
+	Get(dst, key []byte) (value []byte, found bool, err error)
+	NewBatch() Batch
+	// Iter sees [start, end) as it is now. A nil bound is no bound.
+	Iter(start, end []byte) (Iterator, error)
+	Status() (Status, error)
+	Close() error
+}
+
+// A Batch gathers puts for one goroutine.
+type Batch interface {
+	Put(key, value []byte) error
+	// Commit writes the batch atomically and leaves it empty, for reuse.
+	Commit() error
+}
+
+// An Iterator's key and value are valid until it next moves. Close reports the
+// error, if any, that stopped it.
+type Iterator interface {
+	First() bool
+	Last() bool
+	SeekGE(key []byte) bool
+	Next() bool
+	Prev() bool
+	Key() []byte
+	Value() []byte
+	Close() error
+}
+
+// Status is an engine's account of itself.
+type Status struct {
+	Busy         bool    // background work is running or due
+	WrittenBytes int64   // to logs and tables, since it was opened
+	Levels       []Level // from level 0 down
+}
+
+// A Level is one level of an LSM tree.
+type Level struct {
+	Tables int   `json:"tables"`
+	Bytes  int64 `json:"bytes"`
+}

@@ -1,0 +1,80 @@
+package workload
+
+import (
+	"cmp"
+	"fmt"
+)
+
+const batchLen = 1000
+
+// fill writes every key once, perBatch at a time. It needs no model until it
+// has ended.
+func fill(shuffled bool, perBatch int64) planner {
+	return func(s *store, _ *Config, ops int64) task {
+		m := s.model
+		slotOf := func(turn int64) int64 {
+			if shuffled {
+				turn = m.order.at(turn)
+			}
+			return 2 * turn
+		}
+		t := task{ops: ops, writes: true}
+		t.step = func(w *worker) (int64, error) {
+			return 1, w.engine.Put(w.entry(slotOf(w.turn(w.ops)), firstVersion))
+		}
+		if perBatch > 1 {
+			t.timedPer = fmt.Sprintf("batch of %d", perBatch)
+			t.step = func(w *worker) (int64, error) {
+				if w.batch == nil {
+					w.batch = w.engine.NewBatch()
+				}
+				n := min(perBatch, w.quota-w.ops)
+				for i := range n {
+					if err := w.batch.Put(w.entry(slotOf(w.turn(w.ops+i)), firstVersion)); err != nil {
+						return 0, err
+					}
+				}
+				return n, w.batch.Commit()
+			}
+		}
+		t.after = func(workers []*worker, done int64) {
+			if s.whole = done == ops; s.whole {
+				return
+			}
+			m.empty()
+			for _, w := range workers {
+				for n := range w.ops {
+					m.finish(slotOf(w.turn(n)), filled)
+				}
+			}
+		}
+		return t
+	}
+}
+
+// queue leaves a growing run of tombstones in front of the only live key, which
+// an iterator that starts from the beginning has to get past.
+func queue(s *store, _ *Config, ops int64) task {
+	s.model.empty()
+	return task{ops: ops, writes: true, step: func(w *worker) (int64, error) {
+		slot := 2 * w.ops
+		if err := w.engine.Put(w.entry(slot, firstVersion)); err != nil {
+			return 0, err
+		}
+		it, err := w.engine.Iter(nil, nil)
+		if err != nil {
+			return 0, err
+		}
+		err = w.checkEntry(it, it.First(), slot, filled)
+		if err = cmp.Or(it.Close(), err); err != nil {
+			return 0, err
+		}
+		return 1, w.delete(slot)
+	}}
+}
+
+func (w *worker) delete(slot int64) error {
+	key := w.keys.of(slot)
+	w.putBytes += int64(len(key))
+	return w.engine.Delete(key)
+}

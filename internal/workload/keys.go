@@ -1,0 +1,97 @@
+package workload
+
+import (
+	"bytes"
+	"encoding/binary"
+)
+
+// A keyWriter turns slots into keys, in a buffer of its own. In every shape
+// keys sort as their slots do, so a scan is checked by counting.
+type keyWriter struct {
+	layout keyLayout
+	length int
+	stride int64 // a UUID's room for random leading digits
+	buf    [64]byte
+}
+
+type keyLayout int
+
+const (
+	binaryTail keyLayout = iota
+	decimalText
+	uuidText
+)
+
+func newKeyWriter(shape string, slots int64) keyWriter {
+	k := keyWriter{stride: 1 << 48 / (2 * slots)}
+	template := "varve/k/########"
+	switch shape {
+	case "long":
+		template = "tenants/acme/tables/orders/indexes/main/########"
+	case "decimal":
+		k.layout, template = decimalText, "0000000000000000"
+	case "uuid":
+		k.layout, template = uuidText, "########-####-####-####-############"
+	}
+	k.length = copy(k.buf[:], template)
+	return k
+}
+
+// of returns the key of slot, valid until k is next used.
+func (k *keyWriter) of(slot int64) []byte { return k.write(2 * slot) }
+
+// after returns a key that is never written, between slot's and the next.
+func (k *keyWriter) after(slot int64) []byte { return k.write(2*slot + 1) }
+
+func (k *keyWriter) matches(key []byte, slot int64) bool {
+	if k.layout == binaryTail && k.length == 16 {
+		return len(key) == 16 && [8]byte(key) == [8]byte(k.buf[:]) && binary.BigEndian.Uint64(key[8:]) == uint64(2*slot)
+	}
+	return bytes.Equal(key, k.of(slot))
+}
+
+func (k *keyWriter) write(n int64) []byte {
+	key := k.buf[:k.length]
+	switch k.layout {
+	case binaryTail:
+		binary.BigEndian.PutUint64(key[len(key)-8:], uint64(n))
+	case decimalText:
+		binary.LittleEndian.PutUint64(key, decimalDigits(uint64(n)/1e8))
+		binary.LittleEndian.PutUint64(key[8:], decimalDigits(uint64(n)%1e8))
+	case uuidText:
+		// The first 48 bits fall at random within n's share of their range,
+		// which keeps the order and spreads keys as version 4 UUIDs are spread.
+		noise := scramble(uint64(n) + 1)
+		high := uint64(n*k.stride+scale(noise, k.stride))<<16 | 0x4000 | noise&0xfff
+		low := scramble(noise)>>2 | 1<<63
+		second, third := hexDigits(uint32(high)), hexDigits(uint32(low>>32))
+		binary.BigEndian.PutUint64(key, hexDigits(uint32(high>>32)))
+		binary.BigEndian.PutUint32(key[9:], uint32(second>>32))
+		binary.BigEndian.PutUint32(key[14:], uint32(second))
+		binary.BigEndian.PutUint32(key[19:], uint32(third>>32))
+		binary.BigEndian.PutUint32(key[24:], uint32(third))
+		binary.BigEndian.PutUint64(key[28:], hexDigits(uint32(low)))
+	}
+	return key
+}
+
+// decimalDigits spells n < 1e8 in the bytes of a word, first digit lowest. It
+// splits all the lanes of the word at once, dividing by multiplication.
+func decimalDigits(n uint64) uint64 {
+	fours := n/10000 | n%10000<<32
+	hundreds := fours * 10486 >> 20 & 0x0000007f_0000007f
+	twos := hundreds | (fours-100*hundreds)<<16
+	tens := twos * 103 >> 10 & 0x000f_000f_000f_000f
+	return tens | (twos-10*tens)<<8 | 0x30303030_30303030
+}
+
+// hexDigits spells n in the bytes of a word, first digit highest.
+func hexDigits(n uint32) uint64 {
+	const ones = 0x01010101_01010101
+	x := uint64(n)
+	x = (x | x<<16) & 0x0000ffff_0000ffff
+	x = (x | x<<8) & 0x00ff_00ff_00ff_00ff
+	x = (x | x<<4) & (0x0f * ones)
+	letters := (x + 6*ones) >> 4 & ones
+	return x + '0'*ones + letters*('a'-'0'-10)
+}

@@ -1,0 +1,87 @@
+package workload
+
+import (
+	"math"
+	"math/bits"
+)
+
+// scramble is SplitMix64's finalizer, a bijection in which each bit of the
+// input affects every bit of the output.
+func scramble(x uint64) uint64 {
+	x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+	x = (x ^ x>>27) * 0x94d049bb133111eb
+	return x ^ x>>31
+}
+
+// scale maps the random word x onto [0, n) without a division.
+func scale(x uint64, n int64) int64 {
+	high, _ := bits.Mul64(x, uint64(n))
+	return int64(high)
+}
+
+// A random is a SplitMix64 generator. Unlike math/rand's, its calls inline.
+type random uint64
+
+func (r *random) next() uint64 {
+	*r += 0x9e3779b97f4a7c15
+	return scramble(uint64(*r))
+}
+
+func (r *random) below(n int64) int64 { return scale(r.next(), n) }
+
+// A shuffle is a seeded permutation of [0, n) that takes no memory.
+type shuffle struct {
+	n, mask uint64
+	shift   uint
+	keys    [3]uint64
+}
+
+func newShuffle(n int64, seed uint64) shuffle {
+	width := uint(bits.Len64(uint64(n - 1)))
+	r := random(seed)
+	return shuffle{uint64(n), 1<<width - 1, width/2 + 1, [3]uint64{r.next(), r.next(), r.next()}}
+}
+
+// at permutes the enclosing power of two (adding, multiplying by an odd number
+// and xor-shifting can each be undone), again and again until it lands below n.
+func (s *shuffle) at(i int64) int64 {
+	x, shift := uint64(i), s.shift&63
+	for {
+		x = (x + s.keys[0]) * 0xbf58476d1ce4e5b9 & s.mask
+		x = (x ^ x>>shift + s.keys[1]) * 0x94d049bb133111eb & s.mask
+		x = (x ^ x>>shift + s.keys[2]) * 0x9e3779b97f4a7c15 & s.mask
+		if x ^= x >> shift; x < s.n {
+			return int64(x)
+		}
+	}
+}
+
+const (
+	zipfExponent    = 0.99 // as in YCSB
+	zipfSegmentBits = 10
+)
+
+// A zipf draws ranks in [0, n), rank r in proportion to (r+1)^-0.99. It
+// interpolates in a table of the inverse distribution, because one math.Pow
+// would cost more than all the rest of an operation's preparation.
+type zipf struct {
+	n     int64
+	edges [1<<zipfSegmentBits + 1]float64
+}
+
+func newZipf(n int64) *zipf {
+	// Rank r takes the area under x^-0.99 from r+0.5 to r+1.5, which is within
+	// 3% of its due; the first, where the curve is steepest, takes exactly 1.
+	const e = 1 - zipfExponent
+	low, high := math.Pow(1.5, e)-e, math.Pow(float64(n)+0.5, e)
+	z := &zipf{n: n}
+	for i := range z.edges {
+		z.edges[i] = math.Pow(low+(high-low)*float64(i)/(1<<zipfSegmentBits), 1/e) - 0.5
+	}
+	return z
+}
+
+func (z *zipf) rank(word uint64) int64 {
+	i, fraction := word>>(64-zipfSegmentBits), float64(uint32(word))/(1<<32)
+	return min(int64(z.edges[i]+fraction*(z.edges[i+1]-z.edges[i])), z.n-1)
+}

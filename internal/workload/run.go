@@ -1,0 +1,155 @@
+package workload
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"runtime/debug"
+)
+
+// Progress says what a run is doing.
+type Progress struct {
+	Workload      string
+	Number, Total int     // of the workload, from 1
+	Phase         string  // "loading", "running" or "settling"
+	Fraction      float64 // of the phase
+}
+
+// Run runs cfg's workloads in order, and stops at the first error or wrong
+// answer, or when ctx ends. It returns the results of those that finished. It
+// calls progress, if not nil, from one goroutine at a time.
+func Run(ctx context.Context, cfg Config, open Opener, progress func(Progress)) (results []Result, err error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
+	}
+	r := &runner{cfg: &cfg, open: open, progress: progress, seeds: random(scramble(cfg.Seed))}
+	if cfg.Files != "" {
+		if r.tree, err = readTree(ctx, cfg.Files); err != nil {
+			return nil, err
+		}
+	}
+	scratch, err := NewScratch(cfg.Dir)
+	if err != nil {
+		return nil, err
+	}
+	r.dir = scratch.Path
+	defer func() {
+		err = cmp.Or(err, r.store.close())
+		if !cfg.Keep {
+			err = errors.Join(err, scratch.Remove())
+		}
+	}()
+
+	workloads := cfg.workloads()
+	for i, w := range workloads {
+		r.at = Progress{Workload: w.name, Number: i + 1, Total: len(workloads)}
+		result, err := r.run(ctx, w)
+		if err != nil {
+			return results, fmt.Errorf("%s: %w", w.name, err)
+		}
+		results = append(results, result)
+	}
+	return results, nil
+}
+
+// A runner passes one store at a time from workload to workload.
+type runner struct {
+	cfg      *Config
+	open     Opener
+	dir      string
+	tree     *tree
+	store    *store
+	seeds    random
+	progress func(Progress)
+	at       Progress
+}
+
+func (r *runner) run(ctx context.Context, w workload) (Result, error) {
+	data, ops := w.size(r.cfg)
+	if w.fresh || r.store == nil || r.store.data != data || !r.store.whole {
+		if err := r.replaceStore(data); err != nil {
+			return Result{}, err
+		}
+		if !w.fresh {
+			if err := r.load(ctx); err != nil {
+				return Result{}, err
+			}
+		}
+	}
+	result, err := r.measure(ctx, "running", &measurement{
+		task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate,
+	})
+	result.Name, result.About = w.name, w.about
+	return result, err
+}
+
+func (r *runner) replaceStore(data dataset) error {
+	if err := r.store.close(); err != nil {
+		return err
+	}
+	if err := emptyOut(r.dir); err != nil {
+		return err
+	}
+	cfg := r.cfg
+	m := newModel(data.keys, cfg.Seed)
+	r.store = &store{
+		dir: r.dir, opener: r.open, options: EngineOptions{int64(cfg.Memory), data.sync, cfg.Compression},
+		data: data, model: m, tree: r.tree, seeds: &r.seeds,
+		keys:   newKeyWriter(cfg.KeyShape, m.slots),
+		values: newValuePool(data.valueSize, cfg.CompressRatio, cfg.Seed),
+	}
+	return r.store.open()
+}
+
+func emptyOut(dir string) error {
+	if err := os.RemoveAll(dir); err != nil {
+		return err
+	}
+	return os.Mkdir(dir, 0o700)
+}
+
+// load fills the store for a workload that follows no fill of its own kind.
+func (r *runner) load(ctx context.Context) error {
+	const maxBatchBytes = 1 << 20
+	data := r.store.data
+	plan := fill(true, int64(min(batchLen, maxBatchBytes/(data.valueSize+1))))
+	if data.kind == treeData {
+		plan = loadFiles
+	}
+	_, err := r.measure(ctx, "loading", &measurement{task: plan(r.store, r.cfg, data.keys), threads: 1})
+	return err
+}
+
+func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Result, error) {
+	s := r.store
+	m.progress = func(fraction float64) { r.report(phase, fraction) }
+	m.progress(0)
+	debug.FreeOSMemory() // so that no workload pays for the garbage of the one before
+	meter, err := s.startMeter()
+	if err != nil {
+		return Result{}, err
+	}
+	result, err := m.run(ctx, s)
+	if err != nil {
+		return result, err
+	}
+	if !m.writes {
+		err = s.survey(&result)
+		return result, err
+	}
+	r.report("settling", 1)
+	if err := s.digest(ctx, meter, &result); err != nil {
+		return result, err
+	}
+	err = cmp.Or(s.survey(&result), s.audit())
+	return result, err
+}
+
+func (r *runner) report(phase string, fraction float64) {
+	if r.progress != nil {
+		r.at.Phase, r.at.Fraction = phase, fraction
+		r.progress(r.at)
+	}
+}

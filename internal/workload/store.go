@@ -1,0 +1,162 @@
+package workload
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"time"
+)
+
+const (
+	settlePoll  = 25 * time.Millisecond
+	settleQuiet = 250 * time.Millisecond
+	settleStuck = 5 * time.Minute
+	auditLen    = 1000
+)
+
+// A store is an engine's directory, with all that is needed to load and check it.
+type store struct {
+	dir     string
+	opener  Opener
+	options EngineOptions
+	engine  Engine // nil while closed
+
+	data   dataset
+	whole  bool // every key has been written, so other workloads can use it
+	model  *model
+	keys   keyWriter
+	values *valuePool
+	tree   *tree
+	seeds  *random // one for each worker of the run, so that none repeats another's keys
+}
+
+func (s *store) open() error {
+	engine, err := s.opener(s.dir, s.options)
+	if err == nil {
+		s.engine = engine
+	}
+	return err
+}
+
+func (s *store) close() error {
+	if s == nil || s.engine == nil {
+		return nil
+	}
+	engine := s.engine
+	s.engine = nil
+	return engine.Close()
+}
+
+// settle waits until the engine has been idle, and has written nothing, for
+// settleQuiet. It polls, because that is all that every engine allows.
+func (s *store) settle(ctx context.Context) (Status, error) {
+	ticker := time.NewTicker(settlePoll)
+	defer ticker.Stop()
+	var written int64
+	lastWrite, lastWork := time.Now(), time.Now()
+	for {
+		status, err := s.engine.Status()
+		now := time.Now()
+		switch {
+		case err != nil:
+			return status, err
+		case status.WrittenBytes != written:
+			written, lastWrite, lastWork = status.WrittenBytes, now, now
+		case now.Sub(lastWrite) >= settleStuck:
+			return status, fmt.Errorf("the engine says that it is busy, but has written nothing for %v", settleStuck)
+		case status.Busy:
+			lastWork = now
+		case now.Sub(lastWork) >= settleQuiet:
+			return status, nil
+		}
+		select {
+		case <-ctx.Done():
+			return status, ctx.Err()
+		case <-ticker.C:
+		}
+	}
+}
+
+// A writeMeter holds both counts of bytes written, as they were before a workload.
+type writeMeter struct{ kernel, engine int64 }
+
+func (s *store) startMeter() (writeMeter, error) {
+	status, err := s.engine.Status()
+	return writeMeter{kernelWrittenBytes(), status.WrittenBytes}, err
+}
+
+// digest reopens the store and lets it settle, so that every engine has paid for
+// the work that it put off, and records in r what was written since the meter
+// started.
+func (s *store) digest(ctx context.Context, since writeMeter, r *Result) error {
+	// An engine's own count ends with Close, so let it finish first if that
+	// count may be the only one.
+	var before Status
+	if kernelWrittenBytes() == since.kernel {
+		var err error
+		if before, err = s.settle(ctx); err != nil {
+			return err
+		}
+	}
+	if err := s.close(); err != nil {
+		return err
+	}
+	if err := s.open(); err != nil {
+		return err
+	}
+	after, err := s.settle(ctx)
+	if r.WrittenBytes, r.WrittenBy = kernelWrittenBytes()-since.kernel, "kernel"; r.WrittenBytes == 0 {
+		r.WrittenBytes, r.WrittenBy = before.WrittenBytes-since.engine+after.WrittenBytes, "engine"
+	}
+	return err
+}
+
+// audit reads back some keys, so that an engine that drops writes fails even a
+// run that has no reads.
+func (s *store) audit() error {
+	w := newWorker(s, 0, 1)
+	for range auditLen {
+		var err error
+		if s.data.kind != treeData {
+			err = w.get(w.random.below(s.model.slots))
+		} else if s.whole {
+			err = w.getTreeEntry(s.tree, s.tree.entries[w.random.below(int64(len(s.tree.entries)))])
+		}
+		if err != nil {
+			return fmt.Errorf("after reopening: %w", err)
+		}
+	}
+	return nil
+}
+
+// survey records in r what the store holds.
+func (s *store) survey(r *Result) error {
+	status, err := s.engine.Status()
+	if err != nil {
+		return err
+	}
+	r.Levels = status.Levels
+	switch {
+	case s.data.kind != treeData:
+		r.DataBytes = s.model.count() * int64(s.keys.length+s.values.size)
+	case s.whole:
+		r.DataBytes = s.tree.dataBytes
+	default:
+		r.DataBytes = r.PutBytes
+	}
+	return filepath.WalkDir(s.dir, func(_ string, d fs.DirEntry, err error) error {
+		var info fs.FileInfo
+		if err == nil {
+			info, err = d.Info()
+		}
+		if errors.Is(err, fs.ErrNotExist) { // a compaction took it
+			return nil
+		}
+		if err == nil && !d.IsDir() {
+			r.DiskBytes += info.Size()
+		}
+		return err
+	})
+}

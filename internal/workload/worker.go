@@ -1,0 +1,115 @@
+package workload
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/HdrHistogram/hdrhistogram-go"
+)
+
+// ErrWrongAnswer is wrapped by the error of a run in which the engine returned
+// something that it could not have held.
+var ErrWrongAnswer = errors.New("wrong answer")
+
+func wrong(key []byte, complaint string) error {
+	return fmt.Errorf("%w: key %q %s", ErrWrongAnswer, key, complaint)
+}
+
+const cacheLine = 128 // the longest in common use
+
+// A worker is one thread of load. All that it writes to is inside it or padded,
+// so that workers share no cache line.
+type worker struct {
+	engine Engine
+	model  *model
+	values *valuePool
+
+	id, peers int64 // this is one of peers workers
+	ops       int64 // done so far
+	quota     int64
+
+	random   random
+	ahead    [lookahead]int64 // see picker.next
+	drawn    uint64
+	keys     keyWriter
+	buf      []byte // a value on its way to or from the engine
+	batch    Batch
+	scan     Iterator // a full scan in progress
+	scanSlot int64
+	window   []state // see racingScan
+	treeKey  []byte
+
+	putBytes, readBytes int64
+	latency             hdrhistogram.Histogram
+	worst, ended        time.Duration
+
+	_ [cacheLine]byte
+}
+
+func newWorker(s *store, id, peers int) *worker {
+	return &worker{
+		engine: s.engine, model: s.model, values: s.values, keys: s.keys,
+		id: int64(id), peers: int64(peers),
+		random:  random(s.seeds.next()),
+		buf:     make([]byte, s.values.stride, s.values.stride+cacheLine),
+		treeKey: make([]byte, 0, 1024),
+		latency: *hdrhistogram.New(1, int64(maxLatency), 2),
+	}
+}
+
+// turn numbers a worker's nth operation so that all workers' together count
+// from zero without a gap.
+func (w *worker) turn(n int64) int64 { return w.id + n*w.peers }
+
+// entry builds what is to be put, valid until the worker's next operation.
+func (w *worker) entry(slot int64, v version) (key, value []byte) {
+	key, value = w.keys.of(slot), w.values.write(w.buf, slot, v)
+	w.putBytes += int64(len(key) + len(value))
+	return key, value
+}
+
+func (w *worker) get(slot int64) error {
+	key, before := w.keys.of(slot), w.model.state(slot)
+	value, found, err := w.engine.Get(w.buf[:0], key)
+	switch {
+	case err != nil:
+		return err
+	case found:
+		return w.checkValue(key, value, slot, before)
+	case before&present != 0:
+		return wrong(key, "is missing")
+	}
+	w.readBytes += int64(len(key))
+	return nil
+}
+
+func (w *worker) getMissing(slot int64) error {
+	key := w.keys.after(slot)
+	_, found, err := w.engine.Get(w.buf[:0], key)
+	if err == nil && found {
+		return wrong(key, "was found, but never written")
+	}
+	w.readBytes += int64(len(key))
+	return err
+}
+
+// checkValue accepts any version that was current at some moment since the slot
+// was in the state before.
+func (w *worker) checkValue(key, value []byte, slot int64, before state) error {
+	w.readBytes += int64(len(key) + len(value))
+	v := before.version()
+	if before&present != 0 && w.values.matches(value, slot, v) {
+		return nil
+	}
+	for newest := w.model.state(slot).newest(); v != newest; {
+		if v += versionStep; w.values.matches(value, slot, v) {
+			return nil
+		}
+	}
+	if before&present == 0 {
+		return wrong(key, "was found, but is deleted or was never written")
+	}
+	return wrong(key, fmt.Sprintf("has a stale, damaged or misplaced value (%d bytes, starting %x)",
+		len(value), value[:min(len(value), tagLen)]))
+}
