@@ -1,0 +1,85 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/varve/varve/internal/workload"
+)
+
+type options struct {
+	workload.Config
+	jsonPath, htmlPath string
+}
+
+// newCommand returns a command that calls start once its flags have proved sound.
+func newCommand(start func(*options) error) *cobra.Command {
+	o := &options{Config: workload.DefaultConfig()}
+	cmd := &cobra.Command{
+		Use:  "lsmbench [flags] [workload...]",
+		Long: description(),
+		Example: `  lsmbench
+  lsmbench --keys 5000000 fillrandom readrandom --html report.html
+  lsmbench --duration 30s --rate 100000 ycsba
+  lsmbench --files "$(go env GOROOT)/src"`,
+		Args:              cobra.ArbitraryArgs,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		RunE: func(_ *cobra.Command, args []string) error {
+			for _, arg := range args {
+				o.Workloads = append(o.Workloads, strings.Split(arg, ",")...)
+			}
+			if err := o.check(); err != nil {
+				return err
+			}
+			return start(o)
+		},
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.Int64VarP(&o.Keys, "keys", "n", o.Keys, "keys in the store")
+	f.Int64Var(&o.Ops, "ops", 0, "operations in each workload, except fills and full scans (default: follows --keys)")
+	f.DurationVarP(&o.Duration, "duration", "d", 0, "run each workload this long, in place of --ops; a fill also ends when it is full")
+	f.IntVarP(&o.Threads, "threads", "t", 0, "goroutines (default: 1 to write, 2 to read)")
+	f.Float64Var(&o.Rate, "rate", 0, "operations a second; latency then includes queueing (default: flat out)")
+	f.StringVar(&o.KeyShape, "key-shape", o.KeyShape, "prefix, long, decimal or uuid")
+	f.Var(&o.ValueSize, "value-size", "bytes in a value")
+	f.Float64Var(&o.CompressRatio, "compress-ratio", o.CompressRatio, "what values shrink to; 1 is incompressible")
+	f.StringVar(&o.Distribution, "distribution", "", "uniform, zipfian or latest (default: the workload's own)")
+	f.Uint64Var(&o.Seed, "seed", o.Seed, "seed of the values and of the order of keys")
+	f.StringVar(&o.Files, "files", "", "load and check the files under `DIR`")
+	f.StringVar(&o.Sync, "sync", o.Sync, "never, periodic or always")
+	f.StringVar(&o.Compression, "compression", o.Compression, "s2, zstd or none")
+	f.Var(&o.Memory, "memory", "the engine's memory budget")
+	f.StringVar(&o.Dir, "dir", "", "work in `DIR`, which must be empty or absent (default: a temporary directory)")
+	f.BoolVar(&o.Keep, "keep", false, "leave the last store in --dir")
+	f.StringVar(&o.jsonPath, "json", "", "write every figure to `FILE`")
+	f.StringVar(&o.htmlPath, "html", "", "write a self-contained page of plots to `FILE`")
+	return cmd
+}
+
+func (o *options) check() error {
+	if err := o.Validate(); err != nil {
+		return err
+	}
+	if o.jsonPath != "" && filepath.Clean(o.jsonPath) == filepath.Clean(o.htmlPath) {
+		return errors.New("--json and --html name the same file")
+	}
+	return cmp.Or(checkWritable("--json", o.jsonPath), checkWritable("--html", o.htmlPath))
+}
+
+func description() string {
+	var b strings.Builder
+	b.WriteString("lsmbench puts varve under load, checks every answer, and reports speed, latency,\n" +
+		"disk and memory. With no workload it runs a representative set.\n\nWorkloads:\n")
+	for name, about := range workload.Catalog() {
+		fmt.Fprintf(&b, "  %-17s %s\n", name, about)
+	}
+	return b.String()
+}

@@ -1,0 +1,68 @@
+// Command lsmbench puts varve under load, checks every answer, and reports
+// speed, latency, disk and memory. With no arguments it runs a representative
+// set of workloads in a temporary directory.
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/varve/varve/internal/report"
+	"github.com/varve/varve/internal/workload"
+)
+
+const (
+	exitFailed      = 1
+	exitUsage       = 2
+	exitInterrupted = 130
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait for the clean-up
+	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) (exitCode int) {
+	exitCode = exitUsage
+	cmd := newCommand(func(o *options) error {
+		exitCode = exitFailed
+		return benchmark(ctx, o, stdout, stderr)
+	})
+	cmd.SetArgs(args)
+	cmd.SetOut(stdout)
+	err := cmd.Execute()
+	if err == nil {
+		return 0
+	}
+	if ctx.Err() != nil {
+		exitCode = exitInterrupted
+	}
+	_, _ = fmt.Fprintln(stderr, "lsmbench:", report.Printable(err.Error())) // nowhere is left to report a failure
+	return exitCode
+}
+
+// benchmark reports the workloads that finished, even if a later one did not.
+func benchmark(ctx context.Context, o *options, stdout, stderr io.Writer) error {
+	r := report.New(o.Config)
+	bar := newProgressBar(stderr)
+	var err error
+	r.Results, err = workload.Run(ctx, o.Config, workload.OpenVarve, bar.show)
+	bar.clear()
+	if err != nil && ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	if len(r.Results) == 0 {
+		return err
+	}
+	if err != nil {
+		r.Error = err.Error()
+	}
+	return cmp.Or(err, save(o.jsonPath, r.WriteJSON), save(o.htmlPath, r.WriteHTML), r.WriteTable(stdout))
+}

@@ -1,0 +1,60 @@
+package workload
+
+import (
+	"errors"
+
+	"github.com/varve/varve/lsm"
+)
+
+var (
+	syncModes    = map[string]lsm.SyncMode{"never": lsm.SyncNever, "periodic": lsm.SyncPeriodic, "always": lsm.SyncAlways}
+	compressions = map[string]lsm.Compression{"s2": lsm.CompressionS2, "zstd": lsm.CompressionZstd, "none": lsm.CompressionNone}
+)
+
+// OpenVarve is the Opener for varve.
+func OpenVarve(dir string, opts EngineOptions) (Engine, error) {
+	db, err := lsm.Open(dir, &lsm.Options{
+		MemoryBudget: opts.MemoryBytes, Sync: syncModes[opts.Sync], Compression: compressions[opts.Compression],
+	})
+	return varve{db}, err
+}
+
+type varve struct{ *lsm.DB }
+
+func (v varve) Get(dst, key []byte) ([]byte, bool, error) {
+	value, err := v.AppendValue(dst, key)
+	if err != nil && errors.Is(err, lsm.ErrNotFound) {
+		return value, false, nil
+	}
+	return value, err == nil, err
+}
+
+func (v varve) Iter(start, end []byte) (Iterator, error) {
+	return v.DB.Iter(lsm.Range{Start: start, End: end}), nil
+}
+
+func (v varve) NewBatch() Batch { return &varveBatch{db: v.DB} }
+
+func (v varve) Status() (Status, error) {
+	stats := v.Stats()
+	s := Status{Busy: stats.Busy, WrittenBytes: stats.LogBytes + stats.FlushBytes + stats.CompactionBytes}
+	for _, l := range stats.Levels {
+		s.Levels = append(s.Levels, Level{l.Tables, l.Bytes})
+	}
+	return s, stats.Degraded
+}
+
+type varveBatch struct {
+	db    *lsm.DB
+	batch lsm.Batch
+}
+
+func (b *varveBatch) Put(key, value []byte) error {
+	b.batch.Put(key, value)
+	return nil
+}
+
+func (b *varveBatch) Commit() error {
+	defer b.batch.Reset()
+	return b.db.Write(&b.batch)
+}
