@@ -1,0 +1,44 @@
+package main
+
+import "github.com/varve/varve/internal/workload"
+
+// subject is the engine that the others are compared with.
+const subject = "varve"
+
+type engine struct {
+	name string
+	open workload.Opener
+}
+
+// A new peer needs a line here and a file that adapts it.
+var engines = []engine{
+	{subject, workload.OpenVarve},
+	{"pebble", openPebble},
+	{"goleveldb", openGoleveldb},
+}
+
+func findEngine(name string) (engine, bool) {
+	for _, e := range engines {
+		if e.name == name {
+			return e, true
+		}
+	}
+	return engine{}, false
+}
+
+func engineNames() (names []string) {
+	for _, e := range engines {
+		names = append(names, e.name)
+	}
+	return names
+}
+
+// splitMemory shares a budget out for a peer that has separate settings. A peer
+// fills one memtable while it flushes another, so 384 MiB is two memtables of
+// 64 MiB and a cache of 256 MiB.
+func splitMemory(budget int64) (memtable, cache int64) { return budget / 6, budget - 2*(budget/6) }
+
+// largeValue is the size from which a peer that can keeps values apart from keys.
+const largeValue = 1 << 10
+
+const filterBitsPerKey = 10

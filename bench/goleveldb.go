@@ -1,0 +1,111 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/syndtr/goleveldb/leveldb"
+	"github.com/syndtr/goleveldb/leveldb/filter"
+	"github.com/syndtr/goleveldb/leveldb/iterator"
+	"github.com/syndtr/goleveldb/leveldb/opt"
+	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/varve/varve/internal/workload"
+)
+
+type goleveldbEngine struct {
+	db    *leveldb.DB
+	opts  *opt.Options
+	write *opt.WriteOptions
+}
+
+func openGoleveldb(dir string, o workload.EngineOptions) (workload.Engine, error) {
+	memtable, cache := splitMemory(o.MemoryBytes)
+	opts := &opt.Options{
+		WriteBuffer:            int(memtable),
+		BlockCacheCapacity:     int(cache),
+		Filter:                 filter.NewBloomFilter(filterBitsPerKey),
+		Compression:            opt.SnappyCompression,
+		OpenFilesCacheCapacity: 16384, // the default would reopen tables all through a large run
+	}
+	db, err := leveldb.OpenFile(dir, opts)
+	return &goleveldbEngine{db, opts, &opt.WriteOptions{Sync: o.Sync == "always"}}, err
+}
+
+func (e *goleveldbEngine) Put(key, value []byte) error { return e.db.Put(key, value, e.write) }
+func (e *goleveldbEngine) Delete(key []byte) error     { return e.db.Delete(key, e.write) }
+func (e *goleveldbEngine) NewBatch() workload.Batch    { return &goleveldbBatch{engine: e} }
+func (e *goleveldbEngine) Close() error                { return e.db.Close() }
+
+// Get does not copy again what goleveldb has already copied.
+func (e *goleveldbEngine) Get(dst, key []byte) ([]byte, bool, error) {
+	value, err := e.db.Get(key, nil)
+	if errors.Is(err, leveldb.ErrNotFound) {
+		return dst, false, nil
+	}
+	if len(dst) > 0 {
+		value = append(dst, value...)
+	}
+	return value, err == nil, err
+}
+
+func (e *goleveldbEngine) Iter(start, end []byte) (workload.Iterator, error) {
+	var bounds *util.Range
+	if start != nil || end != nil {
+		bounds = &util.Range{Start: start, Limit: end}
+	}
+	return goleveldbIterator{e.db.NewIterator(bounds, nil)}, nil
+}
+
+// Status works out whether a compaction is due by goleveldb's own rule, since it
+// does not say. Only the text of its statistics gives the levels' numbers.
+func (e *goleveldbEngine) Status() (workload.Status, error) {
+	var stats leveldb.DBStats
+	if err := e.db.Stats(&stats); err != nil {
+		return workload.Status{}, err
+	}
+	s := workload.Status{WrittenBytes: int64(stats.IOWrite)}
+	text, err := e.db.GetProperty("leveldb.stats")
+	for line := range strings.Lines(text) {
+		var level, tables int
+		var mib float64
+		if _, err := fmt.Sscanf(line, " %d | %d | %f", &level, &tables, &mib); err != nil {
+			continue
+		}
+		for len(s.Levels) <= level {
+			s.Levels = append(s.Levels, workload.Level{})
+		}
+		s.Levels[level] = workload.Level{Tables: tables, Bytes: int64(mib * (1 << 20))}
+		if level == 0 {
+			s.Busy = tables >= e.opts.GetCompactionL0Trigger()
+		} else if s.Levels[level].Bytes > e.opts.GetCompactionTotalSize(level) {
+			s.Busy = true
+		}
+	}
+	return s, err
+}
+
+type goleveldbBatch struct {
+	engine *goleveldbEngine
+	batch  leveldb.Batch
+}
+
+func (b *goleveldbBatch) Put(key, value []byte) error {
+	b.batch.Put(key, value)
+	return nil
+}
+
+func (b *goleveldbBatch) Commit() error {
+	defer b.batch.Reset()
+	return b.engine.db.Write(&b.batch, b.engine.write)
+}
+
+type goleveldbIterator struct{ iterator.Iterator }
+
+func (it goleveldbIterator) SeekGE(key []byte) bool { return it.Seek(key) }
+
+func (it goleveldbIterator) Close() error {
+	defer it.Release()
+	return it.Error()
+}
