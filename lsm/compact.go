@@ -126,7 +126,7 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 }
 
 func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge) error {
-	run, err := out.Write(m)
+	run, err := out.Write(m.Run)
 	if err != nil || len(run)+len(edit.Remove) == 0 {
 		return err
 	}

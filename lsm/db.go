@@ -41,6 +41,7 @@ type DB struct {
 	}
 	idleAlarm, syncAlarm alarm
 	counters             counters
+	logReaders           sync.RWMutex // held by Verify, and to remove a log
 	snapshots            snapshotList
 	compacting           chan struct{} // holds a token while a job is picked and run
 
@@ -81,8 +82,13 @@ func Open(dir string, opts *Options) (*DB, error) {
 }
 
 func open(path string, cfg config) (*DB, error) {
-	create := !cfg.ReadOnly && !cfg.MustExist
-	dir, lock, err := lockDir(path, cfg, create)
+	access := catalog.Create
+	if cfg.ReadOnly {
+		access = catalog.ReadOnly
+	} else if cfg.MustExist {
+		access = catalog.ReadWrite
+	}
+	dir, lock, err := lockDir(path, cfg, access == catalog.Create)
 	if err != nil {
 		return nil, err
 	}
@@ -90,7 +96,7 @@ func open(path string, cfg config) (*DB, error) {
 	db.mu.changed.L = &db.mu.Mutex
 	db.queue.Commit = db.commit
 	db.ctx, db.cancel = context.WithCancel(context.Background())
-	if db.catalog, err = catalog.Load(dir, create); err == nil {
+	if db.catalog, err = catalog.Load(dir, access); err == nil {
 		db.tables, err = tables.NewSet(db.catalog, cfg.limits)
 	}
 	if err != nil {
@@ -107,18 +113,21 @@ func open(path string, cfg config) (*DB, error) {
 	return db, nil
 }
 
-func (c *config) dir(path string) (dir catalog.Dir, err error) {
-	if path == "" && !c.InMemory {
+func resolve(fs vfs.FS, path string) (dir catalog.Dir, err error) {
+	if path == "" {
 		return dir, errors.New("varve: the directory's name is empty")
 	}
-	if c.FS == vfs.Disk() {
+	if fs == vfs.Disk() {
 		path, err = filepath.Abs(path) // the process may change its directory
 	}
-	return catalog.Dir{FS: c.FS, Path: filepath.Clean(path)}, err
+	return catalog.Dir{FS: fs, Path: filepath.Clean(path)}, err
 }
 
 func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Closer, err error) {
-	if dir, err = cfg.dir(path); err != nil {
+	if cfg.InMemory {
+		path = "memory"
+	}
+	if dir, err = resolve(cfg.FS, path); err != nil {
 		return dir, nil, err
 	}
 	if create {

@@ -78,6 +78,8 @@ func (db *DB) flush(g *generation) (err error) {
 			db.catalog.Discard(spare.name())
 		}
 	case g != nil:
+		db.logReaders.Lock()
+		defer db.logReaders.Unlock()
 		g.log.close()
 		for _, number := range g.logs {
 			db.catalog.Discard(catalog.Log.Name(number))
@@ -100,7 +102,7 @@ func (db *DB) writeMemtable(mem *memtable.Table, out tables.Output) (manifest.Ru
 			db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
 			return nil
 		},
-	})
+	}.Run)
 }
 
 // apply makes an edit durable, and then shows it to readers along with change.
@@ -117,7 +119,7 @@ func (db *DB) apply(edit manifest.Edit, change func()) error {
 // small, and shrink with the disk, which keeps the reserve small.
 func (db *DB) output() tables.Output {
 	stored := db.catalog.Version().TableBytes()
-	size := min(max(stored/64, db.cfg.memtableBytes/8, 256<<10), 128<<20)
+	size := min(max(stored/64, db.cfg.minTableBytes), 128<<20)
 	if free, err := db.cfg.FS.FreeBytes(db.catalog.Path); err == nil {
 		size = min(size, max((stored+free)/128, 32<<10))
 	}

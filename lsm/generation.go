@@ -112,7 +112,6 @@ func (db *DB) activate(load memtable.Load, busy bool) error {
 	g := &generation{mem: mem}
 	db.publish(func() { g.log, db.mu.spare, db.mu.needLog, db.mu.active = db.mu.spare, nil, false, g })
 	db.writer.active = g
-	mem.Fits(load)
 	return nil
 }
 

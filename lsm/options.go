@@ -77,6 +77,7 @@ type config struct {
 	// There are at most two memtables, which take half of the budget. The cache
 	// takes three eighths, and the rest is for index roots and merges.
 	memtableBytes int64
+	minTableBytes int64
 	tableKeys     int
 	limits        tables.Limits
 	idleDelay     time.Duration
@@ -115,6 +116,7 @@ func newConfig(opts *Options) (config, error) {
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
+	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))
 	c.limits = tables.Limits{
 		CacheBytes: budget - 2*c.memtableBytes - budget/8,

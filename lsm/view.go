@@ -16,6 +16,7 @@ import (
 // a compaction in between could drop a version that the reader needs.
 type view struct {
 	generations []*generation
+	version     *manifest.Version
 	runs        []tables.Run
 	_           [64]byte
 	refs        atomic.Int64
@@ -26,7 +27,7 @@ func (db *DB) publish(change func()) {
 	var old *view
 	db.update(func() {
 		change()
-		v := &view{generations: db.generations(), runs: db.tables.Acquire(db.mu.version.Runs()...)}
+		v := &view{generations: db.generations(), version: db.mu.version, runs: db.tables.Acquire(db.mu.version.Runs()...)}
 		slices.Reverse(v.generations)
 		for _, g := range v.generations {
 			g.refs.Add(1)

@@ -90,6 +90,7 @@ func New(opts Options) (*Table, error) {
 		t.before[level] = t.head
 	}
 	t.height.Store(1)
+	t.Fits(opts.Reserve)
 	return t, nil
 }
 
@@ -99,7 +100,7 @@ func (t *Table) Free() { t.region.Free() }
 func (t *Table) maxKeys() int { return len(t.index) / 4 * 3 }
 
 // Fits reports whether there is room for l. Add may be called only for entries
-// that the latest call has allowed.
+// that the latest call, or Options.Reserve, has allowed.
 func (t *Table) Fits(l Load) bool {
 	t.spare = int64(t.back-t.front) - l.arenaBytes()
 	return t.spare >= 0 && l.Entries <= t.maxKeys()-t.keys

@@ -165,6 +165,12 @@ type unpacked struct {
 
 func (u *unpacked) key(it *item) []byte { return u.keys[it.keyStart:it.keyEnd:it.keyEnd] }
 
+func (u *unpacked) entry(i int, e *kv.Entry) *kv.Entry {
+	it := &u.items[i]
+	e.Key, e.Value, e.Seq, e.Kind = u.key(it), u.values[it.valueStart:it.valueEnd:it.valueEnd], it.seq, it.kind
+	return e
+}
+
 // unpack sets u to the entries of b that a cursor reading at seq yields, and
 // reports whether b is well formed.
 func (u *unpacked) unpack(b *block, seq uint64) bool {

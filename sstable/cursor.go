@@ -77,7 +77,7 @@ func (c *Cursor) Next() *kv.Entry {
 			return nil
 		}
 	}
-	return c.current()
+	return c.loaded.entry(c.at, &c.entry)
 }
 
 // Prev moves to the entry before.
@@ -87,14 +87,7 @@ func (c *Cursor) Prev() *kv.Entry {
 			return nil
 		}
 	}
-	return c.current()
-}
-
-func (c *Cursor) current() *kv.Entry {
-	it, e := &c.loaded.items[c.at], &c.entry
-	e.Key, e.Value = c.loaded.key(it), c.loaded.values[it.valueStart:it.valueEnd:it.valueEnd]
-	e.Seq, e.Kind = it.seq, it.kind
-	return e
+	return c.loaded.entry(c.at, &c.entry)
 }
 
 // pinCache pins the cache, unless the cursor is scanning, or reads every

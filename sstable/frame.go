@@ -10,7 +10,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
-	"sync"
 
 	"github.com/klauspost/compress/s2"
 	"github.com/klauspost/compress/zstd"
@@ -65,25 +64,17 @@ const (
 // An extent is where a frame lies.
 type extent struct{ start, end int64 }
 
-// The zstd coders hold large tables, so they are shared.
-var (
-	zstdEncoders = sync.Pool{New: func() any {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
-			zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(zstdWindowBytes))
-		return e
-	}}
-	zstdDecoders = sync.Pool{New: func() any {
-		d, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1), zstd.WithDecodeAllCapLimit(true),
-			zstd.WithDecoderMaxMemory(maxPayloadBytes))
-		return d
-	}}
-)
+// The decoder is made at start-up because it has a channel, which may not be
+// shared if it comes from a user's synctest bubble. The options are all valid.
+var zstdDecoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
+	zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(maxPayloadBytes))
 
-const zstdWindowBytes = 256 << 10
+// A framer makes frames.
+type framer struct{ zstd *zstd.Encoder }
 
 // appendFrame appends a frame that will lie at place. The payload stays raw
 // unless compression saves an eighth.
-func appendFrame(dst []byte, place uint64, r role, c Compression, payload []byte) []byte {
+func (f *framer) appendFrame(dst []byte, place uint64, r role, c Compression, payload []byte) []byte {
 	start := len(dst)
 	dst = append(dst, make([]byte, frameHeaderBytes)...)
 	body := len(dst)
@@ -92,9 +83,11 @@ func appendFrame(dst []byte, place uint64, r role, c Compression, payload []byte
 		dst = slices.Grow(dst, s2.MaxEncodedLen(len(payload)))
 		dst = dst[:body+len(s2.Encode(dst[body:], payload))]
 	case Zstd: // led by the decoded length, as S2 is
-		e := zstdEncoders.Get().(*zstd.Encoder)
-		dst = e.EncodeAll(payload, binary.AppendUvarint(dst, uint64(len(payload))))
-		zstdEncoders.Put(e)
+		if f.zstd == nil {
+			f.zstd, _ = zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
+				zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(256<<10), zstd.WithLowerEncoderMem(true))
+		}
+		dst = f.zstd.EncodeAll(payload, binary.AppendUvarint(dst, uint64(len(payload))))
 	}
 	if c == None || len(dst)-body > len(payload)-len(payload)/8 {
 		c, dst = None, append(dst[:body], payload...)
@@ -149,9 +142,7 @@ func (f *file) unframe(frame []byte, offset int64, want role, buf *[]byte) ([]by
 	if c == S2 {
 		payload, err = s2.Decode(*buf, body)
 	} else {
-		d := zstdDecoders.Get().(*zstd.Decoder)
-		payload, err = d.DecodeAll(body[n:], *buf)
-		zstdDecoders.Put(d)
+		payload, err = zstdDecoder.DecodeAll(body[n:], *buf)
 	}
 	if err != nil || len(payload) != int(size) {
 		return nil, f.Corrupt(offset, "a block does not decompress")

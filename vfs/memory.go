@@ -62,10 +62,14 @@ func (m *memory) Open(name string) (File, error) {
 func (m *memory) Remove(name string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.files[filepath.Clean(name)] == nil {
+	switch name = filepath.Clean(name); {
+	case m.files[name] == nil && !m.dirs[name]:
 		return pathError("remove", name, fs.ErrNotExist)
+	case m.dirs[name] && len(m.list(name)) > 0:
+		return pathError("remove", name, fs.ErrExist)
 	}
-	delete(m.files, filepath.Clean(name))
+	delete(m.files, name)
+	delete(m.dirs, name)
 	return nil
 }
 
@@ -104,7 +108,10 @@ func (m *memory) List(dir string) ([]string, error) {
 	if dir = filepath.Clean(dir); !m.hasDir(dir) {
 		return nil, pathError("list", dir, fs.ErrNotExist)
 	}
-	var names []string
+	return m.list(dir), nil
+}
+
+func (m *memory) list(dir string) (names []string) {
 	note := func(name string) {
 		if filepath.Dir(name) == dir {
 			names = append(names, filepath.Base(name))
@@ -117,7 +124,7 @@ func (m *memory) List(dir string) ([]string, error) {
 		note(name)
 	}
 	slices.Sort(names)
-	return names, nil
+	return names
 }
 
 func (m *memory) SyncDir(dir string) error {

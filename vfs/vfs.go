@@ -22,6 +22,7 @@ type FS interface {
 	Create(name string) (File, error)
 	// Open opens a file to read.
 	Open(name string) (File, error)
+	// Remove removes a file or an empty directory.
 	Remove(name string) error
 	// Rename atomically replaces newname.
 	Rename(oldname, newname string) error

@@ -3,7 +3,6 @@ package wal
 import (
 	"encoding/binary"
 	"io"
-	"slices"
 
 	"github.com/varve/varve/internal/wire"
 )
@@ -21,6 +20,7 @@ type Log struct {
 
 // A Summary says how a log ends.
 type Summary struct {
+	ID     uint64
 	End    int64 // the offset after the last frame replayed
 	Torn   bool  // there is more than zeros after End
 	Synced bool  // some frame shows that the log had been synced
@@ -32,21 +32,21 @@ type Summary struct {
 // That one is a kv.CorruptError if anything shows that it had been synced, and
 // otherwise a torn tail. A frame's Data is valid only during the call.
 func Replay(log Log, fn func(Frame) error) (Summary, error) {
-	r := reader{src: wire.Source{Name: log.Name, File: log.File}, size: log.Size}
+	r := reader{Window: wire.Window{Source: wire.Source{Name: log.Name, File: log.File}, Size: log.Size}}
 	var err error
-	if r.stamp, err = format.ReadStamp(r.src, 0, log.ID); err != nil {
+	if r.stamp, err = format.ReadStamp(r.Source, 0, log.ID); err != nil {
 		return Summary{}, err
 	}
 	if log.Length != 0 {
-		r.size = min(r.size, log.Length)
+		r.Size = min(r.Size, log.Length)
 	}
-	s := Summary{End: wire.StampBytes}
+	s := Summary{ID: r.stamp.ID, End: wire.StampBytes}
 	synced := log.Length
-	for offset := s.End; offset < r.size; {
+	for offset := s.End; offset < r.Size; {
 		h, data, next := r.frameAt(offset)
 		switch {
-		case r.err != nil:
-			return s, r.err
+		case r.Err != nil:
+			return s, r.Err
 		case next == 0:
 			next = r.skipZeros(offset, &s.Torn)
 		case offset != s.End:
@@ -65,45 +65,26 @@ func Replay(log Log, fn func(Frame) error) (Summary, error) {
 		}
 		synced, offset = max(synced, int64(h.synced)), next
 	}
-	if s.Synced = synced > 0; r.err == nil && synced > s.End {
-		return s, r.src.Corrupt(s.End, "a synced frame is unreadable")
+	if s.Synced = synced > 0; r.Err == nil && synced > s.End {
+		return s, r.Corrupt(s.End, "a synced frame is unreadable")
 	}
-	return s, r.err
+	return s, r.Err
 }
 
-const readAheadBytes = 256 << 10
-
-// A reader slides a buffer along a log.
 type reader struct {
-	src   wire.Source
-	size  int64
+	wire.Window
 	stamp wire.Stamp
-	buf   []byte
-	start int64 // the offset of buf
-	err   error
-}
-
-// from returns the log from offset on: at least n bytes, if it has that many.
-func (r *reader) from(offset int64, n int) []byte {
-	if end := min(offset+int64(n), r.size); offset < r.start || end > r.start+int64(len(r.buf)) {
-		n = int(min(int64(max(n, readAheadBytes)), r.size-offset))
-		r.buf, r.start = slices.Grow(r.buf[:0], n)[:n], offset
-		if err := r.src.ReadFull(r.buf, offset); err != nil {
-			r.err = err
-		}
-	}
-	return r.buf[offset-r.start:]
 }
 
 // frameAt returns the intact frame at offset and the offset after it, or zeros.
 func (r *reader) frameAt(offset int64) (h header, data []byte, next int64) {
 	place := wire.Place(r.stamp.ID, offset)
-	h, headerBytes := parseHeader(r.from(offset, maxHeaderBytes), place)
+	h, headerBytes := parseHeader(r.From(offset, maxHeaderBytes), place)
 	n := headerBytes + int(h.dataBytes)
-	if headerBytes == 0 || int64(n) > r.size-offset || h.synced > uint64(offset) {
+	if headerBytes == 0 || int64(n) > r.Size-offset || h.synced > uint64(offset) {
 		return header{}, nil, 0
 	}
-	b := r.from(offset, n)[:n]
+	b := r.From(offset, n)[:n]
 	if binary.LittleEndian.Uint32(b) != wire.Checksum(place, b[sumBytes:]) {
 		return header{}, nil, 0
 	}
@@ -113,7 +94,7 @@ func (r *reader) frameAt(offset int64) (h header, data []byte, next int64) {
 // skipZeros returns the next offset after offset at which a frame could start,
 // and notes whether it passed anything but zeros.
 func (r *reader) skipZeros(offset int64, torn *bool) int64 {
-	b := r.from(offset, 1)
+	b := r.From(offset, 1)
 	zeros := 0
 	for zeros < len(b) && b[zeros] == 0 {
 		zeros++

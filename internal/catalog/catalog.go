@@ -3,11 +3,13 @@ package catalog
 import (
 	"fmt"
 	"io/fs"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
 
@@ -26,27 +28,37 @@ type Catalog struct {
 	unneeded []string // to remove once there is no doubt
 }
 
-// Load reads the manifest, and checks that the files that it names are there.
-// If the directory has no store, it starts one or, unless create, fails with
-// fs.ErrNotExist. It changes nothing else.
-func Load(d Dir, create bool) (*Catalog, error) {
-	names, err := d.FS.List(d.Path)
-	if err != nil {
-		return nil, err
-	}
+// New returns a catalog that takes v for the state of d.
+func New(d Dir, v *manifest.Version) *Catalog {
 	c := &Catalog{Dir: d}
-	numbered := map[string]bool{}
-	next := uint64(1)
-	for _, name := range names {
-		if _, number, ok := Parse(name); ok {
-			numbered[name], next = true, max(next, number+1)
-		}
-	}
+	c.next.Store(max(v.NextNumber, 1))
+	c.version.Store(v)
+	return c
+}
+
+// Access is what the caller of Load may do.
+type Access int
+
+// The kinds of access, each with more rights than the last.
+const (
+	ReadOnly Access = iota
+	ReadWrite
+	Create
+)
+
+// Load reads the manifest, and checks that the files that it names are there.
+// If the directory has no store, it starts one or fails with fs.ErrNotExist.
+func Load(d Dir, access Access) (*Catalog, error) {
+	names, err := d.List()
 	v := new(manifest.Version)
 	switch {
+	case err != nil:
 	case slices.ContainsFunc(names, ofStore):
-		v, err = d.ReadManifest()
-	case !create:
+		// Whoever wrote a manifest with no log may have died before it was durable.
+		if v, err = d.ReadManifest(); err == nil && len(v.Logs) == 0 && access != ReadOnly {
+			err = d.FS.SyncDir(d.Path)
+		}
+	case access != Create:
 		err = errNoStore
 	default:
 		// The manifest comes before any other file, so its absence is damage.
@@ -54,26 +66,65 @@ func Load(d Dir, create bool) (*Catalog, error) {
 			_, err = d.WriteManifest(v)
 		}
 	}
+	if err == nil {
+		err = d.CheckCurrent(v, names)
+	}
 	if err != nil {
 		return nil, err
 	}
+	c, orphans := New(d, v), map[string]bool{}
+	for _, name := range names {
+		if _, number, ok := Parse(name); ok {
+			orphans[name] = true
+			c.next.Store(max(c.next.Load(), number+1))
+		}
+	}
 	for _, name := range Names(v) {
-		if !numbered[name] {
+		if !orphans[name] {
 			return nil, d.Missing(name)
 		}
-		delete(numbered, name)
+		delete(orphans, name)
 	}
-	c.Orphans = slices.DeleteFunc(names, func(name string) bool { return !numbered[name] })
-	c.next.Store(max(next, v.NextNumber))
-	c.version.Store(v)
+	c.Orphans = slices.Sorted(maps.Keys(orphans))
 	return c, nil
+}
+
+// List returns the names in d, unless it is an unfinished checkpoint.
+func (d Dir) List() ([]string, error) {
+	names, err := d.FS.List(d.Path)
+	if err == nil && slices.Contains(names, incompleteName) {
+		err = fmt.Errorf("%w: %s is a checkpoint that was never finished; delete it and make another", kv.ErrCorrupt, d.Path)
+	}
+	return names, err
+}
+
+// CheckCurrent fails if the files show v to be from an old copy of the manifest.
+// A log is named before it is written, so no crash leaves a written log that is
+// newer than all of v's.
+func (d Dir) CheckCurrent(v *manifest.Version, names []string) error {
+	newest := v.NextNumber
+	if len(v.Logs) > 0 {
+		newest = v.Logs[len(v.Logs)-1].Number + 1
+	}
+	for _, name := range names {
+		if kind, number, ok := Parse(name); ok && kind == Log && number >= newest {
+			f, size, err := d.Open(name)
+			if err != nil {
+				return err
+			}
+			if _ = f.Close(); size > wire.StampBytes {
+				return &kv.CorruptError{File: d.Join(ManifestName), Reason: "it is older than " + name}
+			}
+		}
+	}
+	return nil
 }
 
 var errNoStore = fmt.Errorf("no store there: %w", fs.ErrNotExist)
 
 func ofStore(name string) bool {
 	_, _, numbered := Parse(name)
-	return numbered || name == ManifestName
+	return numbered || name == ManifestName || name == incompleteName
 }
 
 // CheckExists fails with fs.ErrNotExist unless d has a store, whole or not.
@@ -120,6 +171,24 @@ func (c *Catalog) Apply(e manifest.Edit, install func(*manifest.Version)) error 
 	c.version.Store(v)
 	install(v)
 	return nil
+}
+
+// Replace makes v, which nothing else is using yet, the durable version.
+func (c *Catalog) Replace(v *manifest.Version) error {
+	v.NextNumber = max(v.NextNumber, c.next.Load())
+	c.version.Store(v)
+	return c.Apply(manifest.Edit{}, func(*manifest.Version) {})
+}
+
+// Verify reads the manifest again.
+func (c *Catalog) Verify() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	v, err := c.ReadManifest()
+	if err == nil && !c.inDoubt && !slices.Equal(Names(v), Names(c.Version())) {
+		err = &kv.CorruptError{File: c.Join(ManifestName), Reason: "another file has taken its place"}
+	}
+	return err
 }
 
 func (c *Catalog) write(v *manifest.Version) error {

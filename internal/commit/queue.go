@@ -21,6 +21,8 @@ type Queue struct {
 	// Commit is given each group. Its error goes to all of the group's writers.
 	Commit func(*batch.Batch) error
 
+	idle sync.Pool // of writers; not global, since channels belong to a synctest bubble
+
 	mu      sync.Mutex
 	waiting []*writer // the leader first
 
@@ -36,11 +38,12 @@ type writer struct {
 	wake  chan bool // true to lead, false when done
 }
 
-var writers = sync.Pool{New: func() any { return &writer{wake: make(chan bool, 1)} }}
-
 // Write returns once b has been through Commit.
 func (q *Queue) Write(b *batch.Batch) error {
-	w := writers.Get().(*writer)
+	w, ok := q.idle.Get().(*writer)
+	if !ok {
+		w = &writer{wake: make(chan bool, 1)}
+	}
 	w.batch = b
 	q.mu.Lock()
 	q.waiting = append(q.waiting, w)
@@ -51,7 +54,7 @@ func (q *Queue) Write(b *batch.Batch) error {
 	}
 	err := w.err
 	w.batch, w.err = nil, nil
-	writers.Put(w)
+	q.idle.Put(w)
 	return err
 }
 

@@ -3,7 +3,6 @@ package tables
 import (
 	"errors"
 
-	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
@@ -21,10 +20,13 @@ type Output struct {
 	TableKeys  int
 }
 
-// Write writes what m yields as a run of synced tables, or leaves no file.
-func (o Output) Write(m compaction.Merge) (manifest.Run, error) {
+// A Source gives emit entries in order, and says which are the first of a key.
+type Source func(emit func(e *kv.Entry, newKey bool) error) error
+
+// Write writes a run of synced tables, or leaves no file.
+func (o Output) Write(source Source) (manifest.Run, error) {
 	w := runWriter{Output: o}
-	err := m.Run(w.add)
+	err := source(w.add)
 	if err == nil {
 		err = w.finishTable()
 	}

@@ -1,0 +1,140 @@
+package repair
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/sstable"
+	"github.com/varve/varve/wal"
+)
+
+// A survey is what reading a directory shows.
+type survey struct {
+	dir        catalog.Dir
+	names      []string
+	numbered   []string
+	nextNumber uint64
+
+	// What the files say of themselves. A table that does not open has only its
+	// number and, if a stamp is left, its id.
+	tables []*manifest.Table
+	logs   []manifest.File
+	// The lowest and highest sequence numbers at which a frame starts.
+	firstSeq, lastSeq uint64
+
+	// version is the manifest's or, to rebuild that, has every file.
+	version    *manifest.Version
+	rebuild    bool
+	damaged    map[uint64]bool // tables, by number
+	logsBroken bool
+}
+
+func (s *survey) whole() bool { return !s.rebuild && !s.logsBroken && len(s.damaged) == 0 }
+
+func inspect(ctx context.Context, dir catalog.Dir) (s *survey, err error) {
+	s = &survey{dir: dir, damaged: map[uint64]bool{}, firstSeq: kv.MaxSeq}
+	if s.names, err = dir.List(); err != nil {
+		return nil, err
+	}
+	s.version, err = dir.ReadManifest()
+	if s.rebuild, err = damage(err); err != nil {
+		return nil, err
+	}
+	for _, name := range s.names {
+		if _, err := damage(errors.Join(ctx.Err(), s.identify(name))); err != nil {
+			return nil, err
+		}
+	}
+	if !s.rebuild {
+		s.nextNumber = max(s.nextNumber, s.version.NextNumber)
+		if s.rebuild, err = s.wrongManifest(); err != nil {
+			return nil, err
+		}
+	}
+	if s.rebuild {
+		s.version = &manifest.Version{Logs: s.logs, Level0: s.tables}
+	}
+	for _, t := range s.version.Tables {
+		if err := tables.Verify(ctx, dir, t, func(error) { s.damaged[t.Number] = true }); err != nil {
+			return nil, err
+		}
+	}
+	_, err = replay.Logs(dir, s.version.Logs, s.version.FlushedSeq, replay.Discard)
+	s.logsBroken, err = damage(err)
+	return s, err
+}
+
+func (s *survey) identify(name string) error {
+	kind, number, ok := catalog.Parse(name)
+	if !ok {
+		return nil
+	}
+	s.numbered, s.nextNumber = append(s.numbered, name), max(s.nextNumber, number+1)
+	file := manifest.File{Number: number}
+	if kind == catalog.Log {
+		summary, err := replay.Log(s.dir, file, func(f wal.Frame, _ *batch.Batch) error {
+			s.firstSeq = min(s.firstSeq, f.Seq)
+			return nil
+		})
+		file.ID, s.lastSeq = summary.ID, max(s.lastSeq, summary.LastSeq)
+		s.logs = append(s.logs, file)
+		slices.SortFunc(s.logs, func(a, b manifest.File) int { return cmp.Compare(a.Number, b.Number) })
+		return err
+	}
+	t := &manifest.Table{File: file}
+	s.tables = append(s.tables, t)
+	return tables.WithFile(s.dir, file, func(file sstable.Table) (err error) {
+		t.Size = file.Size
+		if t.ID, err = sstable.Identify(file); err != nil {
+			return err
+		}
+		r, err := sstable.Open(file)
+		if err == nil {
+			t.Properties = r.Properties()
+		}
+		return err
+	})
+}
+
+// holder returns the table, whatever its name, that has the given id.
+func (s *survey) holder(id uint64) *manifest.Table {
+	if i := slices.IndexFunc(s.tables, func(t *manifest.Table) bool { return t.ID == id }); i >= 0 {
+		return s.tables[i]
+	}
+	return nil
+}
+
+// wrongManifest reports whether the manifest, though intact, is another store's
+// or an old copy. Following it would throw good files away.
+func (s *survey) wrongManifest() (bool, error) {
+	named := catalog.Names(s.version)
+	ids := map[uint64]bool{}
+	for _, log := range s.version.Logs {
+		ids[log.ID] = true
+	}
+	for _, t := range s.version.Tables {
+		ids[t.ID] = true
+	}
+	var ours, others, unnamedTable bool
+	note := func(id uint64) { ours, others = ours || ids[id], others || id != 0 && !ids[id] }
+	for _, log := range s.logs {
+		note(log.ID)
+	}
+	for _, t := range s.tables {
+		note(t.ID)
+		unnamedTable = unnamedTable || t.Entries > 0 && !ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
+	}
+	missing := slices.ContainsFunc(named, func(name string) bool { return !slices.Contains(s.names, name) })
+	if others && !ours && len(named) > 1 || missing && unnamedTable {
+		return true, nil
+	}
+	return damage(s.dir.CheckCurrent(s.version, s.names))
+}

@@ -1,0 +1,155 @@
+// Package repair makes a damaged store whole again, with what can be saved.
+//
+// It first only reads. Then it writes new tables, puts a second name on each
+// damaged file, replaces the manifest, and last removes what that no longer
+// names, so a crash at any point loses nothing more.
+package repair
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+)
+
+// Options bound the memory of a repair, and say how it writes tables.
+type Options struct {
+	MemtableBytes int64
+	Limits        tables.Limits
+	Output        tables.Output // less its Catalog
+}
+
+// A Report is what lsm.RepairReport describes.
+type Report struct {
+	Rebuilt     bool
+	LostKeys    []LostKeys
+	LostCommits *LostCommits
+	SetAside    []string
+}
+
+// LostKeys is what lsm.LostKeys describes.
+type LostKeys struct {
+	Start, End   []byte
+	File         string
+	OlderMayShow bool
+}
+
+// LostCommits is what lsm.LostCommits describes.
+type LostCommits struct {
+	File   string
+	Offset int64
+	After  time.Time
+	Writes int64
+}
+
+type repairer struct {
+	Options
+	Report
+	*survey
+	ctx     context.Context
+	catalog *catalog.Catalog
+	written []string        // new tables
+	aside   map[string]bool // the names of the files to keep aside
+}
+
+// Run repairs the store in dir, which the caller has locked.
+func Run(ctx context.Context, dir catalog.Dir, opts Options) (Report, error) {
+	s, err := inspect(ctx, dir)
+	if err != nil || s.whole() {
+		return Report{}, err
+	}
+	r := &repairer{Options: opts, survey: s, ctx: ctx, aside: map[string]bool{}}
+	r.Rebuilt = s.rebuild
+	r.catalog = catalog.New(dir, &manifest.Version{NextNumber: s.nextNumber})
+	r.Output.Catalog = r.catalog
+	r.Output.TableBytes = max(r.Output.TableBytes, min(s.version.TableBytes()/64, 128<<20))
+	v, err := r.mend()
+	if err == nil {
+		err = r.setAside()
+	}
+	if err != nil {
+		r.catalog.Discard(r.written...)
+		return Report{}, err
+	}
+	if err := r.catalog.Replace(v); err != nil {
+		return Report{}, err
+	}
+	live := catalog.Names(v)
+	r.catalog.Discard(slices.DeleteFunc(slices.Concat(s.numbered, r.written), func(name string) bool {
+		return slices.Contains(live, name)
+	})...)
+	return r.Report, nil
+}
+
+// mend writes the tables that the store lacks, and returns its new version.
+func (r *repairer) mend() (*manifest.Version, error) {
+	v := &manifest.Version{FlushedSeq: r.version.FlushedSeq}
+	for level, t := range r.version.Tables {
+		run := manifest.Run{t}
+		if r.damaged[t.Number] {
+			var err error
+			if run, err = r.salvage(level, t); err != nil {
+				return nil, err
+			}
+		}
+		if level == 0 {
+			v.Level0 = append(v.Level0, run...)
+		} else {
+			v.Deeper[level] = append(v.Deeper[level], run...)
+		}
+	}
+	if err := r.replayLogs(v); err != nil {
+		return nil, err
+	}
+	if r.rebuild {
+		return r.mergeAll(v)
+	}
+	return v, nil
+}
+
+func (r *repairer) write(source tables.Source) (manifest.Run, error) {
+	run, err := r.Output.Write(source)
+	for _, t := range run {
+		r.written = append(r.written, catalog.Table.Name(t.Number))
+	}
+	return run, err
+}
+
+// setAside gives a second name to the files that are damaged, or that nothing
+// accounts for and may hold what was lost.
+func (r *repairer) setAside() error {
+	known := catalog.Names(r.version)
+	for _, name := range r.numbered {
+		r.aside[name] = r.aside[name] || !slices.Contains(known, name)
+	}
+	r.aside[catalog.ManifestName] = r.rebuild
+	for _, name := range slices.Sorted(maps.Keys(r.aside)) {
+		if !r.aside[name] || !slices.Contains(r.names, name) {
+			continue
+		}
+		to := name + ".damaged"
+		for n := 2; slices.Contains(r.names, to); n++ {
+			to = fmt.Sprintf("%s.damaged-%d", name, n)
+		}
+		if err := r.dir.Clone(r.ctx, name, r.dir, to, true); err != nil {
+			return err
+		}
+		r.SetAside = append(r.SetAside, r.dir.Join(to))
+	}
+	return nil
+}
+
+// damage sorts an error: true for damage, and back with any other.
+func damage(err error) (bool, error) {
+	if errors.Is(err, kv.ErrCorrupt) {
+		return true, nil
+	}
+	return false, err
+}

@@ -1,0 +1,325 @@
+// Package simfs is a file system for tests, which can fail any call, fill up,
+// and show what a power cut or a kill would leave.
+//
+// It is as strict as any real one: nothing is durable until it is synced, a
+// failed sync drops what it should have written, and an open file can be
+// neither removed nor renamed.
+package simfs
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"path/filepath"
+	"slices"
+	"sync"
+	"syscall"
+
+	"github.com/varve/varve/vfs"
+)
+
+// An Op is one call.
+type Op struct {
+	Kind string // "create", "write", "mapwrite", "sync", "syncdir", ...
+	Path string
+}
+
+// Changes reports whether the call can change what a crash would leave.
+func (op Op) Changes() bool {
+	return !slices.Contains([]string{"open", "read", "mapread", "size", "list", "free", "lock", "map", "close"}, op.Kind)
+}
+
+// Hooks watch and fail calls. They run one at a time, and no call runs beside
+// them. They may take images, but not call the file system.
+type Hooks struct {
+	// Fail returns the error for a call, or nil. With io.ErrShortWrite, half of
+	// a write is done, and any other call succeeds.
+	Fail func(Op) error
+	// After is told of each call when it has ended.
+	After func(Op)
+	// Stall runs before a call, and unlike the others holds up nothing else.
+	Stall func(Op)
+}
+
+// An FS is a vfs.FS.
+type FS struct {
+	calls sync.Mutex // held for a call and its hooks
+
+	mu       sync.Mutex
+	hooks    Hooks
+	capacity int64
+	nodes    map[string]*node // as the process sees them
+	durable  map[string]*node
+	unsynced []dirChange
+	locks    map[string]int // the number of sharers, or -1
+	handles  int
+	misuse   []string
+}
+
+// A dirChange reaches the disk whole or not at all.
+type dirChange struct {
+	remove, add string
+	node        *node
+}
+
+func (c dirChange) apply(nodes map[string]*node) {
+	if delete(nodes, c.remove); c.add != "" {
+		nodes[c.add] = c.node
+	}
+}
+
+// New returns an empty file system.
+func New() *FS {
+	return &FS{capacity: 1 << 50, nodes: map[string]*node{}, durable: map[string]*node{}, locks: map[string]int{}}
+}
+
+// SetHooks replaces the hooks.
+func (f *FS) SetHooks(h Hooks) {
+	f.calls.Lock()
+	defer f.calls.Unlock()
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.hooks = h
+}
+
+// SetCapacity sets how many bytes the files may have in all.
+func (f *FS) SetCapacity(n int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.capacity = n
+}
+
+// Used returns the bytes in all the files.
+func (f *FS) Used() int64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.used()
+}
+
+func (f *FS) used() (n int64) {
+	for _, node := range f.nodes {
+		n += int64(len(node.data))
+	}
+	return n
+}
+
+// Handles returns the number of open files, mappings and locks.
+func (f *FS) Handles() int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.handles
+}
+
+// Misuse lists the calls that would fail on some platform.
+func (f *FS) Misuse() []string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return slices.Clone(f.misuse)
+}
+
+// do runs a call. Its body is given the injected error, if it asks for that.
+func (f *FS) do(kind, path string, body func(fault error) error) error {
+	op := Op{kind, path}
+	f.mu.Lock()
+	stall := f.hooks.Stall
+	f.mu.Unlock()
+	if stall != nil {
+		stall(op)
+	}
+	f.calls.Lock()
+	defer f.calls.Unlock()
+	var fault error
+	if f.hooks.Fail != nil {
+		fault = f.hooks.Fail(op)
+	}
+	if fault == io.ErrShortWrite && kind != "write" && kind != "mapwrite" {
+		fault = nil
+	}
+	f.mu.Lock()
+	err := body(fault)
+	f.mu.Unlock()
+	if f.hooks.After != nil {
+		f.hooks.After(op)
+	}
+	if err != nil && err != io.EOF {
+		err = &fs.PathError{Op: kind, Path: path, Err: err}
+	}
+	return err
+}
+
+// try is do for calls that a fault simply prevents.
+func (f *FS) try(kind, path string, body func() error) error {
+	return f.do(kind, path, func(fault error) error {
+		if fault != nil {
+			return fault
+		}
+		return body()
+	})
+}
+
+func isDir(nodes map[string]*node, path string) bool {
+	return path == filepath.Dir(path) || nodes[path] != nil && nodes[path].dir
+}
+
+func (f *FS) change(c dirChange) error {
+	if c.add != "" && !isDir(f.nodes, filepath.Dir(c.add)) || c.node == nil {
+		return fs.ErrNotExist
+	}
+	if c.remove != "" && (c.node.open > 0 || f.nodes[c.add] != nil && f.nodes[c.add].open > 0) && c.node.links == 0 {
+		f.misuse = append(f.misuse, fmt.Sprintf("%s was removed or renamed while open", c.remove))
+		return fs.ErrPermission
+	}
+	if c.remove == "" && f.nodes[c.add] != nil {
+		return fs.ErrExist
+	}
+	c.apply(f.nodes)
+	f.unsynced = append(f.unsynced, c)
+	return nil
+}
+
+// Create implements vfs.FS.
+func (f *FS) Create(name string) (file vfs.File, err error) {
+	err = f.try("create", name, func() error {
+		n := new(node)
+		err := f.change(dirChange{add: name, node: n})
+		if err == nil {
+			file = f.newHandle(name, n, true)
+		}
+		return err
+	})
+	return file, err
+}
+
+// Open implements vfs.FS.
+func (f *FS) Open(name string) (file vfs.File, err error) {
+	err = f.try("open", name, func() error {
+		if f.nodes[name] == nil {
+			return fs.ErrNotExist
+		}
+		file = f.newHandle(name, f.nodes[name], false)
+		return nil
+	})
+	return file, err
+}
+
+// Remove implements vfs.FS.
+func (f *FS) Remove(name string) error {
+	return f.try("remove", name, func() error {
+		if len(f.list(name)) > 0 {
+			return fs.ErrExist
+		}
+		return f.change(dirChange{remove: name, node: f.nodes[name]})
+	})
+}
+
+// Rename implements vfs.FS. A failure may come after the deed, as over NFS.
+func (f *FS) Rename(oldname, newname string) error {
+	return f.do("rename", newname, func(fault error) error {
+		if fault != nil && fault != syscall.EIO {
+			return fault
+		}
+		return cmp.Or(f.change(dirChange{remove: oldname, add: newname, node: f.nodes[oldname]}), fault)
+	})
+}
+
+// Link implements vfs.FS.
+func (f *FS) Link(oldname, newname string) error {
+	return f.try("link", newname, func() error {
+		err := f.change(dirChange{add: newname, node: f.nodes[oldname]})
+		if err == nil {
+			f.nodes[oldname].links++
+		}
+		return err
+	})
+}
+
+// MkdirAll implements vfs.FS.
+func (f *FS) MkdirAll(dir string) error {
+	return f.try("mkdir", dir, func() error { return f.mkdir(dir) })
+}
+
+func (f *FS) mkdir(dir string) error {
+	if isDir(f.nodes, dir) {
+		return nil
+	}
+	if err := f.mkdir(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	return f.change(dirChange{add: dir, node: &node{dir: true}})
+}
+
+// List implements vfs.FS.
+func (f *FS) List(dir string) (names []string, err error) {
+	err = f.try("list", dir, func() error {
+		if !isDir(f.nodes, dir) {
+			return fs.ErrNotExist
+		}
+		names = f.list(dir)
+		return nil
+	})
+	return names, err
+}
+
+func (f *FS) list(dir string) (names []string) {
+	for _, path := range slices.Sorted(maps.Keys(f.nodes)) {
+		if filepath.Dir(path) == dir {
+			names = append(names, filepath.Base(path))
+		}
+	}
+	return names
+}
+
+// SyncDir implements vfs.FS.
+func (f *FS) SyncDir(dir string) error {
+	return f.try("syncdir", dir, func() error {
+		f.unsynced = slices.DeleteFunc(f.unsynced, func(c dirChange) bool {
+			here := filepath.Dir(cmp.Or(c.add, c.remove)) == dir
+			if here {
+				c.apply(f.durable)
+			}
+			return here
+		})
+		return nil
+	})
+}
+
+// FreeBytes implements vfs.FS.
+func (f *FS) FreeBytes(dir string) (n int64, err error) {
+	err = f.try("free", dir, func() error {
+		n = max(f.capacity-f.used(), 0)
+		return nil
+	})
+	return n, err
+}
+
+// Lock implements vfs.FS.
+func (f *FS) Lock(dir string, shared bool) (io.Closer, error) {
+	l := &lock{f, dir, -1}
+	if shared {
+		l.weight = 1
+	}
+	return l, f.try("lock", dir, func() error {
+		if held := f.locks[dir]; held < 0 || held > 0 && !shared {
+			return vfs.ErrLocked
+		}
+		f.locks[dir] += l.weight
+		f.handles++
+		return nil
+	})
+}
+
+type lock struct {
+	fs     *FS
+	dir    string
+	weight int
+}
+
+func (l *lock) Close() error {
+	l.fs.mu.Lock()
+	defer l.fs.mu.Unlock()
+	l.fs.locks[l.dir] -= l.weight
+	l.fs.handles--
+	return nil
+}

@@ -1,0 +1,28 @@
+package wire
+
+import "slices"
+
+const windowBytes = 256 << 10
+
+// A Window slides a buffer along a file.
+type Window struct {
+	Source
+	Size int64
+	Err  error // of the first read that failed; what From returns is then junk
+
+	buf   []byte
+	start int64 // the offset of buf
+}
+
+// From returns the file from offset on: at least n bytes, if it has that many.
+// They are valid until the next call.
+func (w *Window) From(offset int64, n int) []byte {
+	if end := min(offset+int64(n), w.Size); offset < w.start || end > w.start+int64(len(w.buf)) {
+		n = int(min(int64(max(n, windowBytes)), w.Size-offset))
+		w.buf, w.start = slices.Grow(w.buf[:0], n)[:n], offset
+		if err := w.ReadFull(w.buf, offset); w.Err == nil {
+			w.Err = err
+		}
+	}
+	return w.buf[offset-w.start:]
+}

@@ -1,0 +1,23 @@
+package lsm
+
+// OpenTiny opens a store with sizes far below those that any budget gives, so
+// that a few kilobytes rotate logs, flush, compact, evict and reopen tables.
+func OpenTiny(dir string, opts *Options) (*DB, error) {
+	cfg, err := newConfig(opts)
+	if err != nil {
+		return nil, err
+	}
+	cfg.memtableBytes, cfg.minTableBytes = 8<<10, 4<<10
+	cfg.limits.CacheBytes, cfg.limits.RootBytes, cfg.limits.OpenFiles = 0, 8<<10, 16
+	return open(dir, cfg)
+}
+
+// OpenUnmapped opens a store as if it were larger than memory.
+func OpenUnmapped(dir string, opts *Options) (*DB, error) {
+	cfg, err := newConfig(opts)
+	if err != nil {
+		return nil, err
+	}
+	cfg.limits.MapBytes = 0
+	return open(dir, cfg)
+}

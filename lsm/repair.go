@@ -1,0 +1,80 @@
+package lsm
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/varve/varve/internal/repair"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/sstable"
+)
+
+// A RepairReport says what Repair did. The zero report means that the store was
+// whole, and was not changed.
+type RepairReport struct {
+	// ManifestRebuilt says that the manifest was lost, and the store was put
+	// together from the files that were there. The loss of a whole file cannot
+	// then be seen, and if a crash had left replaced files behind, keys deleted
+	// just before it may be back.
+	ManifestRebuilt bool
+	// LostKeys are the ranges in which a table had entries that are gone.
+	LostKeys []LostKeys
+	// LostCommits is nil unless a log was damaged.
+	LostCommits *LostCommits
+	// SetAside has the paths at which damaged and unfinished files now lie.
+	// The store never reads or deletes them.
+	SetAside []string
+}
+
+// LostKeys is a range in which some entries were lost.
+type LostKeys struct {
+	Range
+	File string // that held them
+	// OlderMayShow says that other tables reach into the range, so that a key
+	// may have an older value again, or be back after a delete.
+	OlderMayShow bool
+}
+
+// LostCommits describes the newest commits, which were lost with the rest of a
+// damaged log. All earlier ones were kept.
+type LostCommits struct {
+	File   string
+	Offset int64
+	After  time.Time // of the last commit kept, or zero if that is not known
+	Writes int64     // at least this many puts and deletes
+}
+
+// Repair makes a damaged store open again, and reports what was lost. It keeps
+// every intact block of every table, and the commits in the logs up to the first
+// damage. It deletes no damaged file, and may be run again if it is cut short.
+//
+// The store must be closed. One in a newer format is left untouched.
+func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport, err error) {
+	cfg, err := newConfig(opts)
+	if err == nil && cfg.ReadOnly {
+		err = ErrReadOnly
+	}
+	if err != nil {
+		return report, err
+	}
+	d, lock, err := lockDir(dir, cfg, false)
+	if err != nil {
+		return report, err
+	}
+	done, err := repair.Run(ctx, d, repair.Options{
+		MemtableBytes: cfg.memtableBytes,
+		Limits:        cfg.limits,
+		Output: tables.Output{
+			Compression: sstable.Compression(cfg.Compression), TableBytes: cfg.minTableBytes, TableKeys: cfg.tableKeys,
+		},
+	})
+	if err = errors.Join(err, lock.Close()); err != nil {
+		return report, err
+	}
+	report = RepairReport{ManifestRebuilt: done.Rebuilt, LostCommits: (*LostCommits)(done.LostCommits), SetAside: done.SetAside}
+	for _, lost := range done.LostKeys {
+		report.LostKeys = append(report.LostKeys, LostKeys{Range{lost.Start, lost.End}, lost.File, lost.OlderMayShow})
+	}
+	return report, nil
+}

@@ -1,0 +1,122 @@
+package sstable
+
+import (
+	"bytes"
+	"context"
+	"errors"
+
+	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/kv"
+)
+
+// Verify reads the bytes that Open did not, from the file and not the cache. It
+// checks that the entries are in order, that the index and the filter lead to
+// each, and that the properties describe them. It gives report each damaged
+// place, and stops only for an error of another kind.
+func (r *Reader) Verify(ctx context.Context, report func(error)) error {
+	v := verifier{Reader: r, report: report, dataEnd: wire.StampBytes}
+	_, err := format.ReadStamp(r.Source, 0, r.id)
+	v.note(err)
+	v.checkFilter()
+	indexEnd := r.filterExtent((r.filterLines - 1) / linesPerPage).end
+	for page := 0; page < r.root.count() && v.err == nil; page++ {
+		x := r.root.extent(page)
+		v.expect(x.start == indexEnd, x.start, "the index has a hole")
+		v.checkPage(ctx, page)
+		indexEnd = x.end
+	}
+	if v.err == nil && !v.damaged {
+		v.expect(v.dataEnd == r.filterStart && indexEnd == r.rootStart, v.dataEnd, "the table has a hole")
+		v.expect(bytes.Equal(wire.AppendProperties(nil, v.seen.Properties), wire.AppendProperties(nil, r.props)),
+			r.rootStart, "the properties do not describe the entries")
+	}
+	return v.err
+}
+
+type verifier struct {
+	*Reader
+	fetcher
+	report  func(error)
+	damaged bool
+	err     error
+
+	filter  []byte // with every bit set where it is damaged
+	dataEnd int64
+	seen    tally
+	block   block
+	loaded  unpacked
+}
+
+func (v *verifier) note(err error) bool {
+	if errors.Is(err, kv.ErrCorrupt) {
+		v.damaged = true
+		v.report(err)
+	} else if v.err == nil {
+		v.err = err
+	}
+	return err == nil
+}
+
+func (v *verifier) expect(ok bool, offset int64, otherwise string) bool {
+	return ok || v.note(v.Corrupt(offset, otherwise))
+}
+
+func (v *verifier) checkFilter() {
+	for page := int64(0); page*linesPerPage < v.filterLines && v.err == nil; page++ {
+		x := v.filterExtent(page)
+		lines, err := v.load(x, roleFilter, &v.stored)
+		if !v.note(err) {
+			lines = bytes.Repeat([]byte{0xff}, int(x.end-x.start-frameHeaderBytes))
+		}
+		v.filter = append(v.filter, lines...)
+	}
+}
+
+func (v *verifier) checkPage(ctx context.Context, page int) {
+	x, err := v.fetchIndex(v.Reader, page)
+	if !v.note(err) || !v.note(ctx.Err()) {
+		return
+	}
+	v.expect(bytes.Equal(x.separator(x.count()-1), v.root.separator(page)), v.rootStart, "the root disagrees with the index")
+	for i := 0; i < x.count() && v.err == nil; i++ {
+		at := x.extent(i)
+		v.expect(v.damaged || at.start == v.dataEnd, at.start, "the table has a hole")
+		if v.note(v.fetchBlock(v.Reader, position{page, i}, at, true, &v.block)) &&
+			v.expect(v.loaded.unpack(&v.block, kv.AllVersions), at.start, "malformed block") {
+			problem := v.checkBlock(x, position{page, i})
+			v.expect(problem == "", at.start, problem)
+		}
+		v.dataEnd = at.end
+	}
+}
+
+// checkBlock returns what is wrong with the loaded block, if anything.
+func (v *verifier) checkBlock(x index, pos position) string {
+	var e, result kv.Entry
+	for i := range v.loaded.items {
+		v.loaded.entry(i, &e)
+		newerSeq := v.seen.lastSeq
+		_, sameKey, err := v.seen.check(&e)
+		if err != nil {
+			return "entries are out of order"
+		}
+		if !sameKey {
+			newerSeq = 0
+		}
+		v.seen.add(&e, 0, sameKey)
+		h := bloom.Sum(e.Key)
+		switch {
+		case !h.MayBeIn(v.filter[h.Line(int(v.filterLines))*bloom.LineBytes:]):
+			return "the filter lacks a key"
+		case v.block.find(e.Key, e.Seq, &result) != found || result.Seq != e.Seq || !bytes.Equal(result.Value, e.Value):
+			return "a search of the block misses an entry"
+		case v.damaged: // the entry before may be unknown
+		case i == 0 && v.block.newerSeq != newerSeq:
+			return "a block disagrees with the one before"
+		case !sameKey && (v.root.search(e.Key) != pos.page || x.search(e.Key) != pos.record):
+			return "the index misses a key"
+		}
+	}
+	return ""
+}
