@@ -14,6 +14,7 @@ import (
 	"github.com/varve/varve/internal/epoch"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/vfs"
 )
 
@@ -47,16 +48,17 @@ type DB struct {
 
 	mu struct {
 		sync.Mutex
-		changed   sync.Cond
-		version   *manifest.Version
-		active    *generation   // the writer's, for those who do not hold its lock
-		sealed    []*generation // oldest first
-		spare     *logFile      // named in the manifest, and empty
-		needLog   bool
-		idleUntil uint64 // the sequence number at which the store stops being idle
-		watching  bool   // for idleness
-		reaping   int
-		throttle  throttle
+		changed      sync.Cond
+		version      *manifest.Version
+		active       *generation     // the writer's, for those who do not hold its lock
+		sealed       []*generation   // oldest first
+		spare        *logFile        // named in the manifest, and empty
+		usedMemtable *memtable.Table // or nil
+		needLog      bool
+		idleUntil    uint64 // the sequence number at which the store stops being idle
+		watching     bool   // for idleness
+		reaping      int
+		throttle     throttle
 
 		flusher, compactor worker
 	}
@@ -179,6 +181,7 @@ func (db *DB) release() error {
 	db.mu.spare.close()
 	db.unref(last)
 	db.awaitReaping()
+	db.freeUsedMemtable()
 	return db.dirLock.Close()
 }
 

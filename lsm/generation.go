@@ -78,9 +78,8 @@ func (db *DB) makeRoom(b *batch.Batch) (*generation, error) {
 		return nil, ErrClosed
 	}
 	if w.active == nil || !w.active.mem.Fits(b.Load) {
-		busy := w.active != nil && w.active.mem.Fill() > 0.5
 		db.seal()
-		if err := db.activate(b.Load, busy); err != nil {
+		if err := db.activate(b.Load); err != nil {
 			return nil, err
 		}
 	}
@@ -101,11 +100,11 @@ func (db *DB) seal() {
 }
 
 // activate starts a generation that fits load. It needs db.writer.
-func (db *DB) activate(load memtable.Load, busy bool) error {
+func (db *DB) activate(load memtable.Load) error {
 	if err := db.awaitRoom(); err != nil {
 		return err
 	}
-	mem, err := memtable.New(memtable.Options{Bytes: db.cfg.memtableBytes, Reserve: load, Busy: busy})
+	mem, err := memtable.New(memtable.Options{Bytes: db.cfg.memtableBytes, Reserve: load, Reuse: db.takeUsedMemtable()})
 	if err != nil {
 		return err
 	}
@@ -128,5 +127,31 @@ func (db *DB) distrust(g *generation, cause error) {
 	if live {
 		db.seal()
 		db.cfg.log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
+	}
+}
+
+// retire frees a memtable that nothing uses, or keeps it for the next generation
+// if the budget has room for that one.
+func (db *DB) retire(mem *memtable.Table) {
+	db.mu.Lock()
+	keep := db.mu.usedMemtable == nil && db.mu.active != nil && len(db.mu.sealed) == 0 &&
+		db.mu.watching && mem.Bytes() <= db.mu.active.mem.Bytes()
+	if keep {
+		db.mu.usedMemtable = mem
+	}
+	db.mu.Unlock()
+	if !keep {
+		mem.Free()
+	}
+}
+
+func (db *DB) takeUsedMemtable() (mem *memtable.Table) {
+	db.update(func() { mem, db.mu.usedMemtable = db.mu.usedMemtable, nil })
+	return mem
+}
+
+func (db *DB) freeUsedMemtable() {
+	if mem := db.takeUsedMemtable(); mem != nil {
+		mem.Free()
 	}
 }

@@ -24,6 +24,7 @@ func (db *DB) watchForIdleness() {
 			db.mu.idleUntil, db.mu.watching = db.seq.Load()+idleWrites, false
 			db.mu.compactor.kick()
 		})
+		db.freeUsedMemtable()
 	}
 }
 

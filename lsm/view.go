@@ -74,7 +74,7 @@ func (db *DB) unref(v *view) {
 		db.gate.Wait()
 		for _, g := range v.generations {
 			if g.refs.Add(-1) == 0 {
-				g.mem.Free()
+				db.retire(g.mem)
 			}
 		}
 		db.tables.Release(v.runs)

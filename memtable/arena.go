@@ -80,3 +80,7 @@ func (t *Table) key(node ref) []byte {
 	end := nodeBytes + int(binary.LittleEndian.Uint32(b))
 	return b[nodeBytes:end:end]
 }
+
+// denseHashes moves the index and the filter to large pages, once there are
+// enough keys to touch them all over.
+func (t *Table) denseHashes() { offheap.Dense(t.region.Bytes[:9*len(t.index)]) }

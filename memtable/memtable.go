@@ -4,10 +4,14 @@
 // any number of readers, none of which takes a lock. It has a node for each
 // key, and from each node a chain of versions, newest first. Nodes grow from
 // the front of the arena and versions from the back, so that a search touches
-// only keys. A hash index finds a key's node without a search.
+// only keys. A filter and a hash index find a key's node without a search.
 //
-// Everything is written before the atomic store that links it in, and only
-// links change afterwards.
+// A search of a large skiplist is a chain of cache misses. So new nodes wait in
+// a short pending list, where readers look too, and are linked in together, by
+// searches whose misses overlap.
+//
+// Everything is written before the atomic store that lets a reader reach it,
+// and only links change afterwards.
 package memtable
 
 import (
@@ -28,9 +32,9 @@ type Options struct {
 	Bytes int64
 	// Reserve is what must fit in any case; the table is enlarged for it.
 	Reserve Load
-	// Busy says that the table is likely to fill, so it may as well take its
-	// memory in large pages, which is faster.
-	Busy bool
+	// Reuse, if set, is a table that nothing uses any more. New frees it or,
+	// to spare the page faults, takes over its memory.
+	Reuse *Table
 }
 
 // A Load is an amount to be added.
@@ -45,51 +49,68 @@ func (l Load) arenaBytes() int64 {
 	return l.Bytes + int64(l.Entries)*(nodeBytes+unit+versionBytes+2*(unit-1))
 }
 
+const maxPending = 32
+
+// A handle is the low half of a key's hash, and its node. Zero is none.
+type handle = uint64
+
 // A Table is a sorted set of entries. Add, Fits and Fill belong to the writer.
 type Table struct {
 	region *offheap.Region
 	arena  []byte
-	index  []atomic.Uint64 // low half of the key's hash, node; open addressing
+	filter []atomic.Uint64 // four bits of one word for each key
+	index  []atomic.Uint64 // of the handles of linked nodes; open addressing
 	head   ref
 	height atomic.Int32
 	filled atomic.Bool
-	_      [64]byte // the rest is the writer's
+	_      [64]byte
 
+	// The handles of nodes that are not linked yet, up to the first zero. They
+	// are cleared only when all are linked, so a reader looks here first.
+	pending [maxPending]atomic.Uint64
+
+	// The writer's:
 	front, back int // the free part of the arena
 	keys        int
 	entries     int
 	spare       int64 // of the room that Fits saw, what towers may take
 	random      uint64
-	last        ref            // the node added last
-	before      [maxHeight]ref // at each level, the last node at or before it
+	linker
 }
 
 // New returns an empty table.
 func New(opts Options) (*Table, error) {
 	const minBytes, sparseBytes = 4096, 1 << 20
 	size := min(max(opts.Bytes, minBytes), 1<<32)
-	slots := int64(1) << bits.Len64(uint64(max(size/128, int64(opts.Reserve.Entries)*4/3)))
-	arenaBytes := (max(size-8*slots, opts.Reserve.arenaBytes()+minBytes/2) + 7) &^ 7
-	if arenaBytes >= unit<<32 {
+	slots := int64(1) << bits.Len64(uint64(max(size/128-1, int64(opts.Reserve.Entries)*4/3)))
+	hashBytes := 9 * slots
+	size = (max(size, hashBytes+opts.Reserve.arenaBytes()+minBytes/2) + 7) &^ 7
+	if size-hashBytes >= unit<<32 {
 		return nil, errTooLarge
 	}
-	region, err := offheap.New(8*slots + arenaBytes)
-	if err != nil {
-		return nil, err
+	t := new(Table)
+	if old := opts.Reuse; old != nil && old.Bytes() == size {
+		t.region = old.region
+		clear(t.region.Bytes[:hashBytes+unit*maxHeight])
+	} else {
+		if old != nil {
+			old.Free()
+		}
+		var err error
+		if t.region, err = offheap.New(size); err != nil {
+			return nil, err
+		}
+		// Small pages where a few keys would touch, and large ones beyond.
+		if inner := size - hashBytes - 2*sparseBytes; inner > 0 {
+			offheap.Dense(t.region.Bytes[hashBytes+sparseBytes:][:inner])
+		}
 	}
-	t := &Table{region: region, arena: region.Bytes[8*slots:], index: offheap.Uint64s(region.Bytes[:8*slots])}
-	if opts.Busy {
-		offheap.Dense(region.Bytes)
-	} else if len(t.arena) > 4*sparseBytes {
-		offheap.Dense(t.arena[sparseBytes : len(t.arena)-sparseBytes])
-	}
+	b := t.region.Bytes
+	t.index, t.filter, t.arena = offheap.Uint64s(b[:8*slots]), offheap.Uint64s(b[8*slots:hashBytes]), b[hashBytes:]
 	t.back, t.random = len(t.arena), rand.Uint64()|1
 	t.head = t.newNode(nil, maxHeight)
-	t.last = t.head
-	for level := range t.before {
-		t.before[level] = t.head
-	}
 	t.height.Store(1)
+	t.search(nil, &t.before)
 	t.Fits(opts.Reserve)
 	return t, nil
 }
@@ -114,8 +135,11 @@ func (t *Table) Fill() float64 {
 // Len returns the number of entries added.
 func (t *Table) Len() int { return t.entries }
 
+// Empty reports whether nothing has been added. Readers may call it.
+func (t *Table) Empty() bool { return !t.filled.Load() }
+
 // Bytes returns the memory that the table holds when it is full.
-func (t *Table) Bytes() int64 { return int64(len(t.arena)) + 8*int64(len(t.index)) }
+func (t *Table) Bytes() int64 { return int64(len(t.arena)) + 9*int64(len(t.index)) }
 
 // Add copies in an entry, whose Seq must be above that of its key's versions.
 func (t *Table) Add(e *kv.Entry) {
@@ -123,44 +147,22 @@ func (t *Table) Add(e *kv.Entry) {
 		t.filled.Store(true)
 	}
 	hash := bloom.Sum(e.Key)
-	node, slot := t.find(e.Key, hash)
-	if node != 0 {
+	if node := t.find(e.Key, hash); node != 0 {
 		newest := t.word(node, newestField)
 		newest.Store(uint32(t.newVersion(e, ref(newest.Load()))))
 		return
 	}
-	if !t.followsLast(e.Key) {
-		t.search(e.Key, &t.before)
-	}
 	height := t.nextHeight()
-	node = t.newNode(e.Key, height)
+	node := t.newNode(e.Key, height)
 	t.initWord(node, newestField, t.newVersion(e, 0))
-	t.initWord(node, prevField, t.before[0])
-	next := t.next(t.before[0], 0)
-	for level := range height {
-		t.initWord(node, nextField(level), t.next(t.before[level], level))
-		t.word(t.before[level], nextField(level)).Store(uint32(node))
-		t.before[level] = node
+	n := t.keys % maxPending
+	t.lanes[n].node, t.lanes[n].height = node, height
+	t.pending[n].Store(uint64(hash)<<32 | uint64(node))
+	word, mask := t.filterBits(hash)
+	word.Store(word.Load() | mask)
+	if t.keys++; n == maxPending-1 {
+		t.linkPending()
 	}
-	if next != 0 {
-		t.word(next, prevField).Store(uint32(node))
-	}
-	if int32(height) > t.height.Load() {
-		t.height.Store(int32(height))
-	}
-	slot.Store(uint64(hash)<<32 | uint64(node))
-	t.last = node
-	t.keys++
-}
-
-// followsLast reports whether key belongs right after the node added last, in
-// which case t.before is already right.
-func (t *Table) followsLast(key []byte) bool {
-	if t.last != t.head && bytes.Compare(t.key(t.last), key) > 0 {
-		return false
-	}
-	next := t.next(t.last, 0)
-	return next == 0 || bytes.Compare(key, t.key(next)) < 0
 }
 
 // nextHeight promotes one node in four to each next level.
@@ -173,12 +175,15 @@ func (t *Table) nextHeight() int {
 	return 1 + extra
 }
 
-// search returns the last node below key, or the head, and the node that it saw
-// after that one. It fills in before, if given, with the former for each level.
+// search returns the last linked node below key, or the head, and the node that
+// it saw after that one. It fills in before, if given, with the former for each level.
 func (t *Table) search(key []byte, before *[maxHeight]ref) (node, next ref) {
-	node = t.head
+	node, level := t.head, int(t.height.Load())-1
+	if before != nil {
+		level = maxHeight - 1
+	}
 	var bound ref // known not to be below key
-	for level := int(t.height.Load()) - 1; level >= 0; level-- {
+	for ; level >= 0; level-- {
 		for {
 			if next = t.next(node, level); next == bound || bytes.Compare(t.key(next), key) >= 0 {
 				break
@@ -192,29 +197,47 @@ func (t *Table) search(key []byte, before *[maxHeight]ref) (node, next ref) {
 	return node, next
 }
 
-// find returns key's node, or zero and the slot of the index that it would take.
-func (t *Table) find(key []byte, hash bloom.Hash) (ref, *atomic.Uint64) {
-	for i := uint64(hash) >> 32; ; i++ {
-		slot := &t.index[i&uint64(len(t.index)-1)]
-		w := slot.Load()
-		if w == 0 || uint32(w>>32) == uint32(hash) && bytes.Equal(t.key(ref(w)), key) {
-			return ref(w), slot
+func (t *Table) filterBits(hash bloom.Hash) (word *atomic.Uint64, mask uint64) {
+	h := uint64(hash)
+	return &t.filter[h&uint64(len(t.filter)-1)], 1<<(h>>58) | 1<<(h>>52&63) | 1<<(h>>46&63) | 1<<(h>>40&63)
+}
+
+func (t *Table) slot(i uint32) *atomic.Uint64 { return &t.index[uint(i)&uint(len(t.index)-1)] }
+
+// find returns key's node, or zero.
+func (t *Table) find(key []byte, hash bloom.Hash) ref {
+	if word, mask := t.filterBits(hash); word.Load()&mask != mask {
+		return 0
+	}
+	is := func(h handle) bool { return uint32(h>>32) == uint32(hash) && bytes.Equal(t.key(ref(h)), key) }
+	probe := func() ref {
+		for i := uint32(hash); ; i++ {
+			if h := t.slot(i).Load(); h == 0 || is(h) {
+				return ref(h)
+			}
 		}
 	}
+	// The pending list is busy with the writer's stores, so the index is tried
+	// first too. It must be tried last, in case the node is just being linked.
+	if node := probe(); node != 0 {
+		return node
+	}
+	for i := range t.pending {
+		if h := t.pending[i].Load(); h == 0 {
+			break
+		} else if is(h) {
+			return ref(h)
+		}
+	}
+	return probe()
 }
 
 // Get finds the newest version of key that is not above seq, and sets e to it.
 // The slices point into the table. The hash is bloom.Sum(key).
 func (t *Table) Get(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool {
-	if t.Empty() {
-		return false
-	}
-	node, _ := t.find(key, hash)
+	node := t.find(key, hash)
 	return node != 0 && t.read(node, t.newest(node), seq, e) != 0
 }
-
-// Empty reports whether nothing has been added. Readers may call it.
-func (t *Table) Empty() bool { return !t.filled.Load() }
 
 // read sets e to the first version, from the given one on, that is not above
 // seq. It returns that version, or zero.

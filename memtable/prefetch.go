@@ -1,0 +1,57 @@
+package memtable
+
+// A prefetcher speeds up a long walk, such as a flush, which would otherwise
+// wait for each node and then for its value. A higher level of the skiplist cuts
+// the way ahead into stretches, and it walks those side by side.
+type prefetcher struct {
+	steps int
+	until ref  // the end of what is warm, or zero
+	sink  byte // of the loads
+}
+
+const (
+	prefetchAfter = 128 // steps
+	prefetchLevel = 2
+	prefetchLanes = 32
+)
+
+// passed tells p of a step forward from node.
+func (p *prefetcher) passed(t *Table, node ref) {
+	if p.steps++; p.steps == prefetchAfter {
+		var before [maxHeight]ref
+		t.search(t.key(node), &before)
+		p.warm(t, before[prefetchLevel])
+	} else if node == p.until {
+		p.warm(t, node)
+	}
+}
+
+func (p *prefetcher) warm(t *Table, from ref) {
+	var lanes [prefetchLanes]struct{ at, end ref }
+	n := 0
+	for ; n < len(lanes) && from != 0; n++ {
+		lanes[n].at, from = t.next(from, 0), t.next(from, prefetchLevel)
+		if lanes[n].end = from; lanes[n].at == 0 {
+			break
+		}
+	}
+	p.until = from
+	var versions [prefetchLanes]ref
+	for n > 0 {
+		for i := range n {
+			versions[i] = t.newest(lanes[i].at)
+		}
+		left := 0
+		for i, l := range lanes[:n] {
+			// Two lines more hold most values. What lies there is older, so
+			// the writer is done with it.
+			at := versions[i].offset()
+			p.sink += t.arena[at] + t.arena[min(at+64, len(t.arena)-1)] + t.arena[min(at+112, len(t.arena)-1)]
+			if next := t.next(l.at, 0); l.at != l.end && next != 0 {
+				lanes[left].at, lanes[left].end = next, l.end
+				left++
+			}
+		}
+		n = left
+	}
+}
