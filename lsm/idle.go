@@ -40,5 +40,5 @@ func (db *DB) worthFlushing() bool {
 		bytes, entries = bytes+t.Size, entries+t.Entries
 	}
 	mayHide := min(int64(g.mem.Len()), entries) * (bytes / max(entries, 1))
-	return max(g.log.bytes(), mayHide) >= max(bytes/32, 1<<20)
+	return max(g.log.bytes(), mayHide) >= max(bytes/32, 256<<10)
 }

@@ -1,0 +1,137 @@
+package lsm_test
+
+import (
+	"encoding/binary"
+	"fmt"
+	"os"
+	"runtime/debug"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/internal/simfs"
+	"github.com/varve/varve/lsm"
+)
+
+func TestPutAppendValueAndNextDoNotAllocate(t *testing.T) {
+	if lsm.Race {
+		t.Skip("the race detector makes sync.Pool drop things")
+	}
+	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+		db := open(t, t.TempDir(), lsm.Options{Sync: mode})
+		var b lsm.Batch
+		for i := range 5000 {
+			b.Put(key(i), value(i, 100))
+		}
+		require.NoError(t, db.Write(&b))
+		compact(t, db)
+		k, v, it := key(7), value(7, 100), db.Iter(lsm.Range{})
+		var err error
+		for _, call := range []func(){
+			func() { v, err = db.AppendValue(v[:0], k) },
+			func() { err = db.Put(k, v) },
+			func() { v, err = db.AppendValue(v[:0], k) },
+			func() { it.Next(); v = append(v[:0], it.Value()...) },
+		} {
+			require.Zero(t, testing.AllocsPerRun(200, call))
+			require.NoError(t, err)
+		}
+		require.NoError(t, it.Close())
+	})
+}
+
+// residentBytes returns the process's anonymous resident memory.
+func residentBytes(t testing.TB) (n int64) {
+	status, err := os.ReadFile("/proc/self/status")
+	_, line, found := strings.Cut(string(status), "RssAnon:")
+	if err != nil || !found {
+		t.Skip("needs Linux's /proc/self/status")
+	}
+	_, err = fmt.Sscan(line, &n)
+	require.NoError(t, err)
+	return n << 10
+}
+
+func TestAStoreOfTenKeysIsSmall(t *testing.T) {
+	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+		dir := t.TempDir()
+		debug.FreeOSMemory()
+		before := residentBytes(t)
+		db := open(t, dir, lsm.Options{Sync: mode})
+		fill(t, db, 0, 5, 100)
+		flush(t, db)
+		fill(t, db, 5, 10, 100)
+		requireContents(t, filled(0, 10, 100), db)
+		size := 0
+		for _, data := range readDir(t, dir) {
+			size += len(data)
+		}
+		require.Less(t, size, 1<<20)
+		if !lsm.Race {
+			require.Less(t, residentBytes(t)-before, int64(6<<20))
+		}
+	})
+}
+
+func TestMemoryStaysInTheBudgetWithAHundredTimesAsMuchData(t *testing.T) {
+	skipUnlessRoomy(t)
+	const budget, keys = 4 << 20, 3_600_000
+	debug.FreeOSMemory()
+	before := residentBytes(t)
+	db := open(t, t.TempDir(), lsm.Options{MemoryBudget: budget, Sync: lsm.SyncNever})
+	k, v := make([]byte, 16), make([]byte, 101)
+	check := func(i int, err error) {
+		if err != nil || i%20000 == 0 {
+			require.NoError(t, err)
+			s := db.Stats()
+			require.LessOrEqual(t, s.MemtableBytes+s.CacheBytes+s.IndexBytes, int64(budget))
+			require.Less(t, residentBytes(t)-before, int64(budget*5/4+32<<20))
+		}
+	}
+	for i := range keys {
+		binary.BigEndian.PutUint64(k, uint64(i^0xffff)) // downwards in stretches, so that tables overlap
+		check(i, db.Put(k, v))
+	}
+	for i := range 200000 {
+		binary.BigEndian.PutUint64(k, uint64(i*7919%keys^0xffff))
+		_, err := db.AppendValue(v[:0], k)
+		check(i, err)
+	}
+	require.Greater(t, db.Stats().UserBytes, int64(100*budget))
+}
+
+func TestAnIdleStoreDoesNothing(t *testing.T) {
+	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+		synctest.Test(t, func(t *testing.T) {
+			sim := simfs.New()
+			db := openTiny(t, sim, mode)
+			fill(t, db, 0, 1000, 100)
+			deleteKeys(t, db, 0, 500)
+			requireComesToRest(t, sim, db)
+		})
+	})
+}
+
+// requireComesToRest leaves a store alone for 30 s, and checks that it has then
+// stopped for good.
+func requireComesToRest(t testing.TB, sim *simfs.FS, db *lsm.DB) {
+	t.Helper()
+	pass(30 * time.Second)
+	require.False(t, db.Stats().Busy)
+	sim.SetHooks(simfs.Hooks{After: func(op simfs.Op) { t.Errorf("an idle store did %v", op) }})
+	pass(time.Hour)
+	sim.SetHooks(simfs.Hooks{})
+}
+
+func TestOpeningReadsNoTable(t *testing.T) {
+	sim, _ := layeredStore(t, 0, lsm.CompressionS2)
+	sim.SetHooks(simfs.Hooks{After: func(op simfs.Op) {
+		if strings.HasSuffix(op.Path, ".sst") {
+			t.Errorf("Open did %v", op)
+		}
+	}})
+	synctest.Test(t, func(t *testing.T) { require.NoError(t, open(t, storeDir, onSim(sim, lsm.SyncAlways)).Close()) })
+}
