@@ -13,7 +13,7 @@ import (
 func fillAtRandom(b *testing.B, t *Table, n int) *Table {
 	e := kv.Entry{Seq: uint64(n) << 32, Key: []byte("shared--12345678"), Value: make([]byte, 100), Kind: kv.Put}
 	for range n {
-		if t == nil || !t.Fits(Load{1, 116}) {
+		if t == nil || !t.Fits(Load{Entries: 1, Bytes: 116}) {
 			var err error
 			t, err = New(Options{Bytes: 96 << 20, Reuse: t})
 			require.NoError(b, err)

@@ -1,0 +1,143 @@
+package compaction
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sort"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+)
+
+// forSeeds names each run by its seed, so that -run replays it.
+func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
+	for seed := range n {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
+	}
+}
+
+func entry(key string, seq uint64, deleted bool) kv.Entry {
+	if deleted {
+		return kv.Entry{Key: []byte(key), Seq: seq, Kind: kv.Delete}
+	}
+	return kv.Entry{Key: []byte(key), Value: fmt.Append(nil, "value ", seq), Seq: seq, Kind: kv.Put}
+}
+
+func sorted(entries []kv.Entry) []kv.Entry {
+	return slices.SortedFunc(slices.Values(entries), func(a, b kv.Entry) int {
+		return cmp.Or(bytes.Compare(a.Key, b.Key), cmp.Compare(b.Seq, a.Seq))
+	})
+}
+
+func search(entries []kv.Entry, key []byte) int {
+	return sort.Search(len(entries), func(i int) bool { return bytes.Compare(entries[i].Key, key) >= 0 })
+}
+
+// lookUp returns the version of key that a reader at seq finds, or nil.
+func lookUp(entries []kv.Entry, key []byte, seq uint64) *kv.Entry {
+	for i := search(entries, key); i < len(entries) && bytes.Equal(entries[i].Key, key); i++ {
+		if entries[i].Seq <= seq {
+			return &entries[i]
+		}
+	}
+	return nil
+}
+
+// A sketch describes a table. Its zero fields get ordinary values.
+type sketch struct {
+	level            int
+	from, to         string
+	size, entries    int64
+	deletes, repeats int64 // of the entries; a repeat is an older version
+	minSeq, maxSeq   uint64
+}
+
+func (s sketch) table(number uint64) *manifest.Table {
+	entries := cmp.Or(s.entries, s.size, 1000)
+	return &manifest.Table{
+		File: manifest.File{Number: number, ID: number, Size: cmp.Or(s.size, 1000)},
+		Properties: kv.Properties{
+			Smallest: []byte(s.from), Largest: []byte(s.to), MinSeq: cmp.Or(s.minSeq, 1), MaxSeq: cmp.Or(s.maxSeq, 100),
+			Entries: entries, Keys: entries - s.repeats, Deletes: s.deletes,
+		},
+	}
+}
+
+// version numbers its tables from 1.
+func version(t *testing.T, sketches ...sketch) *manifest.Version {
+	v := new(manifest.Version)
+	for i, s := range sketches {
+		var err error
+		v, err = v.Apply(manifest.Edit{Level: s.level, Tables: []*manifest.Table{s.table(uint64(i + 1))}})
+		require.NoError(t, err)
+	}
+	return v
+}
+
+func numbers(tables []*manifest.Table) (list []uint64) {
+	for _, t := range tables {
+		list = append(list, t.Number)
+	}
+	return list
+}
+
+func describe(job *Job) string {
+	switch {
+	case job == nil:
+		return "nothing"
+	case job.Move:
+		return fmt.Sprintf("move %v to %d", numbers(job.Upper), job.To)
+	}
+	return strings.ReplaceAll(fmt.Sprintf("merge %v %v to %d", numbers(job.Upper), numbers(job.Lower), job.To), "[] ", "")
+}
+
+// A sliceCursor moves only forward, and like a table's cursor reuses its key.
+type sliceCursor struct {
+	kv.Cursor
+	entries []kv.Entry
+	failure error // what lies after the entries
+	at      int
+	entry   kv.Entry
+}
+
+func (c *sliceCursor) SeekGE(key []byte) *kv.Entry {
+	c.at = search(c.entries, key) - 1
+	return c.Next()
+}
+
+func (c *sliceCursor) Next() *kv.Entry {
+	if c.at++; c.at == len(c.entries) {
+		return nil
+	}
+	key := append(c.entry.Key[:0], c.entries[c.at].Key...)
+	c.entry = c.entries[c.at]
+	c.entry.Key = key
+	return &c.entry
+}
+
+func (c *sliceCursor) Err() error {
+	if c.at == len(c.entries) {
+		return c.failure
+	}
+	return nil
+}
+
+// collect returns what m emits, and checks that it tells new keys rightly.
+func collect(t *testing.T, m Merge) (out []kv.Entry) {
+	require.NoError(t, m.Run(func(e *kv.Entry, newKey bool) error {
+		if newKey != (len(out) == 0 || !bytes.Equal(out[len(out)-1].Key, e.Key)) {
+			return fmt.Errorf("newKey is %t for %v", newKey, e)
+		}
+		out = append(out, *e)
+		out[len(out)-1].Key = append([]byte{}, e.Key...)
+		return nil
+	}))
+	return out
+}

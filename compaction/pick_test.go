@@ -1,0 +1,219 @@
+package compaction
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+)
+
+// With this policy level 0 brings 4,000 bytes at a time. So a bottom of up to
+// 24,000 bytes needs no level above it, one of 100,000 needs level 5 at 20,000,
+// and one of 500,000 needs levels 5 and 4 at 100,000 and 20,000.
+func policy(mood Mood) Policy {
+	return Policy{MemtableBytes: 1000, TableBytes: 1000, Mood: mood, OldestSeq: kv.MaxSeq}
+}
+
+func with(sketches []sketch, more ...sketch) []sketch { return slices.Concat(sketches, more) }
+
+// pile returns tables in level 0 that are each a run.
+func pile(n int) []sketch { return slices.Repeat([]sketch{{from: "c", to: "e", size: 10}}, n) }
+
+// row returns tables side by side, between "c" and "d".
+func row(n int, like sketch) (sketches []sketch) {
+	for i := range n {
+		like.from = fmt.Sprintf("c%03d", i)
+		like.to = like.from
+		sketches = append(sketches, like)
+	}
+	return sketches
+}
+
+func base(size int64) sketch { return sketch{level: bottom, from: "a", to: "z", size: size} }
+
+func TestPickChoosesTheMostPressingJob(t *testing.T) {
+	for _, c := range []struct {
+		name   string
+		tables []sketch
+		want   string
+	}{
+		{name: "an empty store needs nothing", want: "nothing"},
+		{
+			name:   "tables that overlap nothing move to the bottom together",
+			tables: []sketch{{from: "a", to: "b"}, {from: "c", to: "d"}},
+			want:   "move [1 2] to 6",
+		},
+		{
+			name:   "a table never overtakes an older one that shares a key",
+			tables: []sketch{{from: "a", to: "c"}, {from: "c", to: "d"}, {level: 6, from: "a", to: "a"}},
+			want:   "nothing",
+		},
+		{
+			name:   "a move stops above what it overlaps",
+			tables: []sketch{{from: "c", to: "d"}, base(100_000)},
+			want:   "move [1] to 5",
+		},
+		{
+			name:   "a move does not start a level that should be empty",
+			tables: []sketch{{from: "c", to: "d"}, base(20_000)},
+			want:   "nothing",
+		},
+		{
+			name:   "tombstones with nothing to hide are not moved",
+			tables: []sketch{{from: "a", to: "b", deletes: 1}},
+			want:   "nothing",
+		},
+		{
+			name:   "tombstones with something to hide are moved",
+			tables: []sketch{{from: "a", to: "b", deletes: 1}, base(100_000)},
+			want:   "move [1] to 5",
+		},
+		{name: "level 0 may pile up", tables: with(pile(Level0Runs-1), base(20_000)), want: "nothing"},
+		{
+			name:   "a deep level 0 is merged with just what it overlaps",
+			tables: with(pile(Level0Runs), sketch{level: 6, from: "a", to: "b"}, sketch{level: 6, from: "e", to: "f"}),
+			want:   "merge [1 2 3 4 5 6 7 8] [10] to 6",
+		},
+		{name: "level 0 is measured in runs, not tables", tables: with(row(50, sketch{}), base(20_000)), want: "nothing"},
+		{
+			name:   "a larger store takes level 0 higher up",
+			tables: with(pile(Level0Runs), base(500_000), sketch{level: 4, from: "a", to: "z"}),
+			want:   "merge [1 2 3 4 5 6 7 8] [10] to 4",
+		},
+		{
+			name:   "level 0 does not pass a level left over from a larger store",
+			tables: with(pile(2*Level0Runs), base(20_000), sketch{level: 3, from: "a", to: "z", size: 1}),
+			want:   "merge [1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16] [18] to 3",
+		},
+		{
+			name:   "a level left over from a larger store drains",
+			tables: []sketch{{level: 3, from: "a", to: "z"}, base(20_000)},
+			want:   "move [1] to 4",
+		},
+		{
+			name:   "a level within its target rests",
+			tables: []sketch{{level: 5, from: "a", to: "z", size: 19_000}, base(100_000)},
+			want:   "nothing",
+		},
+		{
+			name: "an overfull level gives up its cheapest table",
+			tables: []sketch{
+				{level: 5, from: "a", to: "b", size: 11_000}, {level: 5, from: "c", to: "d", size: 10_000},
+				{level: 6, from: "a", to: "b", size: 70_000}, {level: 6, from: "c", to: "d", size: 30_000},
+			},
+			want: "merge [2] [4] to 6",
+		},
+		{
+			name: "the level furthest over its target goes first",
+			tables: []sketch{
+				{level: 4, from: "a", to: "z", size: 40_000}, {level: 5, from: "a", to: "z", size: 150_000}, base(500_000),
+			},
+			want: "merge [1] [2] to 5",
+		},
+		{
+			name:   "four small neighbours are joined",
+			tables: with(row(4, sketch{level: 6, size: 249}), sketch{level: 6, from: "x", to: "y", size: 250}),
+			want:   "merge [1 2 3 4] to 6",
+		},
+		{
+			name: "small tables are not joined across a large one",
+			tables: with(row(3, sketch{level: 6, size: 10}),
+				sketch{level: 6, from: "x", to: "x"}, sketch{level: 6, from: "y", to: "y", size: 10}),
+			want: "nothing",
+		},
+		{name: "a table of many keys is not small", tables: row(4, sketch{level: 6, size: 10, entries: 1 << 20}), want: "nothing"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			require.Equal(t, c.want, describe(Pick(version(t, c.tables...), policy(Busy))))
+		})
+	}
+}
+
+func TestEachMoodAddsWorkToTheOneBefore(t *testing.T) {
+	const never = Cramped + 1
+	for _, c := range []struct {
+		name      string
+		tables    []sketch
+		oldestSeq uint64
+		from      Mood
+		want      string
+	}{
+		{name: "a shallow pile", tables: with(pile(Level0Runs/2), base(20_000)), from: Idle, want: "merge [1 2 3 4] [5] to 6"},
+		{name: "a sliver in level 0", tables: with(pile(1), base(20_000)), from: Cramped, want: "merge [1] [2] to 6"},
+		{
+			name:   "few bytes that may hide many entries",
+			tables: []sketch{{from: "a", to: "z", size: 10, entries: 2500, deletes: 2500}, base(20_000)},
+			from:   Idle, want: "merge [1] [2] to 6",
+		},
+		{
+			name:   "a table that may hide an eighth of what is below",
+			tables: []sketch{{level: 5, from: "a", to: "z", size: 12_500, entries: 1}, base(100_000)},
+			from:   Idle, want: "merge [1] [2] to 6",
+		},
+		{
+			name:   "a table with one tombstone",
+			tables: []sketch{{level: 5, from: "a", to: "z", deletes: 1}, base(100_000)},
+			from:   Cramped, want: "merge [1] [2] to 6",
+		},
+		{name: "a table that hides little", tables: []sketch{{level: 5, from: "a", to: "z"}, base(100_000)}, from: never},
+		{name: "many dead entries", tables: row(1, sketch{level: 6, repeats: 100, deletes: 25}), from: Idle, want: "merge [1] to 6"},
+		{name: "few dead entries", tables: row(1, sketch{level: 6, repeats: 124}), from: Cramped, want: "merge [1] to 6"},
+		{name: "entries that a snapshot may need", tables: row(1, sketch{level: 6, repeats: 500, maxSeq: 8}), oldestSeq: 7, from: never},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			for mood := Busy; mood < never; mood++ {
+				p, want := policy(mood), c.want
+				if p.OldestSeq = cmp.Or(c.oldestSeq, p.OldestSeq); mood < c.from {
+					want = "nothing"
+				}
+				require.Equal(t, want, describe(Pick(version(t, c.tables...), p)), "mood %d", mood)
+			}
+		})
+	}
+}
+
+func TestAJobTakesABoundedNumberOfTheOldestRuns(t *testing.T) {
+	v := version(t, with(pile(3*maxRuns), base(20_000))...)
+	job := Pick(v, policy(Busy))
+	require.InDelta(t, maxRuns*7/8, len(job.Upper), maxRuns/8)
+	require.Equal(t, v.Level0[:len(job.Upper)], job.Upper)
+}
+
+func TestPickRangeTouchesOnlyWhatWasInTheRangeWhenAsked(t *testing.T) {
+	r := Range{Start: []byte("c"), End: []byte("e"), Seq: 100, FirstNew: 2}
+	for want, tables := range map[string][]sketch{
+		"move [1] to 4":      {{level: 3, from: "a", to: "c"}},
+		"merge [1] [2] to 6": {{from: "d", to: "x"}, base(1000)},
+		"merge [1] to 6":     {{level: 6, from: "c", to: "d", deletes: 1}},
+		"nothing": {
+			{level: 6, from: "c", to: "c"},             // has nothing dead
+			{level: 6, from: "d", to: "d", deletes: 1}, // was written for this request
+			{level: 3, from: "a", to: "b"},
+			{level: 3, from: "e", to: "f"},
+			{from: "c", to: "d", minSeq: 101, maxSeq: 101},
+		},
+	} {
+		require.Equal(t, want, describe(PickRange(version(t, tables...), policy(Busy), r)))
+	}
+}
+
+func TestSlicesCoverAllButTheTablesLeftAlone(t *testing.T) {
+	lower := version(t, row(6, sketch{level: 6})...).Deeper[bottom]
+	cut := func(job Job, untouched ...uint64) (parts []string) {
+		for _, s := range job.Slices(2000, func(t *manifest.Table) bool { return !slices.Contains(untouched, t.Number) }) {
+			parts = append(parts, fmt.Sprintf("%s..%s %v", s.Start, s.End, numbers(s.Lower)))
+		}
+		return parts
+	}
+	upper := []*manifest.Table{sketch{from: "a", to: "z"}.table(9)}
+	require.Equal(t, []string{".. []"}, cut(Job{Upper: upper}))
+	require.Equal(t, []string{"..c002 [1 2]", "c002..c004 [3 4]", "c004.. [5 6]"}, cut(Job{Upper: upper, Lower: lower}))
+	require.Equal(t, []string{"..c001 [1]", "c001\x00..c004 [3 4]", "c004..c005 [5]", "c005\x00.. []"},
+		cut(Job{Upper: upper, Lower: lower}, 2, 6))
+	require.Equal(t, []string{".. [1 2 3 4 5 6]"}, cut(Job{Lower: lower}, 2), "tables to be joined stay together")
+}

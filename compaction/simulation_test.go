@@ -1,0 +1,202 @@
+package compaction
+
+import (
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+)
+
+// A tree is a store whose tables are slices. It does jobs as the engine does,
+// and after each edit compares some reads with the history of all writes.
+type tree struct {
+	t         *testing.T
+	rng       *rand.Rand
+	v         *manifest.Version
+	contents  [][]kv.Entry // by table number
+	history   map[string][]kv.Entry
+	seq       uint64
+	snapshots []uint64
+}
+
+const (
+	treeKeys       = 500
+	treeTableBytes = 400
+)
+
+func treeKey(i int) string { return fmt.Sprintf("%03d", i%treeKeys) }
+
+func (tr *tree) policy(mood Mood) Policy {
+	return Policy{MemtableBytes: 40, TableBytes: treeTableBytes, Mood: mood, OldestSeq: tr.readers()[0]}
+}
+
+func (tr *tree) readers() []uint64 { return append(slices.Clone(tr.snapshots), kv.MaxSeq) }
+
+// write cuts entries into tables, between keys.
+func (tr *tree) write(entries []kv.Entry) (run manifest.Run) {
+	for len(entries) > 0 {
+		s := sketch{from: string(entries[0].Key), minSeq: kv.MaxSeq}
+		for _, e := range entries {
+			if s.to == string(e.Key) {
+				s.repeats++
+			} else if s.size >= treeTableBytes {
+				break
+			}
+			if e.Kind == kv.Delete {
+				s.deletes++
+			}
+			s.to, s.minSeq, s.maxSeq = string(e.Key), min(s.minSeq, e.Seq), max(s.maxSeq, e.Seq)
+			s.entries, s.size = s.entries+1, s.size+int64(len(e.Key)+len(e.Value)+8)
+		}
+		run = append(run, s.table(uint64(len(tr.contents))))
+		tr.contents, entries = append(tr.contents, entries[:s.entries]), entries[s.entries:]
+	}
+	return run
+}
+
+func (tr *tree) apply(e manifest.Edit) {
+	var err error
+	tr.v, err = tr.v.Apply(e)
+	require.NoError(tr.t, err)
+	tr.check(tr.rng.IntN(treeKeys), 10)
+}
+
+func (tr *tree) check(firstKey, keys int) {
+	valueOf := func(e *kv.Entry) string {
+		if e == nil {
+			return ""
+		}
+		return string(e.Value)
+	}
+	runs := tr.v.Runs()
+	for _, seq := range tr.readers() {
+		for i := range keys {
+			key := []byte(treeKey(firstKey + i))
+			var found *kv.Entry
+			for _, run := range runs {
+				if at := run.Search(key); found == nil && at < len(run) {
+					found = lookUp(tr.contents[run[at].Number], key, seq)
+				}
+			}
+			if want, got := valueOf(lookUp(tr.history[string(key)], key, seq)), valueOf(found); want != got {
+				require.Equal(tr.t, want, got, "key %s at %d", key, seq)
+			}
+		}
+	}
+}
+
+func (tr *tree) flush(deletePercent int) {
+	var entries []kv.Entry
+	first, width := tr.rng.IntN(treeKeys), []int{3, 40, treeKeys}[tr.rng.IntN(3)]
+	for range 1 + tr.rng.IntN(40) {
+		tr.seq++
+		key := treeKey(first + tr.rng.IntN(width))
+		e := entry(key, tr.seq, tr.rng.IntN(100) < deletePercent)
+		entries, tr.history[key] = append(entries, e), slices.Insert(tr.history[key], 0, e)
+	}
+	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries))})
+}
+
+// do may give up between slices, if it may fail.
+func (tr *tree) do(job *Job, mayFail bool) {
+	if job.Move {
+		tr.apply(manifest.Edit{Remove: numbers(job.Upper), Level: job.To, Tables: job.Upper})
+		return
+	}
+	parts := job.Slices(2*treeTableBytes, func(lower *manifest.Table) bool {
+		return slices.ContainsFunc(job.Upper, func(upper *manifest.Table) bool {
+			entries := tr.contents[upper.Number]
+			i := search(entries, lower.Smallest)
+			return i < len(entries) && bytes.Compare(entries[i].Key, lower.Largest) <= 0
+		})
+	})
+	for i, part := range parts {
+		m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: tr.v.Deeper[job.To+1:]}
+		for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
+			m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
+		}
+		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m))}
+		if i == len(parts)-1 {
+			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
+		}
+		if tr.apply(edit); mayFail && tr.rng.IntN(8) == 0 {
+			return
+		}
+	}
+}
+
+// finish does jobs until there is none.
+func (tr *tree) finish(pick func() *Job) {
+	for jobs, job := 0, pick(); job != nil; jobs, job = jobs+1, pick() {
+		require.Less(tr.t, jobs, 1000, "picking goes on for ever: %s", describe(job))
+		tr.do(job, false)
+	}
+	tr.check(0, treeKeys)
+}
+
+func (tr *tree) settle(mood Mood) { tr.finish(func() *Job { return Pick(tr.v, tr.policy(mood)) }) }
+
+// churn writes, with a compactor that lags and fails, and snapshots that come and go.
+func (tr *tree) churn(flushes, deletePercent int) {
+	for range flushes {
+		tr.flush(deletePercent)
+		switch tr.rng.IntN(15) {
+		case 0:
+			tr.snapshots = append(tr.snapshots, tr.seq)
+		case 1, 2:
+			tr.snapshots = tr.snapshots[min(1, len(tr.snapshots)):]
+		}
+		for range tr.rng.IntN(4) {
+			if job := Pick(tr.v, tr.policy(Busy)); job != nil {
+				tr.do(job, true)
+			}
+		}
+	}
+}
+
+func newTree(t *testing.T, rng *rand.Rand) *tree {
+	return &tree{t: t, rng: rng, v: new(manifest.Version), contents: make([][]kv.Entry, 1), history: map[string][]kv.Entry{}}
+}
+
+func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
+	forSeeds(t, 8, func(t *testing.T, rng *rand.Rand) {
+		tr := newTree(t, rng)
+		for _, deletePercent := range []int{0, 10, 50, 100, 100, 10} {
+			tr.churn(30, deletePercent)
+			tr.settle(Mood(rng.IntN(3)))
+			require.Less(t, len(manifest.Stack(tr.v.Level0)), Level0Runs)
+		}
+		tr.snapshots = nil
+		tr.settle(Cramped)
+		for _, table := range tr.v.Tables {
+			require.Zero(t, table.Deletes, "a cramped store keeps no tombstone")
+		}
+	})
+}
+
+func TestARangeReachesTheBottomWhileWritesGoOn(t *testing.T) {
+	forSeeds(t, 8, func(t *testing.T, rng *rand.Rand) {
+		tr := newTree(t, rng)
+		tr.churn(60, 20)
+		r := Range{Start: []byte("100"), End: []byte("300"), Seq: tr.seq, FirstNew: tr.v.NextNumber}
+		tr.finish(func() *Job {
+			if rng.IntN(4) == 0 {
+				tr.flush(20)
+			}
+			return PickRange(tr.v, tr.policy(Busy), r)
+		})
+		for level, table := range tr.v.Tables {
+			for _, e := range tr.contents[table.Number] {
+				if key := string(e.Key); e.Seq <= r.Seq && key >= "100" && key < "300" {
+					require.Equal(t, bottom, level, "key %s", key)
+				}
+			}
+		}
+	})
+}

@@ -1,0 +1,170 @@
+package merge
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sort"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/kv"
+)
+
+// forSeeds names each run by its seed, so that -run replays it.
+func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
+	for seed := range n {
+		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
+	}
+}
+
+// entry returns a version whose value says which child holds it.
+func entry(key string, seq uint64, child int) kv.Entry {
+	return kv.Entry{Key: []byte(key), Value: []byte{byte(child)}, Seq: seq, Kind: []kv.Kind{kv.Delete, kv.Put}[seq%2]}
+}
+
+var keys = []string{"", "\x00", "a", "a\x00", "a\x00\x00", "ab", "b", "c", "d", "e", "\xff"}
+
+var errBroken = errors.New("broken child")
+
+// A sliceCursor is both a child and the model. It keeps an entry no longer than
+// kv.Cursor promises, and panics if it is stepped while not on one.
+type sliceCursor struct {
+	entries []kv.Entry
+	failIn  int // moves; it recovers afterwards, as after a passing I/O error
+	at      int
+	current *kv.Entry
+	err     error
+}
+
+func (c *sliceCursor) moveTo(i int) *kv.Entry {
+	if c.current != nil {
+		clear(c.current.Key)
+		*c.current = kv.Entry{}
+	}
+	c.at, c.current, c.err = i, nil, nil
+	if c.failIn--; c.failIn == 0 {
+		c.err = errBroken
+	} else if i >= 0 && i < len(c.entries) {
+		c.current = new(c.entries[i])
+		c.current.Key = bytes.Clone(c.current.Key)
+	}
+	return c.current
+}
+
+func (c *sliceCursor) step(by int) *kv.Entry {
+	if c.current == nil {
+		panic("a step from no entry")
+	}
+	return c.moveTo(c.at + by)
+}
+
+func (c *sliceCursor) search(key []byte) int {
+	return sort.Search(len(c.entries), func(i int) bool { return bytes.Compare(c.entries[i].Key, key) >= 0 })
+}
+
+func (c *sliceCursor) SeekGE(key []byte) *kv.Entry { return c.moveTo(c.search(key)) }
+func (c *sliceCursor) SeekLT(key []byte) *kv.Entry { return c.moveTo(c.search(key) - 1) }
+func (c *sliceCursor) Last() *kv.Entry             { return c.moveTo(len(c.entries) - 1) }
+func (c *sliceCursor) Next() *kv.Entry             { return c.step(1) }
+func (c *sliceCursor) Prev() *kv.Entry             { return c.step(-1) }
+func (c *sliceCursor) Err() error                  { return c.err }
+
+// deal returns n children, and a cursor over what a merge at seq should yield.
+func deal(rng *rand.Rand, n int, seq uint64) (children []kv.Cursor, model *sliceCursor) {
+	model, seqs := new(sliceCursor), rng.Perm(3*n*len(keys))
+	inOrder := func(a, b kv.Entry) int { return cmp.Or(bytes.Compare(a.Key, b.Key), cmp.Compare(b.Seq, a.Seq)) }
+	taken := map[string]bool{}
+	for i := range n {
+		child, density := new(sliceCursor), rng.IntN(5)
+		for _, key := range keys {
+			for versions := 0; rng.IntN(4) < density && (versions == 0 || seq == kv.AllVersions && versions < 3); versions++ {
+				e := entry(key, uint64(seqs[0]+1), i)
+				if child.entries, seqs = append(child.entries, e), seqs[1:]; seq == kv.AllVersions || !taken[key] {
+					model.entries, taken[key] = append(model.entries, e), true
+				}
+			}
+		}
+		slices.SortFunc(child.entries, inOrder)
+		children = append(children, child)
+	}
+	slices.SortFunc(model.entries, inOrder)
+	return children, model
+}
+
+// randomMove returns a move that is allowed from where model is.
+func randomMove(rng *rand.Rand, model *sliceCursor) func(kv.Cursor) *kv.Entry {
+	key := []byte(keys[rng.IntN(len(keys))])
+	moves := []func(kv.Cursor) *kv.Entry{
+		func(c kv.Cursor) *kv.Entry { return c.SeekGE(key) },
+		func(c kv.Cursor) *kv.Entry { return c.SeekLT(key) },
+		kv.Cursor.Last,
+	}
+	if model.current != nil && rng.IntN(5) > 0 {
+		moves = []func(kv.Cursor) *kv.Entry{kv.Cursor.Next, kv.Cursor.Prev}
+	}
+	return moves[rng.IntN(len(moves))]
+}
+
+func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
+	forSeeds(t, 30, func(t *testing.T, rng *rand.Rand) {
+		var c Cursor
+		for n := range 7 {
+			children, model := deal(rng, n, kv.MaxSeq)
+			c.Reset(children, kv.MaxSeq)
+			for step := range 60 {
+				move := randomMove(rng, model)
+				want := move(model)
+				require.Equal(t, want, move(&c), "%d children, step %d", n, step)
+				if want != nil {
+					require.Equal(t, int(want.Value[0]), c.Child())
+				}
+			}
+			require.NoError(t, c.Err())
+		}
+	})
+}
+
+func TestAllVersionsComeThroughNewestFirst(t *testing.T) {
+	forSeeds(t, 50, func(t *testing.T, rng *rand.Rand) {
+		children, model := deal(rng, 1+rng.IntN(6), kv.AllVersions)
+		var c Cursor
+		c.Reset(children, kv.AllVersions)
+		for _, start := range [][]byte{[]byte(keys[rng.IntN(len(keys))]), nil} {
+			require.Equal(t, model.SeekGE(start), c.SeekGE(start))
+			for model.current != nil {
+				require.Equal(t, model.Next(), c.Next())
+			}
+		}
+		require.NoError(t, c.Err())
+	})
+}
+
+func TestAChildsErrorEndsTheCursorUntilReset(t *testing.T) {
+	forSeeds(t, 100, func(t *testing.T, rng *rand.Rand) {
+		children, model := deal(rng, 1+rng.IntN(5), kv.MaxSeq)
+		broken := children[rng.IntN(len(children))].(*sliceCursor)
+		broken.failIn = 1 + rng.IntN(20)
+		var c Cursor
+		c.Reset(children, kv.MaxSeq)
+		for broken.failIn > 0 {
+			move := randomMove(rng, model)
+			want, got := move(model), move(&c)
+			if broken.failIn <= 0 {
+				want = nil
+			}
+			require.Equal(t, want, got)
+		}
+		require.Nil(t, c.SeekGE(nil))
+		require.Nil(t, c.Last())
+		require.ErrorIs(t, c.Err(), errBroken)
+
+		c.Reset(children, kv.MaxSeq)
+		require.Equal(t, model.Last(), c.Last())
+		require.NoError(t, c.Err())
+	})
+}

@@ -1,0 +1,214 @@
+package sstable
+
+import (
+	"bytes"
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/kv"
+)
+
+// salvage also returns the indexes of the entries that come after a gap.
+func salvage(t *testing.T, data []byte) (saved model, gaps []int, result Salvaged) {
+	saved = model{}
+	result, err := Salvage(tableOf(data, nil), func(e *kv.Entry, afterGap bool) error {
+		if afterGap {
+			gaps = append(gaps, len(saved))
+		}
+		saved = append(saved, own(e))
+		return nil
+	})
+	require.NoError(t, err)
+	return saved, gaps, result
+}
+
+// frames follows the frames' lengths for as long as they stay in the file.
+func frames(data []byte) (all []extent) {
+	limit := int64(len(data) - wire.StampBytes)
+	for start := int64(wire.StampBytes); start+frameHeaderBytes <= limit; {
+		end := start + frameHeaderBytes + int64(binary.LittleEndian.Uint32(data[start+sumBytes:]))
+		if end > limit {
+			break
+		}
+		all, start = append(all, extent{start: start, end: end}), end
+	}
+	return all
+}
+
+func TestBadByteAnywhereIsFoundAndNeverGivesAWrongAnswer(t *testing.T) {
+	for _, c := range compressions {
+		// Each entry has a block to itself.
+		m := numbered(3, c.blockPages()*pageBytes/2)
+		good := write(t, c, m)
+		blocks := frames(good)[:len(m)]
+		for offset := 0; offset < len(good); offset++ {
+			if bytes.HasPrefix(good[max(offset-50, 0):], bytes.Repeat(good[offset:offset+1], 100)) {
+				continue // deep inside a value
+			}
+			bad := bytes.Clone(good)
+			bad[offset] ^= 1 << (offset % 8)
+			lost := slices.IndexFunc(blocks, func(x extent) bool { return x.start <= int64(offset) && int64(offset) < x.end })
+			requireSalvageLosesOnly(t, m, bad, lost)
+
+			r, err := Open(tableOf(bad, nil))
+			if err != nil {
+				require.ErrorIs(t, err, kv.ErrCorrupt)
+				continue
+			}
+			damage, err := verify(r)
+			require.NoError(t, err)
+			require.Len(t, damage, 1, "offset %d", offset)
+			if lost >= 0 {
+				require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[lost].start, Reason: "checksum mismatch"}, damage[0])
+			}
+			if all, err := scan(r, kv.MaxSeq); err != nil {
+				require.Equal(t, damage[0], err)
+			} else {
+				require.Equal(t, m, all)
+			}
+			for i := range m {
+				if e, err := get(new(Lookup), r, m[i].Key, kv.MaxSeq); err != nil && (lost < 0 || lost == i) {
+					require.Equal(t, damage[0], err)
+				} else {
+					requireEntry(t, &m[i], e, err)
+				}
+			}
+		}
+	}
+}
+
+// requireSalvageLosesOnly takes the index of the entry in a bad block, or -1.
+func requireSalvageLosesOnly(t *testing.T, m model, data []byte, lost int) {
+	id, err := Identify(tableOf(data, nil))
+	require.NoError(t, err)
+	require.Equal(t, uint64(testID), id)
+
+	saved, gaps, result := salvage(t, data)
+	require.True(t, result.Finished)
+	if lost < 0 {
+		require.Equal(t, m, saved)
+		require.Empty(t, gaps)
+		return
+	}
+	require.Equal(t, slices.Concat(m[:lost], m[lost+1:]), saved)
+	if result.EndsInGap {
+		gaps = append(gaps, len(saved))
+	}
+	require.Equal(t, []int{lost}, gaps)
+}
+
+func TestCutTableDoesNotOpenButItsWholeBlocksAreSalvaged(t *testing.T) {
+	m := numbered(4, pageBytes/2)
+	good := write(t, S2, m)
+	all := frames(good)
+	for n := range int64(len(good)) {
+		_, err := Open(tableOf(good[:n], nil))
+		require.ErrorIs(t, err, kv.ErrCorrupt)
+
+		whole := len(slices.DeleteFunc(slices.Clone(all), func(x extent) bool { return x.end > n }))
+		saved, gaps, result := salvage(t, good[:n])
+		require.Equal(t, m[:min(whole, len(m))], saved)
+		require.Empty(t, gaps)
+		require.Equal(t, Salvaged{Finished: whole == len(all), EndsInGap: whole <= len(m)}, result)
+	}
+}
+
+func TestIntactBytesInTheWrongPlaceAreDamage(t *testing.T) {
+	data := write(t, None, numbered(3, pageBytes/2))
+	sibling := tableOf(data, nil)
+	sibling.ID++
+	_, err := Open(sibling)
+	require.ErrorIs(t, err, kv.ErrCorrupt)
+
+	blocks := frames(data)
+	copy(data[blocks[1].start:blocks[1].end], data[blocks[0].start:])
+	_, err = scan(open(t, data, nil), kv.MaxSeq)
+	require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[1].start, Reason: "checksum mismatch"}, err)
+}
+
+func TestVerifyReadsTheFileAndNotTheCache(t *testing.T) {
+	m := numbered(3, pageBytes/2)
+	data := write(t, None, m)
+	r := open(t, data, newCache(t))
+	requireReadsAs(t, m, r, rand.New(rand.NewPCG(1, 0)), 1)
+	for _, x := range frames(data)[:len(m)+1] { // the blocks and the filter
+		data[x.end-1]++
+	}
+	damage, err := verify(r)
+	require.NoError(t, err)
+	require.Len(t, damage, len(m)+1)
+}
+
+func TestVerifyFindsPartsThatDisagreeDespiteTheirChecksums(t *testing.T) {
+	first, second := blockOf(0, entry("a", 2, nil), entry("c", 9, nil)), blockOf(0, entry("e", 3, nil))
+	indexOf := func(separators ...string) []byte {
+		var b indexBuilder
+		for i, x := range frames(parts{blocks: [][]byte{first, second}}.seal())[:2] {
+			b.add([]byte(separators[i]), x)
+		}
+		return b.finish()
+	}
+	otherProperties := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, numbered(1, 1).properties()))
+	for want, p := range map[string]parts{
+		"entries are out of order":                   {blocks: [][]byte{second, first}},
+		"a block disagrees with the one before":      {blocks: [][]byte{first, blockOf(0, entry("c", 3, nil))}},
+		"the filter lacks a key":                     {blocks: [][]byte{first}, filter: make([]byte, 64)},
+		"the index misses a key":                     {blocks: [][]byte{first, second}, page: indexOf("b", "e")},
+		"the properties do not describe the entries": {blocks: [][]byte{first}, fields: otherProperties},
+	} {
+		damage, err := verify(open(t, p.seal(), nil))
+		require.NoError(t, err)
+		require.ErrorContains(t, append(damage, nil)[0], want)
+	}
+}
+
+func TestUnknownFeatureIsANewerFormatUnlessItIsOptional(t *testing.T) {
+	m := numbered(1, 1)
+	blocks := [][]byte{blockOf(0, m...)}
+	requireWhole(t, m, parts{blocks: blocks, fields: wire.AppendField(nil, 1000, []byte("hint"))}.seal())
+
+	_, err := Open(tableOf(parts{blocks: blocks, fields: wire.AppendField(nil, wire.OptionalTags-1, nil)}.seal(), nil))
+	require.ErrorIs(t, err, kv.ErrNewerFormat)
+
+	_, err = scan(open(t, parts{blocks: blocks, label: new(Compression(15))}.seal(), nil), kv.MaxSeq)
+	require.ErrorIs(t, err, kv.ErrNewerFormat)
+
+	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendStamp(nil, wire.Stamp{ID: testID})
+	_, err = Open(tableOf(newer, nil))
+	require.ErrorIs(t, err, kv.ErrNewerFormat)
+	_, err = Identify(tableOf(newer, nil))
+	require.ErrorIs(t, err, kv.ErrNewerFormat)
+}
+
+func TestSmallFrameCannotAskForALargeBuffer(t *testing.T) {
+	for _, c := range []Compression{S2, Zstd} {
+		r := open(t, parts{blocks: [][]byte{wire.AppendUvarints(nil, kv.MaxValueBytes, 0)}, label: &c}.seal(), nil)
+		var err error
+		require.Less(t, allocatedBytes(func() { _, err = scan(r, kv.MaxSeq) }), uint64(4<<20))
+		require.ErrorIs(t, err, kv.ErrCorrupt)
+	}
+}
+
+func TestSalvageCrossesNoiseWithoutReadingItOverAndOver(t *testing.T) {
+	const noiseBytes = 8 << 20
+	noise := make([]byte, noiseBytes)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	m := model{entry("large", 1, slices.Concat(noise[:300<<10], make([]byte, 300<<10)))}
+	for _, c := range compressions {
+		var f framer
+		table, d := onDisk(f.appendFrame(noise, wire.Place(testID, noiseBytes), roleData, c, blockOf(0, m...)), nil)
+		var saved model
+		_, err := Salvage(table, func(e *kv.Entry, _ bool) error {
+			saved = append(saved, own(e))
+			return nil
+		})
+		require.NoError(t, err)
+		require.Equal(t, m, saved)
+		require.Less(t, d.bytes, 4*table.Size)
+	}
+}
