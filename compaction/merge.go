@@ -8,61 +8,107 @@ import (
 	"github.com/varve/varve/internal/merge"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
 )
 
 // A Merge joins runs of entries, and drops those that no reader can see.
 type Merge struct {
 	Inputs     []kv.Cursor    // made with kv.AllVersions
+	Ranges     []kv.Coverer   // the range deletes of the inputs
 	Start, End []byte         // a nil End is unbounded
 	Snapshots  []uint64       // the sequence numbers of open snapshots, ascending
 	Older      []manifest.Run // what lies under the output, for tombstones to hide
+	// Now, unless zero, is a time that no reader is before. What has expired by
+	// then becomes a tombstone.
+	Now int64
 	// Progress, if set, is told now and then how many more entries and bytes
 	// have been read. An error from it ends the merge.
 	Progress func(entries int, bytes int64) error
 }
 
+// AddMemtable makes an input of what a memtable holds at seq, or kv.AllVersions.
+func (m *Merge) AddMemtable(mem *memtable.Table, seq uint64) {
+	cursor := new(memtable.Cursor)
+	cursor.Reset(mem, seq)
+	if m.Inputs = append(m.Inputs, cursor); mem.Ranges() != nil {
+		m.Ranges = append(m.Ranges, rangesAt{mem.Ranges(), seq})
+	}
+}
+
+type rangesAt struct {
+	kv.Coverer
+	seq uint64
+}
+
+func (r rangesAt) Cover(key []byte, seq uint64) (kv.Cover, error) {
+	return r.Coverer.Cover(key, min(seq, r.seq))
+}
+
+// A Sink takes what survives a merge, in order of keys. A fragment comes before
+// the entries that it reaches. Nothing is valid after the call.
+type Sink interface {
+	// Add is told which entries are the first of their keys.
+	Add(e *kv.Entry, newKey bool) error
+	AddFragment(f kv.Fragment) error
+}
+
 const progressBytes = 64 << 10
 
-// Run gives emit each entry that survives, in order, and tells it which are the
-// first for their keys.
+// Run gives out all that survives.
 //
-// Snapshots cut the sequence numbers into stripes, and of a key's versions in
-// one stripe only the newest can be seen. A tombstone in the oldest stripe goes
-// too, once there is nothing left for it to hide.
-func (m Merge) Run(emit func(e *kv.Entry, newKey bool) error) error {
+// Snapshots cut the sequence numbers into stripes, and of the versions and range
+// deletes that a key has in one stripe only the newest can be seen. A delete in
+// the oldest stripe goes too, once there is nothing left for it to hide.
+func (m Merge) Run(out Sink) error {
 	input := m.cursor()
+	ranges, err := m.newSweep(input, out)
+	if err != nil {
+		return err
+	}
 	var (
 		key        []byte
 		lastStripe = -1 // of the key's latest version, or -1 before any key
+		newKey     bool // nothing of the key has survived yet
+		tombstone  kv.Entry
 		entries    int
 		read       int64
 	)
 	for e := input.SeekGE(m.Start); e != nil; e = input.Next() {
-		newKey := lastStripe < 0 || !bytes.Equal(e.Key, key)
-		if newKey {
-			if m.End != nil && bytes.Compare(e.Key, m.End) >= 0 {
+		if lastStripe < 0 || !bytes.Equal(e.Key, key) {
+			if !kv.Below(e.Key, m.End) {
 				break
 			}
-			key, lastStripe = append(key[:0], e.Key...), math.MaxInt
-		}
-		stripe, _ := slices.BinarySearch(m.Snapshots, e.Seq)
-		if stripe < lastStripe && (e.Kind != kv.Delete || stripe > 0 || m.mayHide(key)) {
-			if err := emit(e, newKey); err != nil {
+			key, lastStripe, newKey = append(key[:0], e.Key...), math.MaxInt, true
+			if err := ranges.advance(key); err != nil {
 				return err
 			}
 		}
-		lastStripe, entries = stripe, entries+1
-		if read += int64(len(e.Key) + len(e.Value) + 8); read >= progressBytes && m.Progress != nil {
+		entries, read = entries+1, read+int64(len(e.Key)+len(e.Value)+8)
+		if e.Kind.Expires() && m.Now != 0 && !e.Live(m.Now) {
+			tombstone = kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
+			e = &tombstone
+		}
+		stripe := m.stripe(e.Seq)
+		if stripe < lastStripe && !ranges.hides(e.Seq, stripe) && (e.Kind != kv.Delete || stripe > 0 || m.mayHide(key, key)) {
+			if err := out.Add(e, newKey); err != nil {
+				return err
+			}
+			newKey = false
+		}
+		if lastStripe = stripe; read >= progressBytes && m.Progress != nil {
 			if err := m.Progress(entries, read); err != nil {
 				return err
 			}
 			entries, read = 0, 0
 		}
 	}
-	return input.Err()
+	if err := input.Err(); err != nil {
+		return err
+	}
+	return ranges.finish()
 }
 
-func (m Merge) cursor() kv.Cursor {
+func (m *Merge) cursor() kv.Cursor {
 	if len(m.Inputs) == 1 {
 		return m.Inputs[0]
 	}
@@ -71,9 +117,14 @@ func (m Merge) cursor() kv.Cursor {
 	return c
 }
 
-func (m Merge) mayHide(key []byte) bool {
+func (m *Merge) stripe(seq uint64) int {
+	stripe, _ := slices.BinarySearch(m.Snapshots, seq)
+	return stripe
+}
+
+func (m *Merge) mayHide(smallest, largest []byte) bool {
 	for _, run := range m.Older {
-		if i := run.Search(key); i < len(run) && bytes.Compare(run[i].Smallest, key) <= 0 {
+		if i := run.Search(smallest); i < len(run) && bytes.Compare(run[i].Smallest, largest) <= 0 {
 			return true
 		}
 	}

@@ -19,7 +19,7 @@ const (
 	// fanout is the most that a level outgrows the one above. Beyond it,
 	// another level saves more rewriting than it adds.
 	fanout = 6
-	// An idle store merges tables down if they may hide this fraction of what
+	// An idle store merges tables down if they are this fraction of what
 	// lies below them.
 	tidyFraction = 8
 	// maxRuns bounds the memory of one merge.
@@ -31,7 +31,7 @@ type Mood uint8
 
 // The moods, from the most sparing.
 const (
-	Busy    Mood = iota // only what keeps the levels in shape
+	Busy    Mood = iota // only what keeps the levels in shape, and garbage in bounds
 	Idle                // also what returns a fair share of the space
 	Cramped             // also whatever may return any space
 )
@@ -39,10 +39,12 @@ const (
 // A Policy is what Pick knows besides the version.
 type Policy struct {
 	MemtableBytes int64
-	TableBytes    int64 // the size at which new tables are cut
-	Mood          Mood
+	// The sizes at which new files are cut.
+	TableBytes, ValueFileBytes int64
+	Mood                       Mood
 	// OldestSeq is the sequence number of the oldest snapshot, or kv.MaxSeq.
 	OldestSeq uint64
+	Now       int64 // as for Merge
 }
 
 // A Job merges Upper and Lower into new tables in level To.
@@ -52,6 +54,13 @@ type Job struct {
 	To    int
 	// Move means that Upper can go to level To as it is.
 	Move bool
+	// Evacuate has the numbers of value files to copy values out of.
+	Evacuate map[uint64]bool
+}
+
+// DropsExpired reports whether j would remove an entry that has expired by now.
+func (j *Job) DropsExpired(now int64) bool {
+	return slices.ContainsFunc(slices.Concat(j.Upper, j.Lower), func(t *manifest.Table) bool { return t.HasExpired(now) })
 }
 
 type picker struct {
@@ -86,7 +95,7 @@ func newPicker(v *manifest.Version, policy Policy) *picker {
 // comes to an end.
 func Pick(v *manifest.Version, policy Policy) *Job {
 	p := newPicker(v, policy)
-	for _, pick := range []func() *Job{p.moveLevel0, p.overfull, p.smallTables, p.tidy} {
+	for _, pick := range []func() *Job{p.moveLevel0, p.overfull, p.smallTables, p.scatteredValues, p.tidy, p.collect} {
 		if job := pick(); job != nil {
 			return job
 		}
@@ -95,9 +104,11 @@ func Pick(v *manifest.Version, policy Policy) *Job {
 }
 
 func (p *picker) small(t *manifest.Table) bool {
-	// Tables are also cut by their number of keys, at no fewer than this.
+	// Tables are also cut by their number of keys, at no fewer than this, and by
+	// the values that they point to.
 	const manyKeys = 16 << 10
-	return t.Size < p.TableBytes/4 && t.Keys < max(manyKeys, p.MemtableBytes/128)
+	return t.Size < p.TableBytes/4 && t.Keys < max(manyKeys, p.MemtableBytes/128) &&
+		t.Spans < manyKeys && t.Weight()-t.Size <= p.ValueFileBytes
 }
 
 // moveLevel0 sends the tables that overlap nothing as deep as they can go.
@@ -126,7 +137,7 @@ func overlap(a, b *manifest.Table) bool {
 
 // movable is false for tombstones that a rewrite would drop.
 func (p *picker) movable(t *manifest.Table, to int) bool {
-	return t.Deletes == 0 || p.below(to, t.Smallest, t.Largest).bytes > 0
+	return t.Deletes+t.Spans == 0 || p.below(to, t.Smallest, t.Largest).bytes > 0
 }
 
 // overfull relieves the level that is furthest over its target.
@@ -221,21 +232,20 @@ func (p *picker) below(level int, smallest, largest []byte) (a amount) {
 	return a
 }
 
-// tidy returns space, and speeds up reads, when there is time to.
+// tidy speeds up reads when there is time to, and frees all it can when cramped.
 func (p *picker) tidy() *Job {
 	if p.Mood == Busy {
 		return nil
 	}
-	if len(p.v.Level0) > 0 && (p.Mood == Cramped || len(manifest.Stack(p.v.Level0)) >= Level0Runs/2 || p.hidesMuch(0, p.v.Level0)) {
+	if len(p.v.Level0) > 0 && (p.Mood == Cramped || len(manifest.Stack(p.v.Level0)) >= Level0Runs/2 || p.rivals(0, p.v.Level0)) {
 		return p.down(0, p.oldestRuns())
 	}
 	for level, run := range p.v.Deeper {
 		for i, t := range run {
-			dead := t.Entries - t.Keys + t.Deletes
-			switch {
-			case level < bottom && (p.Mood == Cramped && t.Deletes > 0 || p.hidesMuch(level, run[i:i+1])):
+			switch crowding := p.Mood == Cramped && p.garbage(t) > 0; {
+			case level < bottom && (crowding || p.rivals(level, run[i:i+1])):
 				return p.down(level, run[i:i+1])
-			case level == bottom && dead > 0 && t.MaxSeq <= p.OldestSeq && p.deadWorthRewriting(t, dead):
+			case crowding:
 				return &Job{Lower: run[i : i+1], To: level}
 			}
 		}
@@ -243,13 +253,8 @@ func (p *picker) tidy() *Job {
 	return nil
 }
 
-// deadWorthRewriting judges a table that kept entries for snapshots since closed.
-func (p *picker) deadWorthRewriting(t *manifest.Table, dead int64) bool {
-	return p.Mood == Cramped || dead*tidyFraction >= t.Entries
-}
-
-// hidesMuch supposes that each entry of the tables hides an average one below.
-func (p *picker) hidesMuch(level int, tables []*manifest.Table) bool {
+// rivals reports whether tables are a fair share of all that has their keys.
+func (p *picker) rivals(level int, tables []*manifest.Table) bool {
 	var upper amount
 	upper.add(tables)
 	smallest, largest := span(tables)
@@ -270,14 +275,20 @@ func PickRange(v *manifest.Version, policy Policy, r Range) *Job {
 	p := newPicker(v, policy)
 	for level, t := range v.Tables {
 		switch {
-		case t.MinSeq > r.Seq || bytes.Compare(t.Largest, r.Start) < 0 || r.End != nil && bytes.Compare(t.Smallest, r.End) >= 0:
+		case t.MinSeq > r.Seq || !t.Overlaps(r.Start, r.End):
 		case level == 0:
 			return p.down(0, p.oldestRuns())
 		case level < bottom:
 			return p.down(level, []*manifest.Table{t})
-		case t.Number < r.FirstNew && t.Entries-t.Keys+t.Deletes > 0:
+		case t.Number < r.FirstNew && (t.DeadBytes > 0 || p.Now != 0 && t.HasExpired(p.Now)):
 			return &Job{Lower: manifest.Run{t}, To: level}
 		}
 	}
-	return nil
+	wasteful := slices.DeleteFunc(v.ValueFiles(), func(f manifest.ValueFile) bool {
+		return f.Number >= r.FirstNew || deadBytes(f) <= f.Size/32
+	})
+	if len(wasteful) == 0 {
+		return nil
+	}
+	return p.evacuateDeadest(wasteful)
 }

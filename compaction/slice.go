@@ -1,10 +1,12 @@
 package compaction
 
 import (
-	"slices"
-
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
+
+// TablesPerSlice is about how many tables a job should replace at a time.
+const TablesPerSlice = 4
 
 // A Slice is the part of a job that lies in [Start, End). A nil End is unbounded.
 //
@@ -17,8 +19,8 @@ type Slice struct {
 }
 
 // Slices cuts j into at least one slice, each with about lowerBytes of Lower.
-// A table for which touched is false has no key of Upper within its bounds, and
-// is left out.
+// A table for which touched is false is left out: Upper must have no key within
+// its bounds, and no range delete that reaches them or ends at them.
 func (j *Job) Slices(lowerBytes int64, touched func(*manifest.Table) bool) []Slice {
 	parts := []Slice{{}}
 	for _, t := range j.Lower {
@@ -26,10 +28,10 @@ func (j *Job) Slices(lowerBytes int64, touched func(*manifest.Table) bool) []Sli
 		switch {
 		case len(j.Upper) > 0 && !touched(t):
 			last.End = t.Smallest
-			parts = append(parts, Slice{Start: append(slices.Clip(t.Largest), 0)})
+			parts = append(parts, Slice{Start: kv.After(t.Largest)})
 		case len(j.Upper) > 0 && len(last.Lower) > 0 && last.Lower.Bytes()+t.Size > lowerBytes:
-			last.End = t.Smallest
-			parts = append(parts, Slice{Start: t.Smallest, Lower: manifest.Run{t}})
+			last.End = kv.After(last.Lower[len(last.Lower)-1].Largest)
+			parts = append(parts, Slice{Start: last.End, Lower: manifest.Run{t}})
 		default:
 			last.Lower = append(last.Lower, t)
 		}

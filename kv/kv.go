@@ -1,36 +1,17 @@
 // Package kv holds what the parts of the engine share: the entry, the cursor
-// that walks entries, the limits, and the errors that report damage.
+// that walks entries, range deletes, the limits, and the errors that report
+// damage.
 package kv
 
 // Limits on what the formats hold.
 const (
 	MaxKeyBytes   = 64 << 10
 	MaxValueBytes = 512 << 20
+	// MaxBoundBytes is enough for the end of any range of keys.
+	MaxBoundBytes = MaxKeyBytes + 1
 	// MaxSeq is the highest sequence number. It leaves a byte for the Kind.
 	MaxSeq = 1<<56 - 1
 )
-
-// A Kind says what an entry does to its key. Its values are stored on disk,
-// where there is room for sixteen.
-type Kind uint8
-
-// The kinds of entry.
-const (
-	Delete Kind = 0 // a tombstone: hides the older versions of its key
-	Put    Kind = 1
-)
-
-// Known reports whether this version of the engine understands k.
-func (k Kind) Known() bool { return k <= Put }
-
-// An Entry is one version of one key. Entries sort by key, as bytes, and then
-// newest first.
-type Entry struct {
-	Key   []byte
-	Value []byte
-	Seq   uint64 // position in the order of all writes, from 1
-	Kind  Kind
-}
 
 // AllVersions, given in place of a sequence number to read at, asks for a
 // cursor over every version of every key.
@@ -62,5 +43,6 @@ type Properties struct {
 	Entries           int64
 	Keys              int64 // distinct; the other entries are older versions
 	Deletes           int64
+	Spans             int64 // of range deletes, which the keys and numbers above take in
 	RawBytes          int64 // of keys and values, before compression
 }

@@ -34,11 +34,14 @@ func (db *DB) startBackground() {
 		w.wake = make(chan struct{}, 1)
 		w.kick()
 	}
-	db.idleAlarm.ring, db.syncAlarm.ring = make(chan struct{}, 1), make(chan struct{}, 1)
+	for _, a := range []*alarm{&db.idleAlarm, &db.syncAlarm, &db.expiryAlarm} {
+		a.ring = make(chan struct{}, 1)
+	}
 	db.idleAlarm.set()
 	db.tasks.Go(func() { db.work(&db.mu.flusher, "flush", db.flushStep) })
 	db.tasks.Go(func() { db.work(&db.mu.compactor, "compaction", db.compactStep) })
 	db.tasks.Go(db.watchForIdleness)
+	db.tasks.Go(db.watchExpiry)
 	if db.cfg.Sync == SyncPeriodic {
 		db.tasks.Go(db.syncPeriodically)
 	}

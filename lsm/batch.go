@@ -2,6 +2,8 @@ package lsm
 
 import (
 	"fmt"
+	"math"
+	"time"
 
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/kv"
@@ -24,10 +26,59 @@ type Batch struct {
 }
 
 // Put adds a write that sets key to value.
-func (b *Batch) Put(key, value []byte) { b.add(kv.Put, key, value) }
+func (b *Batch) Put(key, value []byte) {
+	if b.admit(checkSizes(key, value), len(key)+len(value)) {
+		b.ops.Add(kv.Put, key, value)
+	}
+}
+
+// PutExpiring adds a write that sets key to value until a time, as for DB.
+func (b *Batch) PutExpiring(key, value []byte, at time.Time) {
+	if at.IsZero() {
+		b.Put(key, value)
+	} else if b.admit(checkSizes(key, value), len(key)+len(value)+kv.ExpiryBytes) {
+		b.ops.AddExpiring(key, value, expiryOf(at))
+	}
+}
 
 // Delete adds a write that removes key.
-func (b *Batch) Delete(key []byte) { b.add(kv.Delete, key, nil) }
+func (b *Batch) Delete(key []byte) {
+	if b.admit(checkSizes(key, nil), len(key)) {
+		b.ops.Add(kv.Delete, key, nil)
+	}
+}
+
+// DeleteRange adds a write that removes the keys in r, unless r is empty.
+func (b *Batch) DeleteRange(r Range) {
+	if r = (Range{shortBound(r.Start), shortBound(r.End)}); !r.empty() && b.admit(nil, len(r.Start)+len(r.End)) {
+		b.ops.Add(kv.DeleteRange, r.Start, r.End)
+	}
+}
+
+// shortBound returns a bound of at most kv.MaxBoundBytes that parts the same keys.
+func shortBound(b []byte) []byte {
+	if len(b) <= kv.MaxKeyBytes {
+		return b
+	}
+	return After(b[:kv.MaxKeyBytes])
+}
+
+// expiryOf returns kv.Never for the zero time, and otherwise milliseconds.
+func expiryOf(at time.Time) int64 {
+	if at.IsZero() {
+		return kv.Never
+	}
+	return millis(at)
+}
+
+// millis saturates, short of kv.Never.
+func millis(t time.Time) int64 {
+	const maxSeconds = math.MaxInt64/1000 - 1
+	if s := t.Unix(); s > maxSeconds || s < -maxSeconds {
+		return min(max(s, -maxSeconds), maxSeconds)*1000 + 999
+	}
+	return t.UnixMilli()
+}
 
 // Len returns the number of writes.
 func (b *Batch) Len() int { return b.ops.Entries }
@@ -38,16 +89,23 @@ func (b *Batch) Reset() {
 	b.err = nil
 }
 
-func (b *Batch) add(kind kv.Kind, key, value []byte) {
-	switch {
-	case b.err != nil:
-	case len(key) > kv.MaxKeyBytes:
-		b.err = fmt.Errorf("%w: a key of %d bytes; the limit is 64 KiB", ErrTooLarge, len(key))
-	case len(value) > kv.MaxValueBytes:
-		b.err = fmt.Errorf("%w: a value of %d bytes; the limit is 512 MiB", ErrTooLarge, len(value))
-	case b.ops.Bytes+int64(b.ops.Entries+1)*writeBytes+int64(len(key)+len(value)) > maxBatchBytes:
-		b.err = fmt.Errorf("%w: a batch of over 1 GiB; split it", ErrTooLarge)
-	default:
-		b.ops.Add(kind, key, value)
+// admit reports whether a write of some bytes, with the given fault, may be added.
+func (b *Batch) admit(fault error, bytes int) bool {
+	if fault == nil && b.ops.Bytes+int64(b.ops.Entries+1)*writeBytes+int64(bytes) > maxBatchBytes {
+		fault = fmt.Errorf("%w: a batch or transaction of over 1 GiB; split it", ErrTooLarge)
 	}
+	if b.err == nil {
+		b.err = fault
+	}
+	return b.err == nil
+}
+
+func checkSizes(key, value []byte) error {
+	switch {
+	case len(key) > kv.MaxKeyBytes:
+		return fmt.Errorf("%w: a key of %d bytes; the limit is 64 KiB", ErrTooLarge, len(key))
+	case len(value) > kv.MaxValueBytes:
+		return fmt.Errorf("%w: a value of %d bytes; the limit is 512 MiB", ErrTooLarge, len(value))
+	}
+	return nil
 }

@@ -4,10 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/manifest"
-	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/vfs"
 )
 
@@ -16,7 +14,7 @@ import (
 // changed, so it may be read-only or on a full disk.
 //
 // The directory must be absent or empty, or the error wraps fs.ErrExist. Tables
-// are hard-linked where that is possible, which is quick but shares their fate:
+// and value files are hard-linked where that is possible, which is quick but shares their fate:
 // a backup belongs on another disk. The checkpoint of an InMemory store goes to
 // the disk. One that a crash cuts short refuses to open.
 func (db *DB) Checkpoint(ctx context.Context, dir string) error {
@@ -42,27 +40,22 @@ func (db *DB) Checkpoint(ctx context.Context, dir string) error {
 	})
 }
 
-// copyView clones v's tables, and writes its memtables as new ones.
+// copyView clones v's files, and writes its memtables as new ones.
 func (db *DB) copyView(ctx context.Context, v *view, seq uint64, to *catalog.Catalog) (*manifest.Version, error) {
-	for _, t := range v.version.Tables {
-		name := catalog.Table.Name(t.Number)
+	for _, name := range catalog.FinishedNames(v.version) {
 		if err := db.catalog.Clone(ctx, name, to.Dir, name, !db.cfg.InMemory); err != nil {
 			return nil, err
 		}
 	}
-	merge := compaction.Merge{Older: v.version.Runs(), Progress: func(int, int64) error { return ctx.Err() }}
-	for _, g := range v.generations {
-		cursor := new(memtable.Cursor)
-		cursor.Reset(g.mem, seq)
-		merge.Inputs = append(merge.Inputs, cursor)
-	}
-	out := db.output()
-	out.Catalog = to
-	run, err := out.Write(merge.Run)
+	merge := mergeMemtables(v.mems, seq, v.version)
+	merge.Progress = func(int, int64) error { return ctx.Err() }
+	out := db.output(0)
+	out.Catalog, out.Older = to, db.scale()
+	written, err := out.Write(merge.Run)
 	if err != nil {
 		return nil, err
 	}
-	return v.version.Apply(manifest.Edit{FlushedSeq: seq, Remove: logNumbers(v.version), Tables: run})
+	return v.version.Apply(manifest.Edit{FlushedSeq: seq, Remove: logNumbers(v.version), Tables: written.Run})
 }
 
 func logNumbers(v *manifest.Version) (numbers []uint64) {

@@ -1,13 +1,11 @@
 package lsm
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"slices"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/merge"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
@@ -32,9 +30,6 @@ func (db *DB) Compact(ctx context.Context, r Range) error {
 	})
 }
 
-// tablesPerSlice is how many tables a compaction replaces at a time.
-const tablesPerSlice = 4
-
 type pickFunc func(*manifest.Version, compaction.Policy) *compaction.Job
 
 // compactAll runs jobs until there is none, and their space has come back.
@@ -58,29 +53,42 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 	case <-ctx.Done():
 		return false, ctx.Err()
 	}
-	out := db.output()
-	policy := compaction.Policy{MemtableBytes: db.cfg.memtableBytes, TableBytes: out.TableBytes, OldestSeq: kv.MaxSeq}
-	db.mu.Lock()
-	v := db.mu.version
-	if db.seq.Load() < db.mu.idleUntil && len(db.mu.sealed) == 0 {
+	v := db.refView()
+	// After the version, so that every snapshot that can tell its entries apart is here.
+	db.mu.Lock() // and a bulk load in it has taken its sequence number
+	idle := db.seq.Load() < db.mu.idleUntil && len(db.mu.sealed) == 0
+	db.mu.Unlock()
+	h, done := db.snapshots.horizon(db.cfg.now())
+	defer done()
+	version, covered := v.version, tables.Covered(v.runs, h.snapshots)
+	db.unref(v)
+
+	out := db.output(0)
+	policy := compaction.Policy{
+		MemtableBytes: db.cfg.memtableBytes, TableBytes: out.TableBytes, ValueFileBytes: out.ValueFileBytes,
+		OldestSeq: append(h.snapshots, kv.MaxSeq)[0], Now: h.now,
+	}
+	if idle {
 		policy.Mood = compaction.Idle
 	}
-	db.mu.Unlock()
-	// After the version, so that every snapshot that can tell its entries apart is here.
-	snapshots := db.snapshots.seqs()
-	if len(snapshots) > 0 {
-		policy.OldestSeq = snapshots[0]
+	job := pick(version, policy)
+	if job != nil && !job.Move && job.DropsExpired(h.now) && !db.syncLogs() {
+		policy.Now = 0 // a key's removal may not be durable before earlier commits are
+		job = pick(version, policy)
 	}
-	job := pick(v, policy)
 	switch {
+	case len(covered) > 0:
+		err = db.apply(manifest.Edit{Remove: numbers(covered)}, func() {})
 	case job == nil:
+		db.rest(version, policy)
 		return false, nil
 	case job.Move:
 		edit := manifest.Edit{Remove: numbers(job.Upper), Level: job.To, Tables: job.Upper}
 		err = db.apply(edit, func() { db.counters.moves.Add(int64(len(job.Upper))) })
 	default:
-		err = db.rewrite(ctx, job, out, compaction.Merge{Snapshots: snapshots, Older: v.Deeper[job.To+1:]})
+		err = db.rewrite(ctx, job, out, compaction.Merge{Snapshots: h.snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:]})
 	}
+	db.update(func() { db.mu.shrunk = true })
 	if err != nil && ctx.Err() == nil {
 		err = fmt.Errorf("varve: compacting: %w", err)
 	}
@@ -91,30 +99,24 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 	t := &db.mu.throttle
 	db.update(func() { t.compacting = true })
 	defer db.update(func() { t.compacting = false })
-	m.Progress = func(_ int, bytes int64) error {
+	out.Evacuate, out.Copied = job.Evacuate, func(bytes int64) error {
 		db.update(func() { t.compacted(bytes) })
 		return ctx.Err()
 	}
-	upper := db.tables.Acquire(manifest.Stack(job.Upper)...)
-	defer db.tables.Release(upper)
-	upperCursors := tables.Cursors(upper)
+	m.Progress = func(_ int, bytes int64) error { return out.Copied(bytes) }
+	upper, older := db.tables.Acquire(manifest.Stack(job.Upper)...), db.tables.Acquire(m.Older...)
+	defer db.tables.Release(slices.Concat(upper, older))
+	out.Older = db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) { use(older) })
 
-	var probe merge.Cursor
-	probe.Reset(upperCursors, kv.AllVersions)
-	parts := job.Slices(tablesPerSlice*out.TableBytes, func(t *manifest.Table) bool {
-		e := probe.SeekGE(t.Smallest)
-		return e != nil && bytes.Compare(e.Key, t.Largest) <= 0
-	})
-	if err := probe.Err(); err != nil {
-		return err
-	}
+	parts := job.Slices(compaction.TablesPerSlice*out.TableBytes, tables.NewProbe(upper).Touches)
 	for i, part := range parts {
 		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To}
 		if i == len(parts)-1 {
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
 		}
 		lower := db.tables.Acquire(part.Lower)
-		m.Inputs, m.Start, m.End = slices.Concat(upperCursors, tables.Cursors(lower)), part.Start, part.End
+		inputs := slices.Concat(upper, lower)
+		m.Inputs, m.Ranges, m.Start, m.End = tables.Cursors(inputs), tables.Coverers(inputs), part.Start, part.End
 		err := db.rewriteSlice(edit, out, m)
 		if db.tables.Release(lower); err != nil {
 			return err
@@ -126,13 +128,13 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 }
 
 func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge) error {
-	run, err := out.Write(m.Run)
-	if err != nil || len(run)+len(edit.Remove) == 0 {
+	written, err := out.Write(m.Run)
+	if err != nil || len(written.Run)+len(edit.Remove) == 0 {
 		return err
 	}
-	edit.Tables = run
-	if err = db.apply(edit, func() { db.counters.compactionBytes.Add(run.Bytes()) }); err != nil {
-		out.Discard(run)
+	edit.Tables = written.Run
+	if err = db.apply(edit, func() { db.counters.compactionBytes.Add(written.Size) }); err != nil {
+		db.catalog.Discard(written.Names...)
 	}
 	return err
 }

@@ -2,6 +2,7 @@ package lsm_test
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -220,7 +221,7 @@ func failEach(t *testing.T, mode lsm.SyncMode, fault error, lasting bool) {
 				}
 			}()
 			fs.SetHooks(simfs.Hooks{Fail: func(op simfs.Op) error {
-				if fault != syscall.EIO && !op.Changes() || fault == io.ErrShortWrite && !strings.HasSuffix(op.Kind, "write") {
+				if !errors.Is(fault, syscall.EIO) && !op.Changes() || errors.Is(fault, io.ErrShortWrite) && !strings.HasSuffix(op.Kind, "write") {
 					return nil
 				}
 				if calls++; calls-1 == n {

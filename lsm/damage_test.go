@@ -23,13 +23,18 @@ import (
 
 var manifestPath = filepath.Join(storeDir, "varve.MANIFEST")
 
-func requireCorrupt(t testing.TB, err error) *kv.CorruptError {
+type place struct {
+	File   string
+	Offset int64
+}
+
+func requireCorrupt(t testing.TB, err error) place {
 	t.Helper()
 	require.ErrorIs(t, err, lsm.ErrCorrupt)
-	var place *kv.CorruptError
-	require.ErrorAs(t, err, &place)
-	require.NotEmpty(t, place.File)
-	return place
+	var damage *kv.CorruptError
+	require.ErrorAs(t, err, &damage)
+	require.NotEmpty(t, damage.File)
+	return place{damage.File, damage.Offset}
 }
 
 // requireDamageIsSeen checks that Open or Verify finds the damage on fs, and that

@@ -12,7 +12,9 @@ import (
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/commit"
 	"github.com/varve/varve/internal/epoch"
+	"github.com/varve/varve/internal/gaps"
 	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/txn"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/vfs"
@@ -40,11 +42,15 @@ type DB struct {
 		active       *generation // nil until a write needs one
 		unpacedBytes int64
 	}
-	idleAlarm, syncAlarm alarm
-	counters             counters
-	logReaders           sync.RWMutex // held by Verify, and to remove a log
-	snapshots            snapshotList
-	compacting           chan struct{} // holds a token while a job is picked and run
+	gaps                              gaps.Keeper
+	turns                             txn.Turns
+	idleAlarm, syncAlarm, expiryAlarm alarm
+	nextExpiry                        atomic.Int64 // when more of the tables will have expired
+	counters                          counters
+	logReaders                        sync.RWMutex // held by Verify, and to remove a log
+	snapshots                         snapshotList
+	iterators                         roll
+	compacting                        chan struct{} // holds a token while a job is picked and run
 
 	mu struct {
 		sync.Mutex
@@ -57,6 +63,7 @@ type DB struct {
 		needLog      bool
 		idleUntil    uint64 // the sequence number at which the store stops being idle
 		watching     bool   // for idleness
+		shrunk       bool   // a compaction has run since the compactor last rested
 		reaping      int
 		throttle     throttle
 
@@ -96,7 +103,7 @@ func open(path string, cfg config) (*DB, error) {
 	}
 	db := &DB{cfg: cfg, dirLock: lock, gate: epoch.New(), compacting: make(chan struct{}, 1)}
 	db.mu.changed.L = &db.mu.Mutex
-	db.queue.Commit = db.commit
+	db.queue.Lock, db.queue.Commit, db.turns = &db.writer, db.commit, txn.NewTurns()
 	db.ctx, db.cancel = context.WithCancel(context.Background())
 	if db.catalog, err = catalog.Load(dir, access); err == nil {
 		db.tables, err = tables.NewSet(db.catalog, cfg.limits)

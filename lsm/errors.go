@@ -12,7 +12,8 @@ import (
 var (
 	// ErrNotFound means that a key is absent.
 	ErrNotFound = errors.New("varve: key not found")
-	// ErrClosed means that the store, the snapshot or the iterator is closed.
+	// ErrClosed means that the store, or the snapshot, transaction, iterator or
+	// loader, has ended.
 	ErrClosed = tables.ErrClosed
 	// ErrReadOnly means a change to a store that was opened with ReadOnly.
 	ErrReadOnly = errors.New("varve: store is read-only; open it without ReadOnly to write")
@@ -23,6 +24,9 @@ var (
 	ErrCorrupt = kv.ErrCorrupt
 	// ErrNewerFormat means that a later version of varve wrote the store.
 	ErrNewerFormat = kv.ErrNewerFormat
+	// ErrConflict means that a transaction read something that has been written
+	// since. Nothing was written; run it again.
+	ErrConflict = errors.New("varve: transaction conflicts with a later write; run it again")
 	// ErrTooLarge means that a key is over 64 KiB, a value over 512 MiB or a
 	// batch over 1 GiB. Nothing was written.
 	ErrTooLarge = errors.New("varve: too large")

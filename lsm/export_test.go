@@ -7,7 +7,7 @@ func OpenTiny(dir string, opts *Options) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg.memtableBytes, cfg.minTableBytes = 8<<10, 4<<10
+	cfg.memtableBytes, cfg.minTableBytes, cfg.loaderBytes = 8<<10, 4<<10, 8<<10
 	cfg.limits.CacheBytes, cfg.limits.RootBytes, cfg.limits.OpenFiles = 0, 8<<10, 16
 	return open(dir, cfg)
 }

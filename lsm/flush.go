@@ -42,13 +42,17 @@ func (db *DB) flushStep() (more bool, err error) {
 // flush flushes g, unless it is nil, and makes a spare log if there is none.
 func (db *DB) flush(g *generation) (err error) {
 	var edit manifest.Edit
-	out := db.output()
+	var written tables.Written
 	if g != nil {
 		defer db.update(func() { db.mu.throttle.flushing = false })
-		edit.FlushedSeq, edit.Remove = g.lastSeq, g.logs
-		if edit.Tables, err = db.writeMemtable(g.mem, out); err != nil {
+		// It judges expiry by its own last commit, so that no key's removal is
+		// durable before the commits that came earlier.
+		h, done := db.snapshots.horizon(min(g.lastTime, db.cfg.now()))
+		defer done()
+		if written, err = db.writeMemtable(g.mem, h); err != nil {
 			return err
 		}
+		edit = manifest.Edit{FlushedSeq: g.lastSeq, Remove: g.logs, Tables: written.Run}
 	}
 	var spare *logFile
 	db.mu.Lock()
@@ -56,7 +60,7 @@ func (db *DB) flush(g *generation) (err error) {
 	db.mu.Unlock()
 	if needSpare {
 		if spare, err = db.createLog(); err != nil {
-			out.Discard(edit.Tables)
+			db.catalog.Discard(written.Names...)
 			return err
 		}
 		edit.Logs = []manifest.File{spare.File}
@@ -67,13 +71,13 @@ func (db *DB) flush(g *generation) (err error) {
 		}
 		if g != nil {
 			db.mu.sealed = slices.Delete(db.mu.sealed, 0, 1)
-			db.counters.flushed(g, edit.Tables)
+			db.counters.flushed(g, written.Size)
 			db.mu.compactor.kick()
 		}
 	})
 	switch {
 	case err != nil:
-		if out.Discard(edit.Tables); spare != nil {
+		if db.catalog.Discard(written.Names...); spare != nil {
 			spare.close()
 			db.catalog.Discard(spare.name())
 		}
@@ -88,44 +92,64 @@ func (db *DB) flush(g *generation) (err error) {
 	return err
 }
 
-func (db *DB) writeMemtable(mem *memtable.Table, out tables.Output) (manifest.Run, error) {
+func (db *DB) writeMemtable(mem *memtable.Table, h horizon) (tables.Written, error) {
 	t := &db.mu.throttle
 	db.update(func() { t.flushing, t.flushProgress = true, 0 })
 	defer db.update(func() { t.flushProgress = 1 })
-	var cursor memtable.Cursor
-	cursor.Reset(mem, kv.AllVersions)
-	return out.Write(compaction.Merge{
-		Inputs:    []kv.Cursor{&cursor},
-		Snapshots: db.snapshots.seqs(),
-		Older:     db.catalog.Version().Runs(),
-		Progress: func(entries int, _ int64) error {
-			db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
-			return nil
-		},
-	}.Run)
+	m := mergeMemtables([]*memtable.Table{mem}, kv.AllVersions, db.catalog.Version())
+	m.Snapshots, m.Now = h.snapshots, h.now
+	m.Progress = func(entries int, _ int64) error {
+		db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
+		return nil
+	}
+	out := db.output(0)
+	out.Older = db.scale()
+	return out.Write(m.Run)
+}
+
+// mergeMemtables returns a merge of what mems hold at seq, over the tables of v.
+func mergeMemtables(mems []*memtable.Table, seq uint64, v *manifest.Version) compaction.Merge {
+	m := compaction.Merge{Older: v.Runs()}
+	for _, mem := range mems {
+		m.AddMemtable(mem, seq)
+	}
+	return m
+}
+
+// scale weighs what new entries hide in all of the store's tables.
+func (db *DB) scale() *tables.Scale {
+	return db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) {
+		v := db.refView()
+		defer db.unref(v)
+		use(v.runs)
+	})
 }
 
 // apply makes an edit durable, and then shows it to readers along with change.
 func (db *DB) apply(edit manifest.Edit, change func()) error {
 	return db.catalog.Apply(edit, func(v *manifest.Version) {
+		garbage := garbageRatio(compaction.Count(v, compaction.Policy{}), db.cfg.memtableBytes)
 		db.publish(func() {
-			db.mu.version = v
+			db.mu.version, db.mu.throttle.garbage = v, garbage
 			change()
 		})
 	})
 }
 
-// output sizes new tables. They grow with the store, which keeps the manifest
-// small, and shrink with the disk, which keeps the reserve small.
-func (db *DB) output() tables.Output {
-	stored := db.catalog.Version().TableBytes()
-	size := min(max(stored/64, db.cfg.minTableBytes), 128<<20)
+// output sizes new files, for a store that is about to gain some bytes. They grow
+// with the store, which keeps the manifest small, and shrink with the disk, which
+// keeps the reserve small.
+func (db *DB) output(gain int64) tables.Output {
+	v, most := db.catalog.Version(), int64(1<<30)
+	stored := v.Weight() + gain
 	if free, err := db.cfg.FS.FreeBytes(db.catalog.Path); err == nil {
-		size = min(size, max((stored+free)/128, 32<<10))
+		most = min(most, max((stored+free)/128, 32<<10))
 	}
 	return tables.Output{
-		Catalog: db.catalog, Compression: sstable.Compression(db.cfg.Compression),
-		TableBytes: size, TableKeys: db.cfg.tableKeys,
+		Catalog: db.catalog, Compression: sstable.Compression(db.cfg.Compression), Values: db.tables.ValueFile,
+		TableBytes:     min(max((v.TableBytes()+gain)/64, db.cfg.minTableBytes), 128<<20, most),
+		TableKeys:      db.cfg.tableKeys,
+		ValueFileBytes: min(max(stored/64, db.cfg.minTableBytes), most),
 	}
 }
 

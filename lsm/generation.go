@@ -20,6 +20,8 @@ type generation struct {
 	log  *logFile     // nil if the generation was recovered
 	refs atomic.Int32 // from views
 
+	lastTime int64 // of its last commit; zero if it was recovered
+
 	// Set when it is sealed:
 	lastSeq uint64
 	logs    []uint64 // that its flush makes needless
@@ -92,6 +94,7 @@ func (db *DB) seal() {
 	if g == nil {
 		return
 	}
+	db.gaps.Age()
 	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
 	db.update(func() {
 		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil

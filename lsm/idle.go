@@ -1,10 +1,20 @@
 package lsm
 
+import (
+	"time"
+
+	"github.com/varve/varve/compaction"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+)
+
 // A store with fewer writes than this in cfg.idleDelay has time to tidy up.
 const idleWrites = 128
 
 // watchForIdleness starts the work that a store can afford while writes are few.
 func (db *DB) watchForIdleness() {
+	var weighed weighing
 	for db.idleAlarm.wait(db.ctx) {
 		db.update(func() { db.mu.watching = true })
 		for idle := false; !idle; {
@@ -15,11 +25,11 @@ func (db *DB) watchForIdleness() {
 			idle = db.seq.Load()-before < idleWrites
 		}
 		db.idleAlarm.clear()
-		db.writer.Lock()
-		if db.worthFlushing() {
+		if db.worthFlushing(&weighed) {
+			db.writer.Lock()
 			db.seal()
+			db.writer.Unlock()
 		}
-		db.writer.Unlock()
 		db.update(func() {
 			db.mu.idleUntil, db.mu.watching = db.seq.Load()+idleWrites, false
 			db.mu.compactor.kick()
@@ -28,17 +38,68 @@ func (db *DB) watchForIdleness() {
 	}
 }
 
+// A weighing is how many bytes of the tables a memtable hid, at some point.
+type weighing struct {
+	seq   uint64
+	bytes int64
+}
+
 // worthFlushing reports whether the active generation's log, or what its
-// entries may hide, is a fair share of the store. It needs db.writer.
-func (db *DB) worthFlushing() bool {
-	g := db.writer.active
-	if g == nil {
+// entries hide, is a fair share of the store.
+func (db *DB) worthFlushing(last *weighing) bool {
+	v := db.refView()
+	defer db.unref(v)
+	if len(v.generations) == 0 || v.generations[0].log == nil {
 		return false
 	}
-	var bytes, entries int64
-	for _, t := range db.catalog.Version().Tables {
-		bytes, entries = bytes+t.Size, entries+t.Entries
+	g, seq, enough := v.generations[0], db.seq.Load(), max(v.version.Weight()/32, 256<<10)
+	if last.seq <= v.version.FlushedSeq {
+		*last = weighing{seq: v.version.FlushedSeq}
 	}
-	mayHide := min(int64(g.mem.Len()), entries) * (bytes / max(entries, 1))
-	return max(g.log.bytes(), mayHide) >= max(bytes/32, 256<<10)
+	unweighed := int64(seq - last.seq)
+	if g.log.bytes() < enough && unweighed > 0 &&
+		(g.mem.Ranges() != nil || unweighed >= (enough-last.bytes)/tables.LargestEntry(v.version)) {
+		*last = weighing{seq, db.scale().Weigh(mergeMemtables(v.mems[:1], seq, v.version).Run)}
+	}
+	return max(g.log.bytes(), last.bytes) >= enough
+}
+
+// watchExpiry wakes the compactor when more of the tables has expired. It looks
+// now and then, since the store's clock need not keep step with timers.
+func (db *DB) watchExpiry() {
+	const maxPauseMillis = 5000
+	for db.expiryAlarm.wait(db.ctx) {
+		db.expiryAlarm.clear()
+		for due := db.nextExpiry.Load(); due != kv.Never; due = db.nextExpiry.Load() {
+			h, done := db.snapshots.horizon(db.cfg.now())
+			if done(); h.now >= due && db.nextExpiry.CompareAndSwap(due, kv.Never) {
+				db.update(db.mu.compactor.kick)
+			}
+			pause := min(max(float64(due)-float64(h.now), maxPauseMillis/5), maxPauseMillis)
+			if !sleep(db.ctx, time.Duration(pause)*time.Millisecond) {
+				return
+			}
+		}
+	}
+}
+
+// rest notes that the compactor has found nothing to do.
+func (db *DB) rest(v *manifest.Version, policy compaction.Policy) {
+	next := int64(kv.Never)
+	for _, t := range v.Tables {
+		for _, e := range t.Expiring {
+			if e.At > policy.Now && e.Bytes > 0 {
+				next = min(next, e.At)
+			}
+		}
+	}
+	if db.nextExpiry.Store(next); next != kv.Never {
+		db.expiryAlarm.set()
+	}
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.mu.active != nil && db.mu.active.log.bytes() > v.Weight()/32 && db.mu.shrunk {
+		db.idleAlarm.set() // the log may have become a fair share
+	}
+	db.mu.shrunk = false
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"iter"
 
+	"github.com/varve/varve/internal/txn"
 	"github.com/varve/varve/kv"
 )
 
@@ -15,9 +16,11 @@ import (
 // Err or Close tells an error from the end of the range. An error is final.
 type Iterator struct {
 	db    *DB
-	at    *Snapshot // or nil
-	scan  *scan     // nil once closed
-	entry *kv.Entry // nil unless onKey
+	at    *Snapshot    // or nil
+	txn   *Txn         // or nil
+	read  *txn.Stretch // for txn, since the last seek
+	scan  *scan        // nil once closed
+	entry *kv.Entry    // nil unless onKey
 	state iteratorState
 	err   error
 }
@@ -32,27 +35,30 @@ const (
 )
 
 // Iter returns an iterator over r, which must be closed.
-func (db *DB) Iter(r Range) *Iterator { return db.iter(nil, r) }
+func (db *DB) Iter(r Range) *Iterator { return db.iter(nil, nil, r) }
 
-func (db *DB) iter(at *Snapshot, r Range) *Iterator {
-	it := &Iterator{db: db, at: at}
+func (db *DB) iter(at *Snapshot, txn *Txn, r Range) *Iterator {
+	it := &Iterator{db: db, at: at, txn: txn}
 	it.open(r)
 	return it
 }
 
 func (it *Iterator) open(r Range) {
-	v := it.db.refView()
-	if seq, ok := it.db.readSeq(it.at); v != nil && ok {
-		it.scan = newScan(v, seq, r)
-		return
+	db := it.db
+	switch v := db.refView(); {
+	case v == nil || db.ended(it.at):
+		db.unref(v)
+		it.err = ErrClosed
+	case it.at != nil:
+		it.scan = db.newScan(v, it.at.moment, r, it.txn)
+	default:
+		it.scan = db.newScan(v, db.present(db.cfg.now()), r, nil)
 	}
-	it.db.unref(v)
-	it.err = ErrClosed
 }
 
 // usable reports whether the iterator may move, and stops it if not.
 func (it *Iterator) usable() bool {
-	if it.err == nil && it.scan != nil && !it.db.closed.Load() && (it.at == nil || !it.at.closed.Load()) {
+	if it.err == nil && it.scan != nil && !it.db.ended(it.at) {
 		return true
 	}
 	it.stop()
@@ -73,10 +79,7 @@ func (it *Iterator) Last() bool {
 	if !it.usable() {
 		return false
 	}
-	if s := it.scan; s.End != nil {
-		return it.backward(s.merged.SeekLT(s.End))
-	}
-	return it.backward(it.scan.merged.Last())
+	return it.seekLT(it.scan.End)
 }
 
 // SeekGE moves to the first key in the range that is at or after key.
@@ -84,7 +87,11 @@ func (it *Iterator) SeekGE(key []byte) bool {
 	if !it.usable() {
 		return false
 	}
-	return it.forward(it.scan.merged.SeekGE(it.scan.clamp(key)))
+	if key = it.scan.clamp(key); it.txn != nil {
+		it.read = it.txn.reads.Seek(key)
+	}
+	e, err := it.scan.seekGE(key)
+	return it.land(e, err, afterEnd)
 }
 
 // SeekLT moves to the last key in the range that is before key.
@@ -92,7 +99,22 @@ func (it *Iterator) SeekLT(key []byte) bool {
 	if !it.usable() {
 		return false
 	}
-	return it.backward(it.scan.merged.SeekLT(it.scan.clamp(key)))
+	return it.seekLT(it.scan.clamp(key))
+}
+
+// seekLT takes nil for the end of all keys.
+func (it *Iterator) seekLT(key []byte) bool {
+	if it.txn != nil {
+		it.read = it.txn.reads.Seek(key)
+	}
+	var e *kv.Entry
+	if key == nil {
+		e = it.scan.merged.Last()
+	} else {
+		e = it.scan.merged.SeekLT(key)
+	}
+	e, err := it.scan.live(e, move{backward: true, seek: true})
+	return it.land(e, err, beforeStart)
 }
 
 // Next moves to the next key. On a new iterator, or one that has run off the
@@ -119,26 +141,55 @@ func (it *Iterator) Prev() bool {
 	return it.Last()
 }
 
+// plain reports whether e needs nothing but a look at the range.
+func (it *Iterator) plain(e *kv.Entry) bool {
+	return e != nil && e.Kind == kv.Put && it.scan.mask.Empty() && it.txn == nil
+}
+
 func (it *Iterator) forward(e *kv.Entry) bool {
-	for s := it.scan; e != nil && (s.End == nil || bytes.Compare(e.Key, s.End) < 0); e = s.merged.Next() {
-		if e.Kind == kv.Put {
-			it.entry, it.state = s.own(e), onKey
-			return true
-		}
+	if s := it.scan; it.plain(e) && kv.Below(e.Key, s.End) {
+		it.entry = s.own(e)
+		return true
 	}
-	it.entry, it.state, it.err = nil, afterEnd, it.scan.merged.Err()
-	return false
+	e, err := it.scan.live(e, move{})
+	return it.land(e, err, afterEnd)
 }
 
 func (it *Iterator) backward(e *kv.Entry) bool {
-	for s := it.scan; e != nil && (len(s.Start) == 0 || bytes.Compare(e.Key, s.Start) >= 0); e = s.merged.Prev() {
-		if e.Kind == kv.Put {
-			it.entry, it.state = s.own(e), onKey
-			return true
-		}
+	if s := it.scan; it.plain(e) && (len(s.Start) == 0 || bytes.Compare(e.Key, s.Start) >= 0) {
+		it.entry = s.own(e)
+		return true
 	}
-	it.entry, it.state, it.err = nil, beforeStart, it.scan.merged.Err()
-	return false
+	e, err := it.scan.live(e, move{backward: true})
+	return it.land(e, err, beforeStart)
+}
+
+// land ends a move: on e or, if that is nil, at the end that it was heading for.
+func (it *Iterator) land(e *kv.Entry, err error, end iteratorState) bool {
+	if it.txn != nil {
+		it.noteRead(e, end)
+	}
+	if e == nil {
+		it.entry, it.state, it.err = nil, end, err
+		return false
+	}
+	it.entry, it.state = it.scan.own(e), onKey
+	return true
+}
+
+func (it *Iterator) noteRead(e *kv.Entry, end iteratorState) {
+	switch s := it.scan; {
+	case s.empty():
+	case e != nil:
+		it.read.Down(e.Key)
+		if it.read.Through(e.Key); s.merged.Child() >= s.firstMem {
+			it.txn.reads.Found(e.Expiry())
+		}
+	case end == afterEnd:
+		it.read.Up(s.End)
+	default:
+		it.read.Down(s.Start)
+	}
 }
 
 // Key returns the current key, or nil if there is none. The slice is valid
@@ -151,12 +202,18 @@ func (it *Iterator) Key() []byte {
 }
 
 // Value returns the current value, or nil if there is none. The slice is valid
-// until the next move or Close.
+// until the next move or Close. A large value is read only now; if that fails,
+// Value returns nil and the iterator stops with the error.
 func (it *Iterator) Value() []byte {
+	if it.entry != nil && it.scan.valuePending {
+		if it.err = it.scan.loadValue(); it.err != nil {
+			it.entry = nil
+		}
+	}
 	if it.entry == nil {
 		return nil
 	}
-	return nonNil(it.scan.value(it.entry))
+	return nonNil(it.entry.Value)
 }
 
 func nonNil(b []byte) []byte {
@@ -170,7 +227,7 @@ func nonNil(b []byte) []byte {
 // the next. Check Err or Close afterwards.
 func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		for ok := it.First(); ok && yield(it.Key(), it.Value()); {
+		for ok := it.First(); ok && it.give(yield); {
 			ok = it.Next()
 		}
 	}
@@ -179,10 +236,15 @@ func (it *Iterator) All() iter.Seq2[[]byte, []byte] {
 // Backward is All from last to first.
 func (it *Iterator) Backward() iter.Seq2[[]byte, []byte] {
 	return func(yield func(key, value []byte) bool) {
-		for ok := it.Last(); ok && yield(it.Key(), it.Value()); {
+		for ok := it.Last(); ok && it.give(yield); {
 			ok = it.Prev()
 		}
 	}
+}
+
+func (it *Iterator) give(yield func(key, value []byte) bool) bool {
+	value := it.Value()
+	return value != nil && yield(it.Key(), value)
 }
 
 // Err returns the error that stopped the iterator, if one did.
@@ -192,8 +254,7 @@ func (it *Iterator) Err() error { return it.err }
 func (it *Iterator) Close() error {
 	if s := it.scan; s != nil {
 		it.scan, it.entry = nil, nil
-		it.db.unref(s.view)
-		s.recycle()
+		s.close()
 	}
 	return it.err
 }

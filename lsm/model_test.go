@@ -358,7 +358,7 @@ func (m *model) toggleFaults() {
 	fault := []error{syscall.EIO, syscall.ENOSPC, io.ErrShortWrite}[m.rng.IntN(3)]
 	odds, rng := []float64{0.002, 0.02, 0.2, 1}[m.rng.IntN(4)], m.fork()
 	m.fs.SetHooks(simfs.Hooks{Fail: func(op simfs.Op) error {
-		if rng.Float64() < odds && (fault == syscall.EIO || op.Changes()) {
+		if rng.Float64() < odds && (errors.Is(fault, syscall.EIO) || op.Changes()) {
 			return fault
 		}
 		return nil

@@ -38,7 +38,8 @@ type Options struct {
 	// Logger hears of recovery, stalls and background errors. If it is nil,
 	// warnings and errors go to slog's default logger.
 	Logger *slog.Logger
-	// Now is the store's clock, which stamps commits. Nil means time.Now.
+	// Now is the clock for expiry. Any goroutine may call it, under the store's
+	// locks, so it must not use the store. Nil means time.Now.
 	Now func() time.Time
 	// FS is the file system. Nil means the disk.
 	FS vfs.FS
@@ -77,6 +78,7 @@ type config struct {
 	// There are at most two memtables, which take half of the budget. The cache
 	// takes three eighths, and the rest is for index roots and merges.
 	memtableBytes int64
+	loaderBytes   int64
 	minTableBytes int64
 	tableKeys     int
 	limits        tables.Limits
@@ -116,6 +118,7 @@ func newConfig(opts *Options) (config, error) {
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
+	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))
 	c.limits = tables.Limits{
@@ -126,6 +129,8 @@ func newConfig(opts *Options) (config, error) {
 	}
 	return c, nil
 }
+
+func (c *config) now() int64 { return millis(c.Now()) }
 
 func (c *config) info(msg string, attrs ...slog.Attr) {
 	if c.Logger != nil {

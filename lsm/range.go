@@ -1,6 +1,10 @@
 package lsm
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/varve/varve/kv"
+)
 
 // A Range is the keys from Start up to, but not including, End. Only a nil End
 // is unbounded, so the zero Range is every key. If End <= Start it is empty.
@@ -19,6 +23,6 @@ func Prefix(p []byte) Range {
 
 // After returns the next possible key. As a Start it leaves key out, and as an
 // End it takes key in.
-func After(key []byte) []byte { return append(key[:len(key):len(key)], 0) }
+func After(key []byte) []byte { return kv.After(key) }
 
 func (r Range) empty() bool { return r.End != nil && bytes.Compare(r.End, r.Start) <= 0 }

@@ -2,13 +2,16 @@ package lsm
 
 import (
 	"sync"
+	"time"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/sstable"
 )
 
-// A Reader reads a store. *DB and *Snapshot are Readers.
+// A Reader reads a store. *DB, *Snapshot and *Txn are Readers.
 type Reader interface {
 	// Get returns the value of key, which the caller owns, or ErrNotFound.
 	Get(key []byte) ([]byte, error)
@@ -17,6 +20,9 @@ type Reader interface {
 	AppendValue(dst, key []byte) ([]byte, error)
 	// Has reports whether key is present.
 	Has(key []byte) (bool, error)
+	// Expiry returns when key expires, the zero time if it never does, or
+	// ErrNotFound.
+	Expiry(key []byte) (time.Time, error)
 	// Iter returns an iterator over r, which must be closed.
 	Iter(r Range) *Iterator
 
@@ -26,70 +32,102 @@ type Reader interface {
 func (*DB) isReader() {}
 
 // Get returns the value of key, which the caller owns, or ErrNotFound.
-func (db *DB) Get(key []byte) ([]byte, error) { return db.appendValue(nil, nil, key) }
+func (db *DB) Get(key []byte) ([]byte, error) { return db.AppendValue(nil, key) }
 
 // AppendValue appends the value of key to dst, and allocates only if dst is too
 // small. With an error it returns dst as it came.
-func (db *DB) AppendValue(dst, key []byte) ([]byte, error) { return db.appendValue(nil, dst, key) }
+func (db *DB) AppendValue(dst, key []byte) ([]byte, error) {
+	return db.find(nil, key, dst, true).value()
+}
 
 // Has reports whether key is present.
-func (db *DB) Has(key []byte) (bool, error) { return db.find(nil, key, nil) }
+func (db *DB) Has(key []byte) (bool, error) { return db.find(nil, key, nil, false).has() }
 
-func (db *DB) appendValue(at *Snapshot, dst, key []byte) ([]byte, error) {
-	found, err := db.find(at, key, &dst)
-	switch {
-	case !found && err == nil:
-		err = ErrNotFound
-	case found && dst == nil:
-		dst = []byte{}
-	}
-	return dst, err
+// Expiry returns when key expires, the zero time if it never does, or ErrNotFound.
+func (db *DB) Expiry(key []byte) (time.Time, error) { return db.find(nil, key, nil, false).time() }
+
+// An answer is what a lookup came to.
+type answer struct {
+	dst    []byte // with the value appended, if that was wanted
+	seq    uint64 // zero if the key is absent
+	expiry int64
+	err    error
 }
 
-var lookups = sync.Pool{New: func() any { return new(sstable.Lookup) }}
+func (a answer) has() (bool, error) { return a.seq > 0, a.err }
 
-// find looks key up, as of a snapshot or, if that is nil, of now. It appends
-// the value to *dst, unless dst is nil.
-func (db *DB) find(at *Snapshot, key []byte, dst *[]byte) (bool, error) {
+func (a answer) value() ([]byte, error) {
+	switch {
+	case a.seq > 0:
+		return nonNil(a.dst), nil
+	case a.err == nil:
+		a.err = ErrNotFound
+	}
+	return a.dst, a.err
+}
+
+func (a answer) time() (time.Time, error) {
+	if _, err := a.value(); err != nil || a.expiry == kv.Never {
+		return time.Time{}, err
+	}
+	return time.UnixMilli(a.expiry), nil
+}
+
+type lookup struct {
+	sstable.Lookup
+	values values.Reader
+}
+
+var lookups = sync.Pool{New: func() any { return new(lookup) }}
+
+// find looks key up, as of a snapshot or, if that is nil, of now.
+func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 	defer db.gate.Exit(db.gate.Enter())
-	v := db.view.Load()
-	seq, ok := db.readSeq(at)
-	if v == nil || !ok {
-		return false, ErrClosed
+	v, seq := db.view.Load(), db.seq.Load()
+	if at != nil {
+		seq = at.seq
+	}
+	if v == nil || db.ended(at) {
+		return answer{dst: dst, err: ErrClosed}
 	}
 	hash := bloom.Sum(key)
-	for _, g := range v.generations {
+	for _, mem := range v.mems {
 		var e kv.Entry
-		if g.mem.Get(key, hash, seq, &e) {
-			return deliver(&e, dst), nil
+		if mem.Find(key, hash, seq, &e) {
+			return db.answer(at, &e, dst, wantValue)
 		}
 	}
-	l := lookups.Get().(*sstable.Lookup)
+	l := lookups.Get().(*lookup)
+	defer lookups.Put(l)
 	l.Begin(db.tables.Cache(), key, hash, seq)
-	defer func() {
-		l.End()
-		lookups.Put(l)
-	}()
-	for i := range v.runs {
-		if e, err := v.runs[i].Find(l, key); e != nil || err != nil {
-			return err == nil && deliver(e, dst), err
+	defer l.End()
+	e, _, err := tables.Find(v.runs, &l.Lookup, key)
+	if e == nil || err != nil {
+		return answer{dst: dst, err: err}
+	}
+	if !e.Kind.IsPointer() || !wantValue {
+		return db.answer(at, e, dst, wantValue)
+	}
+	a := db.answer(at, e, dst, false)
+	if a.seq > 0 {
+		if a.dst, err = db.tables.AppendValue(dst, &l.values, e); err != nil {
+			return answer{dst: dst, err: err}
 		}
 	}
-	return false, nil
+	return a
 }
 
-// readSeq returns the sequence number to read at, once a view is in hand, and
-// whether reading is still allowed.
-func (db *DB) readSeq(at *Snapshot) (uint64, bool) {
-	if at != nil {
-		return at.seq, !at.closed.Load() && !db.closed.Load()
-	}
-	return db.seq.Load(), !db.closed.Load()
-}
+// ended reports whether the store, or the snapshot if there is one, is closed.
+func (db *DB) ended(at *Snapshot) bool { return db.closed.Load() || at != nil && at.closed.Load() }
 
-func deliver(e *kv.Entry, dst *[]byte) bool {
-	if e.Kind == kv.Put && dst != nil {
-		*dst = append(*dst, e.Value...)
+// answer judges the newest entry of a key. Only one that expires costs a look at
+// the clock.
+func (db *DB) answer(at *Snapshot, e *kv.Entry, dst []byte, wantValue bool) answer {
+	switch expiry := e.Expiry(); {
+	case e.Kind == kv.Delete, at != nil && at.now >= expiry, at == nil && expiry != kv.Never && db.cfg.now() >= expiry:
+		return answer{dst: dst}
+	case wantValue:
+		dst = append(dst, e.Payload()...)
 	}
-	return e.Kind == kv.Put
+	return answer{dst: dst, seq: e.Seq, expiry: e.Expiry()}
 }

@@ -66,7 +66,8 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 		MemtableBytes: cfg.memtableBytes,
 		Limits:        cfg.limits,
 		Output: tables.Output{
-			Compression: sstable.Compression(cfg.Compression), TableBytes: cfg.minTableBytes, TableKeys: cfg.tableKeys,
+			Compression: sstable.Compression(cfg.Compression), TableKeys: cfg.tableKeys,
+			TableBytes: cfg.minTableBytes, ValueFileBytes: cfg.minTableBytes,
 		},
 	})
 	if err = errors.Join(err, lock.Close()); err != nil {

@@ -9,7 +9,6 @@ import (
 	"syscall"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/manifest"
 )
 
@@ -26,13 +25,12 @@ type space struct {
 
 const maxAllowance = 4 << 20
 
-// checkSpace admits b, or fails with ENOSPC.
-func (db *DB) checkSpace(b *batch.Batch) error {
-	size := int64(len(b.Data) + 16*b.Entries)
+// checkSpace admits a write of some bytes, or fails with ENOSPC.
+func (db *DB) checkSpace(size int64, puts bool) error {
 	if db.space.allowance.Add(-size) >= 0 {
 		return nil
 	}
-	return db.call(context.Background(), func(ctx context.Context) error { return db.findSpace(ctx, size, b.HasPuts) })
+	return db.call(context.Background(), func(ctx context.Context) error { return db.findSpace(ctx, size, puts) })
 }
 
 func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
@@ -94,7 +92,11 @@ func (db *DB) measureSpace() diskSpace {
 	}
 	db.mu.Unlock()
 	d.pending += manifest.Run(v.Level0).Bytes()
-	d.reserve = v.TableBytes()/128 + tablesPerSlice*db.output().TableBytes + 256<<10
+	out := db.output(0)
+	d.reserve = v.TableBytes()/128 + compaction.TablesPerSlice*out.TableBytes + 256<<10
+	if v.Weight() > v.TableBytes() {
+		d.reserve += out.ValueFileBytes
+	}
 	return d
 }
 

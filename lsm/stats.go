@@ -6,13 +6,19 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/varve/varve/compaction"
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
 
 // Stats describes a store. Counts run from Open.
 type Stats struct {
 	Levels    []LevelStats // by number, from 0; data settles in the last
-	DiskBytes int64        // of tables and logs
+	DiskBytes int64        // of tables, value files and logs
+	// ValueFiles hold the values of 1 KiB or more.
+	ValueFiles     int
+	ValueFileBytes int64
+	GarbageBytes   int64 // about how much of the disk space could be freed
 
 	UserBytes       int64 // of the keys and values written
 	LogBytes        int64 // written to logs
@@ -21,6 +27,20 @@ type Stats struct {
 	Flushes         int64
 	Compactions     int64
 	Moves           int64 // of tables to a deeper level, with no rewrite
+	Conflicts       int64 // of transactions, those that Update ran again included
+
+	ReadBytes int64 // from tables and value files, by readers and compactions
+	// Of the blocks that gets and short scans wanted, those that the cache had
+	// and lacked.
+	CacheHits, CacheMisses int64
+	// Of the looks for a key in a table that lacks it, those that the table's
+	// filter spared and did not.
+	FilterHits, FilterMisses int64
+
+	// What is open, and for how long the oldest has been, by Options.Now. Each
+	// keeps disk space from coming back.
+	Snapshots, Iterators int // a transaction counts as a snapshot
+	OldestReader         time.Duration
 
 	Stalls    int64 // times that a writer waited for background work
 	StallTime time.Duration
@@ -37,6 +57,14 @@ type Stats struct {
 	Degraded error
 }
 
+// CacheHitRate returns the share of CacheHits, from 0 to 1.
+func (s Stats) CacheHitRate() float64 { return rate(s.CacheHits, s.CacheMisses) }
+
+// FilterHitRate returns the share of FilterHits, from 0 to 1.
+func (s Stats) FilterHitRate() float64 { return rate(s.FilterHits, s.FilterMisses) }
+
+func rate(hits, misses int64) float64 { return float64(hits) / float64(max(hits+misses, 1)) }
+
 // LevelStats describes the tables of one level.
 type LevelStats struct {
 	Tables  int
@@ -46,13 +74,13 @@ type LevelStats struct {
 
 type counters struct {
 	userBytes, logBytes, flushBytes, compactionBytes atomic.Int64
-	flushes, compactions, moves                      atomic.Int64
+	flushes, compactions, moves, conflicts           atomic.Int64
 	stalls, stallNanos                               atomic.Int64
 }
 
-func (c *counters) flushed(g *generation, run manifest.Run) {
+func (c *counters) flushed(g *generation, bytes int64) {
 	c.logBytes.Add(g.log.bytes())
-	c.flushBytes.Add(run.Bytes())
+	c.flushBytes.Add(bytes)
 	if !g.mem.Empty() {
 		c.flushes.Add(1)
 	}
@@ -60,6 +88,32 @@ func (c *counters) flushed(g *generation, run manifest.Run) {
 
 // Stats returns the store's figures. It is cheap, and works after Close too.
 func (db *DB) Stats() Stats {
+	s, v := db.workStats()
+	now, cache := db.cfg.now(), db.tables.Cache().Stats()
+	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterSkips, cache.FilterMisses
+	for level, t := range v.Tables {
+		l := &s.Levels[level]
+		l.Tables, l.Bytes, l.Entries = l.Tables+1, l.Bytes+t.Size, l.Entries+t.Entries
+	}
+	for _, f := range v.ValueFiles() {
+		s.ValueFiles, s.ValueFileBytes = s.ValueFiles+1, s.ValueFileBytes+f.Size
+	}
+	census := compaction.Count(v, compaction.Policy{OldestSeq: kv.MaxSeq, Now: now})
+	s.GarbageBytes = min(census.TableGarbage+census.ValueGarbage, census.Bytes)
+
+	oldest := now
+	db.iterators.all(func(since int64) { s.Iterators, oldest = s.Iterators+1, min(oldest, since) })
+	db.snapshots.Lock()
+	defer db.snapshots.Unlock()
+	for at := db.snapshots.newest; at != nil; at = at.older {
+		s.Snapshots, oldest = s.Snapshots+1, min(oldest, at.now)
+	}
+	s.OldestReader = time.UnixMilli(now).Sub(time.UnixMilli(oldest))
+	return s
+}
+
+// workStats returns the figures that need db.mu, and the version of that moment.
+func (db *DB) workStats() (Stats, *manifest.Version) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	c := &db.counters
@@ -69,23 +123,19 @@ func (db *DB) Stats() Stats {
 		FlushBytes: c.flushBytes.Load(), CompactionBytes: c.compactionBytes.Load(),
 		Flushes: c.flushes.Load(), Compactions: c.compactions.Load(), Moves: c.moves.Load(),
 		Stalls: c.stalls.Load(), StallTime: time.Duration(c.stallNanos.Load()),
-		CacheBytes: db.tables.Cache().Bytes(),
+		Conflicts: c.conflicts.Load(), CacheBytes: db.tables.Cache().Bytes(),
 	}
-	s.IndexBytes, s.DiskBytes = db.tables.Usage()
-	for level, t := range db.mu.version.Tables {
-		l := &s.Levels[level]
-		l.Tables, l.Bytes, l.Entries = l.Tables+1, l.Bytes+t.Size, l.Entries+t.Entries
-	}
+	s.IndexBytes, s.DiskBytes, s.ReadBytes = db.tables.Usage()
 	for _, g := range db.generations() {
 		s.MemtableBytes += g.mem.Bytes()
 		s.LogBytes += g.log.bytes()
 		s.DiskBytes += g.log.bytes()
 	}
 	if db.closed.Load() || db.cfg.ReadOnly {
-		return s
+		return s, db.mu.version
 	}
 	s.Busy = db.mu.flusher.busy || db.mu.compactor.busy || len(db.compacting) > 0 || db.mu.reaping > 0 ||
 		db.mu.watching || db.idleAlarm.isSet.Load()
 	s.Degraded = errors.Join(db.mu.flusher.err, db.mu.compactor.err, *cmp.Or(db.space.full.Load(), new(error)))
-	return s
+	return s, db.mu.version
 }

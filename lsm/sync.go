@@ -52,6 +52,23 @@ func (db *DB) syncGeneration(ctx context.Context, g *generation) error {
 	return db.await(ctx, &db.mu.flusher, func() bool { return !slices.Contains(db.mu.sealed, g) && g != db.mu.active })
 }
 
+// syncLogs is Sync for the compactor, which may wait for nobody. It reports
+// whether it worked.
+func (db *DB) syncLogs() bool {
+	db.mu.Lock()
+	generations := db.generations()
+	distrusted := slices.ContainsFunc(generations, func(g *generation) bool { return g.distrusted })
+	db.mu.Unlock()
+	if distrusted {
+		return false // the flush will wake the compactor
+	}
+	if slices.ContainsFunc(generations, func(g *generation) bool { return g.log.Sync() != nil }) {
+		db.tasks.Go(func() { _ = db.Sync() }) // which sees the failure too, and flushes
+		return false
+	}
+	return true
+}
+
 // syncPeriodically starts a sync within half the interval of any write, which
 // leaves the other half for the disk.
 func (db *DB) syncPeriodically() {

@@ -28,18 +28,34 @@ type throttle struct {
 	flushProgress float64 // from 0 to 1
 	compacting    bool
 	level0Runs    int
+	garbage       float64 // that compaction could free, for each live byte
 	creditBytes   float64
+}
+
+// depth is that of level 0, or more if garbage is piling up: a few runs may be
+// enough to double a small store.
+func (t *throttle) depth() int {
+	const slowGarbage, runsPerGarbage = 0.5, 24
+	if t.garbage < slowGarbage {
+		return t.level0Runs
+	}
+	return max(t.level0Runs, slowRuns+int(min(t.garbage-slowGarbage, 0.4)*runsPerGarbage))
+}
+
+func garbageRatio(c compaction.Census, memtableBytes int64) float64 {
+	garbage := c.TableGarbage + c.ValueGarbage
+	return float64(garbage) / float64(max(c.Bytes-garbage, memtableBytes/2))
 }
 
 // compacted credits writers for bytes read by a compaction. The rate halves
 // with every two runs, so level 0 settles at the depth that the disk sustains.
 func (t *throttle) compacted(bytes int64) {
-	rate := math.Exp2(-float64(max(t.level0Runs-slowRuns, 0)) / 2)
+	rate := math.Exp2(-float64(max(t.depth()-slowRuns, 0)) / 2)
 	t.creditBytes = min(t.creditBytes+rate*float64(bytes), maxCreditBytes)
 }
 
 func (t *throttle) wrote(bytes int64) {
-	if t.level0Runs >= slowRuns {
+	if t.depth() >= slowRuns {
 		t.creditBytes = max(t.creditBytes-float64(bytes), -maxCreditBytes)
 	}
 }
@@ -48,7 +64,7 @@ func (t *throttle) wrote(bytes int64) {
 // last tenth is left for the time that a flush spends in syncs.
 func (t *throttle) holds(fill float64) bool {
 	return t.flushing && fill > 0.2+0.7*t.flushProgress ||
-		t.compacting && t.level0Runs >= slowRuns && t.creditBytes < 0
+		t.compacting && t.depth() >= slowRuns && t.creditBytes < 0
 }
 
 // pace waits as the throttle says. It needs db.writer.
@@ -73,18 +89,20 @@ func (db *DB) pace() {
 	}
 }
 
+// shallow reports whether level 0 may grow. It needs db.mu.
+func (db *DB) shallow() bool { return db.mu.throttle.level0Runs < stopRuns }
+
 // awaitRoom waits until a new generation may start. It needs db.writer.
 func (db *DB) awaitRoom() error {
-	shallow := func() bool { return db.mu.throttle.level0Runs < stopRuns }
 	db.mu.Lock()
-	ready := db.readyToActivate() && shallow()
+	ready := db.readyToActivate() && db.shallow()
 	db.mu.needLog = true
 	db.mu.Unlock()
 	if ready {
 		return nil
 	}
 	defer db.stalled(time.Now())
-	if err := db.await(context.Background(), &db.mu.compactor, shallow); err != nil {
+	if err := db.await(context.Background(), &db.mu.compactor, db.shallow); err != nil {
 		return err
 	}
 	return db.await(context.Background(), &db.mu.flusher, db.readyToActivate)

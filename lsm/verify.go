@@ -47,14 +47,12 @@ func (db *DB) verify(ctx context.Context, report func(error)) error {
 	v := db.refView()
 	defer db.unref(v)
 	whole := true
-	for _, t := range v.version.Tables {
-		err := tables.Verify(ctx, db.catalog.Dir, t, func(err error) {
-			whole = false
-			report(err)
-		})
-		if err != nil {
-			return err
-		}
+	err := tables.VerifyFiles(ctx, db.catalog.Dir, v.version, func(_ manifest.File, err error) {
+		whole = false
+		report(err)
+	})
+	if err != nil {
+		return err
 	}
 	if !whole {
 		return nil

@@ -6,6 +6,7 @@ import (
 
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
 )
 
 // A view is the memtables and tables of one moment, newest first. It never
@@ -16,6 +17,7 @@ import (
 // a compaction in between could drop a version that the reader needs.
 type view struct {
 	generations []*generation
+	mems        []*memtable.Table // of the generations
 	version     *manifest.Version
 	runs        []tables.Run
 	_           [64]byte
@@ -31,9 +33,13 @@ func (db *DB) publish(change func()) {
 		slices.Reverse(v.generations)
 		for _, g := range v.generations {
 			g.refs.Add(1)
+			v.mems = append(v.mems, g.mem)
 		}
 		v.refs.Store(1)
 		old = db.view.Swap(v)
+		if v.version.FlushedSeq > db.seq.Load() { // a bulk load: after its view, and before any compaction
+			db.seq.Store(v.version.FlushedSeq)
+		}
 		db.mu.throttle.level0Runs = len(manifest.Stack(db.mu.version.Level0))
 	})
 	db.unref(old)

@@ -3,24 +3,48 @@ package lsm
 import (
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/kv"
+	"github.com/varve/varve/internal/commit"
 	"github.com/varve/varve/wal"
 )
 
-// Put sets key to value.
-func (db *DB) Put(key, value []byte) error { return db.writeOne(kv.Put, key, value) }
+// Put sets key to value, with no expiry.
+func (db *DB) Put(key, value []byte) error {
+	b := singles.Get().(*Batch)
+	b.Put(key, value)
+	return db.writeSingle(b)
+}
+
+// PutExpiring sets key to value until a time, which is kept to the millisecond.
+// From then on, by Options.Now, the key is absent, and its space comes back by
+// itself. The zero time means never.
+func (db *DB) PutExpiring(key, value []byte, at time.Time) error {
+	b := singles.Get().(*Batch)
+	b.PutExpiring(key, value, at)
+	return db.writeSingle(b)
+}
 
 // Delete removes key. It is no error if the key is absent.
-func (db *DB) Delete(key []byte) error { return db.writeOne(kv.Delete, key, nil) }
+func (db *DB) Delete(key []byte) error {
+	b := singles.Get().(*Batch)
+	b.Delete(key)
+	return db.writeSingle(b)
+}
+
+// DeleteRange removes every key in r, with one small write. The zero Range clears
+// the store.
+func (db *DB) DeleteRange(r Range) error {
+	b := singles.Get().(*Batch)
+	b.DeleteRange(r)
+	return db.writeSingle(b)
+}
 
 var singles = sync.Pool{New: func() any { return new(Batch) }}
 
-func (db *DB) writeOne(kind kv.Kind, key, value []byte) error {
+func (db *DB) writeSingle(b *Batch) error {
 	const maxIdleBytes = 1 << 20
-	b := singles.Get().(*Batch)
-	b.add(kind, key, value)
 	err := db.Write(b)
 	if b.Reset(); cap(b.ops.Data) <= maxIdleBytes {
 		singles.Put(b)
@@ -40,13 +64,27 @@ func (db *DB) Write(b *Batch) error {
 	if b.err != nil || b.Len() == 0 {
 		return b.err
 	}
-	if err := db.checkSpace(&b.ops); err != nil {
+	return db.write(&b.ops, nil)
+}
+
+var nothingEarlier batch.Batch
+
+// write commits b, unless the guard, if there is one, refuses.
+func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
+	if err := db.checkSpace(int64(len(b.Data)+16*b.Entries), b.HasPuts); err != nil {
 		return err
 	}
 	if db.cfg.Sync == SyncAlways {
-		return db.queue.Write(&b.ops)
+		return db.queue.Write(b, guard)
 	}
-	return db.commit(&b.ops)
+	db.writer.Lock()
+	defer db.writer.Unlock()
+	if guard != nil {
+		if err := guard.Check(&nothingEarlier); err != nil {
+			return err
+		}
+	}
+	return db.commit(b)
 }
 
 func (db *DB) writable() error {
@@ -59,17 +97,17 @@ func (db *DB) writable() error {
 	return nil
 }
 
-// commit logs b, adds it to the memtable, and only then lets readers see it.
+// commit logs b, adds it to the memtable, and only then lets readers see it. It
+// needs db.writer.
 func (db *DB) commit(b *batch.Batch) error {
-	db.writer.Lock()
-	defer db.writer.Unlock()
 	g, err := db.makeRoom(b)
 	if err != nil {
 		return err
 	}
 	first := db.seq.Load() + 1
 	last := first + uint64(b.Entries) - 1
-	err = g.log.Append(wal.Frame{Seq: first, Time: db.cfg.Now().UnixMilli(), Data: b.Data})
+	g.lastTime = db.cfg.now()
+	err = g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
 	if err == nil && db.cfg.Sync == SyncAlways {
 		err = g.log.Sync()
 	}
@@ -79,6 +117,10 @@ func (db *DB) commit(b *batch.Batch) error {
 		db.distrust(g, err)
 		return fmt.Errorf("varve: writing the log: %w", err)
 	}
+	if db.gaps.Proposed() {
+		db.adoptGap()
+	}
+	db.gaps.Cut(b)
 	b.Apply(g.mem, first)
 	db.seq.Store(last)
 	db.counters.userBytes.Add(b.Bytes)
@@ -87,4 +129,20 @@ func (db *DB) commit(b *batch.Batch) error {
 		db.syncAlarm.set()
 	}
 	return nil
+}
+
+// proposeGap hands the writer a stretch in which a reader found nothing live.
+func (db *DB) proposeGap(start, end []byte, since int64, seq uint64) {
+	if db.gaps.Propose(start, end, since, seq); db.writer.TryLock() {
+		defer db.writer.Unlock()
+		db.adoptGap()
+	}
+}
+
+// adoptGap needs db.writer.
+func (db *DB) adoptGap() {
+	defer db.gate.Exit(db.gate.Enter())
+	if v := db.view.Load(); v != nil {
+		db.gaps.Adopt(v.mems, v.version.FlushedSeq, db.seq.Load())
+	}
 }

@@ -14,30 +14,58 @@ var format = wire.Format{Magic: "varveMAN", Version: 1}
 // MaxBytes is the limit on the size of a manifest.
 const MaxBytes = 1 << 30
 
-// Tags of the manifest's fields. A log or a table is a record in turn, so that
+// Tags of the manifest's fields. Each file is a record in turn, so that
 // files can gain attributes.
 const (
 	tagCounters = 1
 	tagLog      = 2
 	tagTable    = 3
+	tagValues   = 4
 
-	tagFile    = 1
-	tagEntries = 2
+	tagFile     = 1
+	tagEntries  = 2
+	tagGarbage  = 3
+	tagPointers = 4
+	tagReceipt  = 5
 )
 
-func appendFile(dst []byte, f File) []byte {
-	return wire.AppendField(dst, tagFile, wire.AppendUvarints(nil, f.Number, f.ID, uint64(f.Size)))
+func appendFile(dst []byte, tag uint64, f File) []byte {
+	return wire.AppendField(dst, tag, wire.AppendUvarints(nil, f.Number, f.ID, uint64(f.Size)))
+}
+
+func tableRecord(level int, t *Table) []byte {
+	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagEntries, wire.AppendProperties([]byte{byte(level)}, t.Properties))
+	if t.DeadBytes|t.HiddenBytes != 0 || len(t.Expiring) > 0 {
+		b := wire.AppendUvarints(nil, uint64(t.DeadBytes), uint64(t.HiddenBytes), uint64(len(t.Expiring)))
+		for _, e := range t.Expiring {
+			b = wire.AppendUvarints(b, uint64(e.At), uint64(e.Bytes))
+		}
+		record = wire.AppendField(record, tagGarbage, b)
+	}
+	if len(t.Values) > 0 {
+		b := wire.AppendUvarints(nil, uint64(t.LargestValue), uint64(len(t.Values)))
+		for _, f := range t.Values {
+			b = wire.AppendUvarints(b, f.Number, uint64(f.LiveBytes))
+		}
+		record = wire.AppendField(record, tagPointers, b)
+	}
+	if t.Receipt.ID != 0 {
+		record = appendFile(record, tagReceipt, t.Receipt)
+	}
+	return record
 }
 
 // Encode returns the bytes of a manifest that holds v.
 func (v *Version) Encode() []byte {
 	record := wire.AppendField(nil, tagCounters, wire.AppendUvarints(nil, v.NextNumber, v.FlushedSeq))
 	for _, log := range v.Logs {
-		record = wire.AppendField(record, tagLog, appendFile(nil, log))
+		record = wire.AppendField(record, tagLog, appendFile(nil, tagFile, log))
+	}
+	for _, f := range v.ValueFiles() {
+		record = wire.AppendField(record, tagValues, appendFile(nil, tagFile, f.File))
 	}
 	for level, t := range v.Tables {
-		entries := wire.AppendProperties([]byte{byte(level)}, t.Properties)
-		record = wire.AppendField(record, tagTable, wire.AppendField(appendFile(nil, t.File), tagEntries, entries))
+		record = wire.AppendField(record, tagTable, tableRecord(level, t))
 	}
 	id := wire.NewID()
 	sum := wire.Checksum(wire.Place(id, wire.StampBytes), record)
@@ -61,7 +89,7 @@ func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 	if stamp.B != uint64(wire.Checksum(wire.Place(stamp.ID, wire.StampBytes), record)) {
 		return nil, src.Corrupt(wire.StampBytes, "checksum mismatch")
 	}
-	var d decoder
+	d := decoder{values: map[uint64]File{}}
 	d.fields(record, d.versionField)
 	switch {
 	case d.unknown != "":
@@ -77,6 +105,7 @@ func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 
 type decoder struct {
 	version Version
+	values  map[uint64]File // they come before the tables
 	failed  bool
 	unknown string
 }
@@ -105,9 +134,12 @@ func (d *decoder) versionField(tag uint64, value *wire.Decoder) bool {
 	case tagLog:
 		t, _ := d.file(value.Rest)
 		v.Logs = append(v.Logs, t.File)
+	case tagValues:
+		t, _ := d.file(value.Rest)
+		d.values[t.Number] = t.File
 	case tagTable:
 		switch t, level := d.file(value.Rest); {
-		case t.Entries == 0 || level >= Levels:
+		case t.MaxSeq == 0 || level >= Levels:
 			d.failed = true
 		case level == 0:
 			v.Level0 = append(v.Level0, t)
@@ -128,6 +160,19 @@ func (d *decoder) file(record []byte) (t *Table, level uint64) {
 			t.File = File{Number: value.Uvarint(), ID: value.Uvarint(), Size: value.Size()}
 		case tagEntries:
 			level, t.Properties = value.Uvarint(), value.Properties()
+		case tagGarbage:
+			t.Garbage = Garbage{DeadBytes: value.Size(), HiddenBytes: value.Size()}
+			for n := value.Uvarint(); n > 0 && !value.Failed; n-- {
+				t.Expiring = append(t.Expiring, Expiry{At: int64(value.Uvarint()), Bytes: value.Size()})
+			}
+		case tagPointers:
+			t.LargestValue = value.Size()
+			for n := value.Uvarint(); n > 0 && !value.Failed; n-- {
+				t.Values = append(t.Values, ValueFile{d.values[value.Uvarint()], value.Size()})
+			}
+		case tagReceipt:
+			t.Receipt = File{Number: value.Uvarint(), ID: value.Uvarint(), Size: value.Size()}
+			value.Failed = value.Failed || t.Receipt.ID == 0
 		default:
 			return false
 		}

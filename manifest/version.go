@@ -9,8 +9,6 @@ import (
 	"fmt"
 	"slices"
 	"sort"
-
-	"github.com/varve/varve/kv"
 )
 
 // Levels is the number of levels. Data settles in the last.
@@ -20,15 +18,9 @@ const Levels = 7
 type File struct {
 	Number uint64
 	ID     uint64 // random; the file records it too
-	// Size is a table's length. For a log it is zero, until the log is
+	// Size is the file's length. For a log it is zero, until the log is
 	// finished and synced.
 	Size int64
-}
-
-// A Table is a table and what is known of it without opening it.
-type Table struct {
-	File
-	kv.Properties
 }
 
 // A Run is tables in the order of their keys, no two of which share a key.
@@ -158,7 +150,10 @@ func (v *Version) Apply(e Edit) (*Version, error) {
 		next.Deeper[e.Level] = run
 	}
 	for _, t := range e.Tables {
-		next.NextNumber = max(next.NextNumber, t.Number+1)
+		next.NextNumber = max(next.NextNumber, t.Number+1, t.Receipt.Number+1)
+		for _, f := range t.Values {
+			next.NextNumber = max(next.NextNumber, f.Number+1)
+		}
 	}
 	for _, log := range e.Logs {
 		removed[log.Number] = true
@@ -171,7 +166,10 @@ func (v *Version) Apply(e Edit) (*Version, error) {
 
 // check tests what readers rely on.
 func (v *Version) check() error {
-	files := slices.Clone(v.Logs)
+	files := slices.Concat(v.Logs, v.Receipts())
+	for _, f := range v.ValueFiles() {
+		files = append(files, f.File)
+	}
 	for _, t := range v.Tables {
 		files = append(files, t.File)
 	}

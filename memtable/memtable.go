@@ -23,6 +23,7 @@ import (
 
 	"github.com/varve/varve/bloom"
 	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/spans"
 	"github.com/varve/varve/kv"
 )
 
@@ -41,6 +42,7 @@ type Options struct {
 type Load struct {
 	Entries int
 	Bytes   int64 // of their keys and values
+	Spans   int   // how many of them are range deletes
 }
 
 // arenaBytes bounds the space taken, given that towers are cut down when
@@ -63,6 +65,7 @@ type Table struct {
 	head   ref
 	height atomic.Int32
 	filled atomic.Bool
+	spans  spans.List
 	_      [64]byte
 
 	// The handles of nodes that are not linked yet, up to the first zero. They
@@ -124,12 +127,15 @@ func (t *Table) maxKeys() int { return len(t.index) / 4 * 3 }
 // that the latest call, or Options.Reserve, has allowed.
 func (t *Table) Fits(l Load) bool {
 	t.spare = int64(t.back-t.front) - l.arenaBytes()
-	return t.spare >= 0 && l.Entries <= t.maxKeys()-t.keys
+	return t.spare >= 0 && l.Entries <= t.maxKeys()-t.keys && (l.Spans == 0 || t.spansFill() < 1)
 }
+
+// spansFill gives range deletes a small share, since they live on the heap.
+func (t *Table) spansFill() float64 { return float64(t.spans.Bytes()) / float64(len(t.arena)/8) }
 
 // Fill returns how full the table is, from 0 to 1.
 func (t *Table) Fill() float64 {
-	return max(1-float64(t.back-t.front)/float64(len(t.arena)), float64(t.keys)/float64(t.maxKeys()))
+	return max(1-float64(t.back-t.front)/float64(len(t.arena)), float64(t.keys)/float64(t.maxKeys()), min(t.spansFill(), 1))
 }
 
 // Len returns the number of entries added.
@@ -141,10 +147,23 @@ func (t *Table) Empty() bool { return !t.filled.Load() }
 // Bytes returns the memory that the table holds when it is full.
 func (t *Table) Bytes() int64 { return int64(len(t.arena)) + 9*int64(len(t.index)) }
 
+// Ranges returns the table's range deletes, or nil if it has none. Of its readers,
+// only Find applies them.
+func (t *Table) Ranges() kv.Coverer {
+	if t.spans.Empty() {
+		return nil
+	}
+	return &t.spans
+}
+
 // Add copies in an entry, whose Seq must be above that of its key's versions.
 func (t *Table) Add(e *kv.Entry) {
 	if t.entries++; t.entries == 1 {
 		t.filled.Store(true)
+	}
+	if e.Kind == kv.DeleteRange {
+		t.spans.Add(e.Span())
+		return
 	}
 	hash := bloom.Sum(e.Key)
 	if node := t.find(e.Key, hash); node != 0 {
@@ -237,6 +256,18 @@ func (t *Table) find(key []byte, hash bloom.Hash) ref {
 func (t *Table) Get(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool {
 	node := t.find(key, hash)
 	return node != 0 && t.read(node, t.newest(node), seq, e) != 0
+}
+
+// Find is Get, but gives a tombstone for a key that a range delete hides.
+func (t *Table) Find(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool {
+	found := t.Get(key, hash, seq, e)
+	if t.spans.Empty() {
+		return found
+	}
+	if c, _ := t.spans.Cover(key, seq); c.Seq > 0 && (!found || c.Seq > e.Seq) {
+		*e, found = kv.Entry{Seq: c.Seq, Kind: kv.Delete}, true
+	}
+	return found
 }
 
 // read sets e to the first version, from the given one on, that is not above

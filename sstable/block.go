@@ -38,12 +38,12 @@ type block struct {
 
 // parse sets b from the start of data, and returns the size of the block. That
 // may exceed len(data), and is zero for nonsense; b is then not usable.
-func (b *block) parse(data []byte) int {
+func (b *block) parse(data []byte, seqShift uint64) int {
 	d := wire.Decoder{Rest: data}
 	count, keyBytes, valueBytes, width := d.Uvarint(), d.Uvarint(), d.Uvarint(), d.Uvarint()
-	b.baseTag, b.newerSeq = d.Uvarint()<<kindBits, d.Uvarint()
+	b.baseTag, b.newerSeq = (d.Uvarint()+seqShift)<<kindBits, d.Uvarint()
 	if d.Failed || count-1 >= maxBlockPages*pageBytes || width-1 >= 8 ||
-		keyBytes > 2*kv.MaxKeyBytes || valueBytes > kv.MaxValueBytes {
+		keyBytes > 2*kv.MaxKeyBytes || valueBytes > MaxValueBytes {
 		return 0
 	}
 	b.count, b.tagBytes = int(count), int(width)
@@ -78,7 +78,7 @@ func record(keys []byte, offset int) (shared, start, end, valueBytes int) {
 	}
 	d := wire.Decoder{Rest: keys[min(offset, len(keys)):]}
 	s, n, v := d.Uvarint(), d.Uvarint(), d.Uvarint()
-	if d.Failed || s|n > 2*kv.MaxKeyBytes || s+n > kv.MaxKeyBytes || v > kv.MaxValueBytes {
+	if d.Failed || s|n > 2*kv.MaxKeyBytes || s+n > kv.MaxKeyBytes || v > MaxValueBytes {
 		return 0, 0, len(keys) + 1, 0
 	}
 	start = len(keys) - len(d.Rest)
@@ -192,7 +192,7 @@ func (u *unpacked) unpack(b *block, seq uint64) bool {
 			newerSeq = 0
 		}
 		entrySeq, kind := b.tag(i)
-		if !kind.Known() {
+		if kind > kv.Put && !(&kv.Entry{Kind: kind, Value: b.values[:valueBytes]}).Valid() {
 			return false
 		}
 		if seq == kv.AllVersions || entrySeq <= seq && (newerSeq == 0 || newerSeq > seq) {

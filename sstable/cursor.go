@@ -3,6 +3,7 @@ package sstable
 import (
 	"slices"
 
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 )
 
@@ -98,16 +99,11 @@ func (c *Cursor) pinCache() {
 	}
 }
 
-func (c *Cursor) unpinCache() {
-	c.pin.Release()
-	c.pin = noPin
-}
-
 // seek loads the first block that may hold key or anything after it.
 func (c *Cursor) seek(key []byte) bool {
 	c.streak, c.err = 0, nil
 	c.pinCache()
-	defer c.unpinCache()
+	defer c.unpin(c.reader.cache)
 	if c.pos.page = c.reader.root.search(key); c.pos.page == c.reader.root.count() {
 		return false
 	}
@@ -123,7 +119,7 @@ func (c *Cursor) seek(key []byte) bool {
 func (c *Cursor) step(direction int) bool {
 	c.streak++
 	c.pinCache()
-	defer c.unpinCache()
+	defer c.unpin(c.reader.cache)
 	if c.pos.record += direction; c.pos.record < 0 {
 		c.pos.page--
 	}
@@ -149,34 +145,34 @@ func (c *Cursor) index() (x index, ok bool) {
 
 func (c *Cursor) load(x index, direction int) bool {
 	r, at := c.reader, x.extent(c.pos.record)
-	if frame := c.readAhead(at, direction); frame != nil {
-		_, c.err = r.decodeBlock(frame, at.start, &c.data, &c.block)
+	if stored := c.readAhead(at, direction); stored != nil {
+		_, c.err = r.decodeBlock(stored, at.Start, &c.data, &c.block)
 	} else {
 		c.err = c.fetchBlock(r, c.pos, at, true, &c.block)
 	}
 	if c.err == nil && !c.loaded.unpack(&c.block, c.seq) {
-		c.err = r.malformedBlock(at.start)
+		c.err = r.malformedBlock(at.Start)
 	}
 	return c.err == nil
 }
 
 // readAhead returns the frame at x, or nil to have it read alone: a fault
 // further on must not stop this block from being read.
-func (c *Cursor) readAhead(x extent, direction int) []byte {
-	n := x.end - x.start
-	if c.streak < scanBlocks || n < frameHeaderBytes || n > maxAheadBytes || x.end > c.reader.size {
+func (c *Cursor) readAhead(x frame.Extent, direction int) []byte {
+	n := x.End - x.Start
+	if c.streak < scanBlocks || n < frame.HeaderBytes || n > maxAheadBytes || x.End > c.reader.Size {
 		return nil
 	}
-	if x.start < c.aheadStart || x.end > c.aheadStart+int64(len(c.ahead)) {
+	if x.Start < c.aheadStart || x.End > c.aheadStart+int64(len(c.ahead)) {
 		n = min(n*int64(c.streak), maxAheadBytes)
-		if c.aheadStart = x.start; direction < 0 {
-			c.aheadStart = max(x.end-n, 0)
+		if c.aheadStart = x.Start; direction < 0 {
+			c.aheadStart = max(x.End-n, 0)
 		}
-		n = min(n, c.reader.size-c.aheadStart)
+		n = min(n, c.reader.Size-c.aheadStart)
 		if c.ahead = slices.Grow(c.ahead[:0], int(n))[:n]; c.reader.ReadFull(c.ahead, c.aheadStart) != nil {
 			c.ahead = c.ahead[:0]
 			return nil
 		}
 	}
-	return c.ahead[x.start-c.aheadStart : x.end-c.aheadStart]
+	return c.ahead[x.Start-c.aheadStart : x.End-c.aheadStart]
 }

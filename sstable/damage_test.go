@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
@@ -28,14 +29,14 @@ func salvage(t *testing.T, data []byte) (saved model, gaps []int, result Salvage
 }
 
 // frames follows the frames' lengths for as long as they stay in the file.
-func frames(data []byte) (all []extent) {
+func frames(data []byte) (all []frame.Extent) {
 	limit := int64(len(data) - wire.StampBytes)
-	for start := int64(wire.StampBytes); start+frameHeaderBytes <= limit; {
-		end := start + frameHeaderBytes + int64(binary.LittleEndian.Uint32(data[start+sumBytes:]))
+	for start := int64(wire.StampBytes); start+frame.HeaderBytes <= limit; {
+		end := start + frame.HeaderBytes + int64(binary.LittleEndian.Uint32(data[start+sumBytes:]))
 		if end > limit {
 			break
 		}
-		all, start = append(all, extent{start: start, end: end}), end
+		all, start = append(all, frame.Extent{Start: start, End: end}), end
 	}
 	return all
 }
@@ -52,7 +53,7 @@ func TestBadByteAnywhereIsFoundAndNeverGivesAWrongAnswer(t *testing.T) {
 			}
 			bad := bytes.Clone(good)
 			bad[offset] ^= 1 << (offset % 8)
-			lost := slices.IndexFunc(blocks, func(x extent) bool { return x.start <= int64(offset) && int64(offset) < x.end })
+			lost := slices.IndexFunc(blocks, func(x frame.Extent) bool { return x.Start <= int64(offset) && int64(offset) < x.End })
 			requireSalvageLosesOnly(t, m, bad, lost)
 
 			r, err := Open(tableOf(bad, nil))
@@ -110,7 +111,7 @@ func TestCutTableDoesNotOpenButItsWholeBlocksAreSalvaged(t *testing.T) {
 		_, err := Open(tableOf(good[:n], nil))
 		require.ErrorIs(t, err, kv.ErrCorrupt)
 
-		whole := len(slices.DeleteFunc(slices.Clone(all), func(x extent) bool { return x.end > n }))
+		whole := len(slices.DeleteFunc(slices.Clone(all), func(x frame.Extent) bool { return x.End > n }))
 		saved, gaps, result := salvage(t, good[:n])
 		require.Equal(t, m[:min(whole, len(m))], saved)
 		require.Empty(t, gaps)
@@ -126,9 +127,9 @@ func TestIntactBytesInTheWrongPlaceAreDamage(t *testing.T) {
 	require.ErrorIs(t, err, kv.ErrCorrupt)
 
 	blocks := frames(data)
-	copy(data[blocks[1].start:blocks[1].end], data[blocks[0].start:])
+	copy(data[blocks[1].Start:blocks[1].End], data[blocks[0].Start:])
 	_, err = scan(open(t, data, nil), kv.MaxSeq)
-	require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[1].start, Reason: "checksum mismatch"}, err)
+	require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[1].Start, Reason: "checksum mismatch"}, err)
 }
 
 func TestVerifyReadsTheFileAndNotTheCache(t *testing.T) {
@@ -137,7 +138,7 @@ func TestVerifyReadsTheFileAndNotTheCache(t *testing.T) {
 	r := open(t, data, newCache(t))
 	requireReadsAs(t, m, r, rand.New(rand.NewPCG(1, 0)), 1)
 	for _, x := range frames(data)[:len(m)+1] { // the blocks and the filter
-		data[x.end-1]++
+		data[x.End-1]++
 	}
 	damage, err := verify(r)
 	require.NoError(t, err)
@@ -201,7 +202,7 @@ func TestSalvageCrossesNoiseWithoutReadingItOverAndOver(t *testing.T) {
 	m := model{entry("large", 1, slices.Concat(noise[:300<<10], make([]byte, 300<<10)))}
 	for _, c := range compressions {
 		var f framer
-		table, d := onDisk(f.appendFrame(noise, wire.Place(testID, noiseBytes), roleData, c, blockOf(0, m...)), nil)
+		table, d := onDisk(f.appendFrame(noise, wire.Place(testID, noiseBytes), frame.Data, c, blockOf(0, m...)), nil)
 		var saved model
 		_, err := Salvage(table, func(e *kv.Entry, _ bool) error {
 			saved = append(saved, own(e))

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
@@ -44,13 +45,13 @@ type parts struct {
 // seal returns a table in which every checksum, length and stamp is valid.
 func (p parts) seal() []byte {
 	file := format.AppendStamp(nil, wire.Stamp{ID: testID})
-	add := func(r role, c Compression, payload, otherwise []byte) extent {
+	add := func(r frame.Role, c Compression, payload, otherwise []byte) frame.Extent {
 		if len(payload) == 0 {
 			payload = otherwise
 		}
 		start := int64(len(file))
 		file = appendSealed(file, byte(r)<<4|byte(c), payload)
-		return extent{start: start, end: int64(len(file))}
+		return frame.Extent{Start: start, End: int64(len(file))}
 	}
 	if p.label == nil {
 		p.label = new(None)
@@ -68,20 +69,20 @@ func (p parts) seal() []byte {
 				}
 			}
 		}
-		page.add(seen.Largest, add(roleData, *p.label, data, nil))
+		page.add(seen.Largest, add(frame.Data, *p.label, data, nil))
 	}
 	if seen.Entries == 0 {
 		seen.add(new(entry("", 1, nil)), 0, false)
 	}
-	filter := add(roleFilter, None, p.filter, bytes.Repeat([]byte{0xff}, bloom.LineBytes))
-	root.add(seen.Largest, add(roleIndex, None, p.page, page.finish()))
-	rootStart := add(roleIndex, None, p.root, root.finish()).start
+	filter := add(frame.Filter, None, p.filter, bytes.Repeat([]byte{0xff}, bloom.LineBytes))
+	root.add(seen.Largest, add(frame.Index, None, p.page, page.finish()))
+	rootStart := add(frame.Index, None, p.root, root.finish()).Start
 
 	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, seen.Properties))
 	record = wire.AppendField(record, tagLayout,
-		wire.AppendUvarints(nil, uint64(filter.start), 1, uint64(rootStart), maxBlockPages))
-	props := add(roleProperties, None, append(record, p.fields...), nil)
-	return format.AppendStamp(file, wire.Stamp{ID: testID, A: uint64(props.start)})
+		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages))
+	props := add(frame.Properties, None, append(record, p.fields...), nil)
+	return format.AppendStamp(file, wire.Stamp{ID: testID, A: uint64(props.Start)})
 }
 
 func allocatedBytes(fn func()) uint64 {
@@ -158,12 +159,12 @@ func FuzzParts(f *testing.F) {
 	m := numbered(18, 2)
 	first, second := blockOf(0, m...), blockOf(18, entry("key00017", 3, nil), entry("l", 1, make([]byte, 200)))
 	data := parts{blocks: [][]byte{first, second}}.seal()
-	payload := func(i int) []byte { x := frames(data)[i]; return data[x.start+frameHeaderBytes : x.end] }
+	payload := func(i int) []byte { x := frames(data)[i]; return data[x.Start+frame.HeaderBytes : x.End] }
 	var none []byte
 	f.Add(first, second, byte(None), none, none, none)
 	f.Add(first, second, byte(None), payload(3), payload(4), payload(5))
 	for _, c := range []Compression{S2, Zstd} {
-		packed := new(framer).appendFrame(nil, 0, roleData, c, blockOf(0, numbered(3, 100)...))[frameHeaderBytes:]
+		packed := new(framer).appendFrame(nil, 0, frame.Data, c, blockOf(0, numbered(3, 100)...))[frame.HeaderBytes:]
 		f.Add(packed, wire.AppendUvarints(nil, kv.MaxValueBytes), byte(c), none, none, none)
 	}
 	cache := newCache(f)
@@ -197,7 +198,7 @@ func FuzzFile(f *testing.F) {
 		if len(data) >= 2*wire.StampBytes {
 			sealed, last := format.AppendStamp(nil, wire.Stamp{ID: testID}), len(data)-wire.StampBytes
 			for _, x := range frames(data) {
-				sealed = appendSealed(sealed, data[x.start+frameHeaderBytes-1], data[x.start+frameHeaderBytes:x.end])
+				sealed = appendSealed(sealed, data[x.Start+frame.HeaderBytes-1], data[x.Start+frame.HeaderBytes:x.End])
 			}
 			sealed = append(sealed, data[len(sealed):last]...)
 			data = format.AppendStamp(sealed, wire.Stamp{ID: testID, A: binary.LittleEndian.Uint64(data[last+20:])})

@@ -3,6 +3,8 @@ package sstable
 import (
 	"bytes"
 	"encoding/binary"
+
+	"github.com/varve/varve/internal/frame"
 )
 
 // An index maps separators to consecutive frames. A frame's separator is at or
@@ -54,15 +56,15 @@ func (x index) suffix(i int) []byte {
 
 func (x index) separator(i int) []byte { return append(bytes.Clone(x.prefix()), x.suffix(i)...) }
 
-func (x index) extent(i int) extent {
+func (x index) extent(i int) frame.Extent {
 	base := int64(binary.LittleEndian.Uint64(x[8:]))
 	start, end := x.span(i, 8)
-	return extent{base + int64(start), base + int64(end)}
+	return frame.Extent{base + int64(start), base + int64(end)}
 }
 
 // valid reports whether the other methods are safe to call.
 func (x index) valid() bool {
-	if len(x) < indexHeaderBytes || x.word(0) == 0 ||
+	if len(x) < indexHeaderBytes ||
 		indexHeaderBytes+int64(x.word(4))+int64(x.word(0))*recordBytes > int64(len(x)) {
 		return false
 	}
@@ -118,19 +120,19 @@ func (b *indexBuilder) sharedWith(separator []byte) int {
 // fitsPage reports whether the record belongs in this index page. A page takes
 // a few records even if they overfill it, or long keys would make the root as
 // large as the index.
-func (b *indexBuilder) fitsPage(separator []byte, x extent) bool {
+func (b *indexBuilder) fitsPage(separator []byte, x frame.Extent) bool {
 	const minRecords = 4
 	n := len(b.records) + 1
 	size := indexHeaderBytes + n*recordBytes + len(b.separators) + len(separator) - (n-1)*b.sharedWith(separator)
-	return n <= minRecords || size <= pageBytes && x.end-b.base < 1<<32
+	return n <= minRecords || size <= pageBytes && x.End-b.base < 1<<32
 }
 
-func (b *indexBuilder) add(separator []byte, x extent) {
+func (b *indexBuilder) add(separator []byte, x frame.Extent) {
 	if b.prefixBytes = b.sharedWith(separator); len(b.records) == 0 {
-		b.base = x.start
+		b.base = x.Start
 	}
 	b.separators = append(b.separators, separator...)
-	b.records = append(b.records, indexRecord{uint32(len(b.separators)), uint32(x.end - b.base)})
+	b.records = append(b.records, indexRecord{uint32(len(b.separators)), uint32(x.End - b.base)})
 }
 
 // finish returns the index, and empties the builder.

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/kv"
 )
 
@@ -28,8 +29,8 @@ func (l *Lookup) Begin(c *Cache, key []byte, hash bloom.Hash, seq uint64) {
 
 // End ends the lookup. The entry that it found may not be used afterwards.
 func (l *Lookup) End() {
-	l.pin.Release()
-	l.cache, l.pin, l.key, l.entry, l.block = nil, noPin, nil, kv.Entry{}, block{}
+	l.unpin(l.cache)
+	l.cache, l.key, l.entry, l.block = nil, nil, kv.Entry{}, block{}
 	trim(&l.stored, &l.data)
 }
 
@@ -41,6 +42,7 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 		return nil, errOtherCache
 	}
 	if ok, err := l.mayHold(r, l.hash); !ok {
+		l.counts[meter.FilterSkips]++
 		return nil, err
 	}
 	for page := r.root.search(l.key); page < r.root.count(); page++ {
@@ -55,13 +57,26 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 			}
 			switch result := l.block.find(l.key, l.seq, &l.entry); {
 			case result == absent:
+				l.counts[meter.FilterMisses]++
 				return nil, nil
-			case result == found && l.entry.Kind.Known():
+			case result == found && l.entry.Valid():
 				return &l.entry, nil
 			case result != continued:
-				return nil, r.malformedBlock(at.start)
+				return nil, r.malformedBlock(at.Start)
 			}
 		}
 	}
 	return nil, nil
+}
+
+// Deleted returns the Seq of r's newest range delete over the key, or zero.
+func (l *Lookup) Deleted(r *Reader) (uint64, error) {
+	if r.cache != l.cache {
+		return 0, errOtherCache
+	}
+	if r.props.Spans == 0 {
+		return 0, nil
+	}
+	c, err := l.cover(r, l.key, l.seq)
+	return c.Seq, err
 }

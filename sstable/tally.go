@@ -1,6 +1,7 @@
 package sstable
 
 import (
+	"bytes"
 	"errors"
 
 	"github.com/varve/varve/kv"
@@ -15,6 +16,7 @@ var (
 type tally struct {
 	kv.Properties // Largest is the key added last
 	lastSeq       uint64
+	spans         kv.Properties // Largest is the end of the fragment added last
 }
 
 // check returns an error unless e may come next, and how its key compares with
@@ -23,7 +25,7 @@ func (t *tally) check(e *kv.Entry) (shared int, sameKey bool, err error) {
 	shared = sharedPrefix(t.Largest, e.Key)
 	sameKey = shared == len(e.Key) && shared == len(t.Largest) && t.Entries > 0
 	switch {
-	case len(e.Key) > kv.MaxKeyBytes || len(e.Value) > kv.MaxValueBytes || e.Seq-1 >= kv.MaxSeq || !e.Kind.Known():
+	case len(e.Key) > kv.MaxKeyBytes || len(e.Value) > MaxValueBytes || e.Seq-1 >= kv.MaxSeq || !e.Valid():
 		err = errEntry
 	case sameKey && e.Seq >= t.lastSeq,
 		shared < len(t.Largest) && (shared == len(e.Key) || e.Key[shared] < t.Largest[shared]):
@@ -46,4 +48,40 @@ func (t *tally) add(e *kv.Entry, shared int, sameKey bool) {
 	}
 	t.RawBytes += int64(len(e.Key) + len(e.Value))
 	t.MinSeq, t.MaxSeq, t.lastSeq = min(t.MinSeq, e.Seq), max(t.MaxSeq, e.Seq), e.Seq
+}
+
+// addFragment counts f, if it may come next.
+func (t *tally) addFragment(f kv.Fragment) error {
+	s := &t.spans
+	switch {
+	case len(f.Seqs) == 0 || !validSeqs(f.Seqs) || max(len(f.Start), len(f.End)) > kv.MaxBoundBytes:
+		return errEntry
+	case bytes.Compare(f.Start, f.End) >= 0 || bytes.Compare(f.Start, s.Largest) < 0:
+		return errOrder
+	case s.Spans == 0:
+		s.Smallest, s.MinSeq = append([]byte{}, f.Start...), kv.MaxSeq
+	}
+	s.Largest, s.Spans = append(s.Largest[:0], f.End...), s.Spans+int64(len(f.Seqs))
+	s.MinSeq, s.MaxSeq = min(s.MinSeq, f.Seqs[len(f.Seqs)-1]), max(s.MaxSeq, f.Seqs[0])
+	return nil
+}
+
+// total describes the entries and the fragments together. An end that is just
+// after a key counts as that key, so that a run can be cut after any key.
+func (t *tally) total() kv.Properties {
+	p, s := t.Properties, t.spans
+	if s.Spans == 0 {
+		return p
+	}
+	if s.Largest = bytes.TrimSuffix(s.Largest, []byte{0}); p.Entries == 0 {
+		return s
+	}
+	if bytes.Compare(s.Smallest, p.Smallest) < 0 {
+		p.Smallest = s.Smallest
+	}
+	if bytes.Compare(s.Largest, p.Largest) > 0 {
+		p.Largest = s.Largest
+	}
+	p.MinSeq, p.MaxSeq, p.Spans = min(p.MinSeq, s.MinSeq), max(p.MaxSeq, s.MaxSeq), s.Spans
+	return p
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
@@ -16,19 +17,21 @@ import (
 // place, and stops only for an error of another kind.
 func (r *Reader) Verify(ctx context.Context, report func(error)) error {
 	v := verifier{Reader: r, report: report, dataEnd: wire.StampBytes}
-	_, err := format.ReadStamp(r.Source, 0, r.id)
+	_, err := format.ReadStamp(r.Source, 0, r.ID)
 	v.note(err)
 	v.checkFilter()
-	indexEnd := r.filterExtent((r.filterLines - 1) / linesPerPage).end
+	indexEnd := r.filterExtent((r.filterLines - 1) / linesPerPage).End
 	for page := 0; page < r.root.count() && v.err == nil; page++ {
 		x := r.root.extent(page)
-		v.expect(x.start == indexEnd, x.start, "the index has a hole")
+		v.expect(x.Start == indexEnd, x.Start, "the index has a hole")
 		v.checkPage(ctx, page)
-		indexEnd = x.end
+		indexEnd = x.End
 	}
+	v.checkSpans()
 	if v.err == nil && !v.damaged {
-		v.expect(v.dataEnd == r.filterStart && indexEnd == r.rootStart, v.dataEnd, "the table has a hole")
-		v.expect(bytes.Equal(wire.AppendProperties(nil, v.seen.Properties), wire.AppendProperties(nil, r.props)),
+		v.expect(v.dataEnd == r.spanRootStart && (r.props.Spans > 0 || v.dataEnd == r.filterStart) && indexEnd == r.rootStart,
+			v.dataEnd, "the table has a hole")
+		v.expect(bytes.Equal(wire.AppendProperties(nil, v.seen.total()), wire.AppendProperties(nil, r.props)),
 			r.rootStart, "the properties do not describe the entries")
 	}
 	return v.err
@@ -65,11 +68,27 @@ func (v *verifier) expect(ok bool, offset int64, otherwise string) bool {
 func (v *verifier) checkFilter() {
 	for page := int64(0); page*linesPerPage < v.filterLines && v.err == nil; page++ {
 		x := v.filterExtent(page)
-		lines, err := v.load(x, roleFilter, &v.stored)
+		lines, err := v.load(x, frame.Filter, &v.stored)
 		if !v.note(err) {
-			lines = bytes.Repeat([]byte{0xff}, int(x.end-x.start-frameHeaderBytes))
+			lines = bytes.Repeat([]byte{0xff}, int(x.End-x.Start-frame.HeaderBytes))
 		}
 		v.filter = append(v.filter, lines...)
+	}
+}
+
+func (v *verifier) checkSpans() {
+	for i := 0; v.props.Spans > 0 && i < v.spanRoot.count() && v.err == nil; i++ {
+		x := v.spanRoot.extent(i)
+		v.expect(v.damaged || x.Start == v.dataEnd, x.Start, "the table has a hole")
+		page, fragments, err := v.loadSpans(i, &v.stored)
+		if v.dataEnd = x.End; !v.note(err) {
+			continue
+		}
+		first, _, _ := page.record(0)
+		v.expect(i == 0 || bytes.Equal(first, v.spanRoot.separator(i-1)), x.Start, "range deletes are out of order")
+		for _, f := range fragments {
+			v.expect(v.seen.addFragment(f) == nil, x.Start, "range deletes are out of order")
+		}
 	}
 }
 
@@ -81,13 +100,13 @@ func (v *verifier) checkPage(ctx context.Context, page int) {
 	v.expect(bytes.Equal(x.separator(x.count()-1), v.root.separator(page)), v.rootStart, "the root disagrees with the index")
 	for i := 0; i < x.count() && v.err == nil; i++ {
 		at := x.extent(i)
-		v.expect(v.damaged || at.start == v.dataEnd, at.start, "the table has a hole")
+		v.expect(v.damaged || at.Start == v.dataEnd, at.Start, "the table has a hole")
 		if v.note(v.fetchBlock(v.Reader, position{page, i}, at, true, &v.block)) &&
-			v.expect(v.loaded.unpack(&v.block, kv.AllVersions), at.start, "malformed block") {
+			v.expect(v.loaded.unpack(&v.block, kv.AllVersions), at.Start, "malformed block") {
 			problem := v.checkBlock(x, position{page, i})
-			v.expect(problem == "", at.start, problem)
+			v.expect(problem == "", at.Start, problem)
 		}
-		v.dataEnd = at.end
+		v.dataEnd = at.End
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
@@ -14,6 +15,9 @@ import (
 type WriterOptions struct {
 	ID          uint64 // random, and not zero
 	Compression Compression
+	// Load, unless zero, marks a table of a bulk load, and is the load's id. Every
+	// entry must have the Seq 1; readers are given the real one as Table.Seq.
+	Load uint64
 }
 
 const writeBytes = 256 << 10
@@ -29,12 +33,13 @@ type layout struct {
 	filterStart, filterLines int64
 	rootStart                int64
 	blockPages               int64
+	spanRootStart            int64 // it ends at filterStart
 }
 
 // A Writer writes one table. It holds the index and eight bytes a key until
 // Finish. After an error, every call returns that error.
 type Writer struct {
-	framer
+	maker   frame.Maker
 	dst     io.Writer
 	opts    WriterOptions
 	err     error
@@ -46,16 +51,31 @@ type Writer struct {
 	block   blockBuilder
 	page    indexBuilder
 	pages   []index
+	spans   spanBuilder
 	scratch []byte
 }
 
 // NewWriter returns a writer of a table to dst, which it buffers.
 func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
-	return &Writer{dst: dst, opts: opts, out: format.AppendStamp(nil, wire.Stamp{ID: opts.ID})}
+	return &Writer{dst: dst, opts: opts, out: format.AppendStamp(nil, wire.Stamp{ID: opts.ID, B: opts.Load})}
 }
 
-// Size returns the bytes of the table so far, and after Finish, in all.
-func (w *Writer) Size() int64 { return w.written + int64(len(w.out)) }
+// Size returns about the bytes of the table so far, and after Finish, exactly.
+func (w *Writer) Size() int64 { return w.offset() + w.spans.bytes }
+
+func (w *Writer) offset() int64 { return w.written + int64(len(w.out)) }
+
+// AddFragment copies in the next fragment, which must have an end. Entries and
+// fragments each have their own order.
+func (w *Writer) AddFragment(f kv.Fragment) error {
+	if w.err == nil {
+		w.err = w.seen.addFragment(f)
+	}
+	if w.err == nil {
+		w.spans.add(f)
+	}
+	return w.err
+}
 
 // Add copies in the next entry.
 func (w *Writer) Add(e *kv.Entry) error {
@@ -81,7 +101,7 @@ func (w *Writer) Add(e *kv.Entry) error {
 
 func (w *Writer) finishBlock(nextKey []byte) {
 	w.scratch = w.block.finish(w.scratch[:0])
-	x := w.frame(roleData, w.opts.Compression, w.scratch)
+	x := w.frame(frame.Data, w.opts.Compression, w.scratch)
 	w.scratch = appendSeparator(w.scratch[:0], w.seen.Largest, nextKey)
 	if !w.page.fitsPage(w.scratch, x) {
 		w.pages = append(w.pages, w.page.finish())
@@ -89,48 +109,66 @@ func (w *Writer) finishBlock(nextKey []byte) {
 	w.page.add(w.scratch, x)
 }
 
-func (w *Writer) frame(r role, c Compression, payload []byte) extent {
-	start := w.Size()
-	if w.out = w.appendFrame(w.out, wire.Place(w.opts.ID, start), r, c, payload); len(w.out) >= writeBytes {
+func (w *Writer) frame(r frame.Role, c Compression, payload []byte) frame.Extent {
+	start := w.offset()
+	if w.out = w.maker.Append(w.out, wire.Place(w.opts.ID, start), r, frame.Codec(c), payload); len(w.out) >= writeBytes {
 		w.flush()
 	}
-	return extent{start, w.Size()}
+	return frame.Extent{Start: start, End: w.offset()}
 }
 
 func (w *Writer) flush() {
 	if w.err == nil {
 		_, w.err = w.dst.Write(w.out)
 	}
-	w.written, w.out = w.Size(), w.out[:0]
+	w.written, w.out = w.offset(), w.out[:0]
 }
 
 // Finish writes the rest of the table. It neither syncs nor closes.
 func (w *Writer) Finish() (kv.Properties, error) {
-	if w.err == nil && w.seen.Entries == 0 {
-		w.err = errors.New("varve: a table needs at least one entry")
+	if w.err == nil && w.seen.Entries+w.seen.spans.Spans == 0 {
+		w.err = errors.New("varve: a table needs at least one entry or fragment")
 	}
 	if w.err != nil {
 		return kv.Properties{}, w.err
 	}
-	w.finishBlock(w.seen.Largest)
+	if w.seen.Entries > 0 {
+		w.finishBlock(w.seen.Largest)
+		w.pages = append(w.pages, w.page.finish())
+	}
+	spanRootStart := w.finishSpans()
 
-	filterStart, filter := w.Size(), bloom.Append(nil, w.hashes)
+	filterStart, filter := w.offset(), bloom.Append(nil, w.hashes)
 	for page := range slices.Chunk(filter, pageBytes) {
-		w.frame(roleFilter, None, page)
+		w.frame(frame.Filter, None, page)
 	}
 	var root indexBuilder
-	for _, page := range append(w.pages, w.page.finish()) {
-		root.add(page.separator(page.count()-1), w.frame(roleIndex, None, page))
+	for _, page := range w.pages {
+		root.add(page.separator(page.count()-1), w.frame(frame.Index, None, page))
 	}
-	rootStart := w.frame(roleIndex, None, root.finish()).start
+	rootStart := w.frame(frame.Index, None, root.finish()).Start
 
-	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, w.seen.Properties))
+	props := w.seen.total()
+	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, props))
 	record = wire.AppendField(record, tagLayout, wire.AppendUvarints(nil, uint64(filterStart),
-		uint64(len(filter)/bloom.LineBytes), uint64(rootStart), uint64(w.opts.Compression.blockPages())))
-	propsStart := w.frame(roleProperties, None, record).start
-	w.out = format.AppendStamp(w.out, wire.Stamp{ID: w.opts.ID, A: uint64(propsStart)})
+		uint64(len(filter)/bloom.LineBytes), uint64(rootStart), uint64(w.opts.Compression.blockPages()), uint64(spanRootStart)))
+	propsStart := w.frame(frame.Properties, None, record).Start
+	w.out = format.AppendStamp(w.out, wire.Stamp{ID: w.opts.ID, A: uint64(propsStart), B: w.opts.Load})
 	w.flush()
 	err := w.err
 	w.err = errors.New("varve: the table is finished")
-	return w.seen.Properties, err
+	return props, err
+}
+
+// finishSpans writes the span pages, if any, and returns where their root starts.
+func (w *Writer) finishSpans() int64 {
+	if w.spans.finishPage(); len(w.spans.pages) == 0 {
+		return w.offset()
+	}
+	var root indexBuilder
+	for _, page := range w.spans.pages {
+		root.add(page.end(), w.frame(frame.Spans, None, page))
+	}
+	w.spans = spanBuilder{}
+	return w.frame(frame.Index, None, root.finish()).Start
 }

@@ -93,10 +93,14 @@ func (m *memory) Link(oldname, newname string) error {
 func (m *memory) MkdirAll(dir string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	var missing []string
 	for dir = filepath.Clean(dir); !m.hasDir(dir); dir = filepath.Dir(dir) {
 		if m.files[dir] != nil {
 			return pathError("mkdir", dir, fs.ErrExist)
 		}
+		missing = append(missing, dir)
+	}
+	for _, dir := range missing {
 		m.dirs[dir] = true
 	}
 	return nil

@@ -2,9 +2,11 @@
 //
 // A batch is a row of operations with no header, so two batches joined are a
 // batch. An operation is a kind, a key and, unless it is a delete, a value.
+// The value of a range delete is its end, which is empty for none.
 package batch
 
 import (
+	"encoding/binary"
 	"errors"
 
 	"github.com/varve/varve/internal/wire"
@@ -31,10 +33,21 @@ func (b *Batch) Add(kind kv.Kind, key, value []byte) {
 	b.count(kind, key, value)
 }
 
+// AddExpiring appends a put that expires at a time in Unix milliseconds.
+func (b *Batch) AddExpiring(key, value []byte, at int64) {
+	b.Data = wire.AppendBytes(append(b.Data, byte(kv.ExpiringPut)), key)
+	b.Data = binary.AppendUvarint(b.Data, uint64(kv.ExpiryBytes+len(value)))
+	b.Data = append(kv.AppendExpiry(b.Data, at), value...)
+	b.count(kv.ExpiringPut, key, b.Data[len(b.Data)-len(value)-kv.ExpiryBytes:])
+}
+
 func (b *Batch) count(kind kv.Kind, key, value []byte) {
 	b.Entries++
 	b.Bytes += int64(len(key) + len(value))
-	b.HasPuts = b.HasPuts || kind != kv.Delete
+	b.HasPuts = b.HasPuts || kind.HasValue()
+	if kind == kv.DeleteRange {
+		b.Spans++
+	}
 }
 
 // Join appends the operations of other.
@@ -42,13 +55,15 @@ func (b *Batch) Join(other *Batch) {
 	b.Data = append(b.Data, other.Data...)
 	b.Entries += other.Entries
 	b.Bytes += other.Bytes
+	b.Spans += other.Spans
 	b.HasPuts = b.HasPuts || other.HasPuts
 }
 
 // Reset empties b, and keeps its buffer.
 func (b *Batch) Reset() { *b = Batch{Data: b.Data[:0]} }
 
-func next(d *wire.Decoder, e *kv.Entry) {
+// Next takes an operation off d.
+func Next(d *wire.Decoder, e *kv.Entry) {
 	e.Kind, d.Rest = kv.Kind(d.Rest[0]), d.Rest[1:]
 	if e.Key, e.Value = d.Bytes(), nil; e.Kind != kv.Delete {
 		e.Value = d.Bytes()
@@ -61,10 +76,10 @@ func Parse(data []byte) (Batch, error) {
 	b := Batch{Data: data}
 	var e kv.Entry
 	for d := (wire.Decoder{Rest: data}); len(d.Rest) > 0; {
-		if next(&d, &e); !e.Kind.Known() {
+		if Next(&d, &e); e.Kind > kv.DeleteRange {
 			return Batch{}, kv.ErrNewerFormat
 		}
-		if d.Failed || len(e.Key) > kv.MaxKeyBytes || len(e.Value) > kv.MaxValueBytes {
+		if d.Failed || !wellFormed(&e) {
 			return Batch{}, ErrMalformed
 		}
 		b.count(e.Kind, e.Key, e.Value)
@@ -72,11 +87,18 @@ func Parse(data []byte) (Batch, error) {
 	return b, nil
 }
 
+func wellFormed(e *kv.Entry) bool {
+	if e.Kind == kv.DeleteRange {
+		return max(len(e.Key), len(e.Value)) <= kv.MaxBoundBytes && kv.Below(e.Key, e.Span().End)
+	}
+	return e.Valid() && !e.Kind.IsPointer() && len(e.Key) <= kv.MaxKeyBytes && len(e.Payload()) <= kv.MaxValueBytes
+}
+
 // Apply adds the operations to t, which they fit, numbering them from seq.
 func (b *Batch) Apply(t *memtable.Table, seq uint64) {
 	e := kv.Entry{Seq: seq}
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; e.Seq++ {
-		next(&d, &e)
+		Next(&d, &e)
 		t.Add(&e)
 	}
 }

@@ -141,6 +141,17 @@ func Names(v *manifest.Version) (names []string) {
 	for _, log := range v.Logs {
 		names = append(names, Log.Name(log.Number))
 	}
+	return append(names, FinishedNames(v)...)
+}
+
+// FinishedNames returns the names of those of v's files that never change.
+func FinishedNames(v *manifest.Version) (names []string) {
+	for _, f := range v.ValueFiles() {
+		names = append(names, Values.Name(f.Number))
+	}
+	for _, f := range v.Receipts() {
+		names = append(names, Receipt.Name(f.Number))
+	}
 	for _, t := range v.Tables {
 		names = append(names, Table.Name(t.Number))
 	}

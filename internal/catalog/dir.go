@@ -29,8 +29,10 @@ type Kind string
 
 // The kinds of numbered file.
 const (
-	Log   Kind = ".log"
-	Table Kind = ".sst"
+	Log     Kind = ".log"
+	Table   Kind = ".sst"
+	Values  Kind = ".val"
+	Receipt Kind = ".load"
 )
 
 // Name returns the name of the file with the given number.
@@ -40,7 +42,7 @@ func (k Kind) Name(number uint64) string { return fmt.Sprintf("%s%06d%s", number
 func Parse(name string) (k Kind, number uint64, ok bool) {
 	k = Kind(filepath.Ext(name))
 	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, 47)
-	return k, number, err == nil && (k == Log || k == Table) && k.Name(number) == name
+	return k, number, err == nil && (k == Log || k == Table || k == Values || k == Receipt) && k.Name(number) == name
 }
 
 // A Dir is a store's directory.

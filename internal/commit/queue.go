@@ -2,6 +2,7 @@
 package commit
 
 import (
+	"cmp"
 	"runtime"
 	"sync"
 
@@ -18,6 +19,8 @@ const maxGroupBytes = 1 << 20
 // with those behind it, wakes their writers, and hands the lead on. There is no
 // goroutine, and a writer that is alone waits for nobody.
 type Queue struct {
+	// Lock is held from the first Guard of a group to the end of its Commit.
+	Lock sync.Locker
 	// Commit is given each group. Its error goes to all of the group's writers.
 	Commit func(*batch.Batch) error
 
@@ -32,19 +35,27 @@ type Queue struct {
 	lastGroup int
 }
 
+// A Guard may refuse a batch at the last moment.
+type Guard interface {
+	// Check is given the writes that come earlier in the same group.
+	Check(earlier *batch.Batch) error
+}
+
 type writer struct {
 	batch *batch.Batch
+	guard Guard
 	err   error
 	wake  chan bool // true to lead, false when done
 }
 
-// Write returns once b has been through Commit.
-func (q *Queue) Write(b *batch.Batch) error {
+// Write returns once b has been through Commit, or the guard, if any, has
+// refused it.
+func (q *Queue) Write(b *batch.Batch, guard Guard) error {
 	w, ok := q.idle.Get().(*writer)
 	if !ok {
 		w = &writer{wake: make(chan bool, 1)}
 	}
-	w.batch = b
+	w.batch, w.guard = b, guard
 	q.mu.Lock()
 	q.waiting = append(q.waiting, w)
 	first := len(q.waiting) == 1
@@ -53,7 +64,7 @@ func (q *Queue) Write(b *batch.Batch) error {
 		q.lead()
 	}
 	err := w.err
-	w.batch, w.err = nil, nil
+	w.batch, w.guard, w.err = nil, nil, nil
 	q.idle.Put(w)
 	return err
 }
@@ -64,9 +75,14 @@ func (q *Queue) lead() {
 		// this they would miss the group, and half would always sit one out.
 		runtime.Gosched()
 	}
-	err := q.Commit(q.gather())
+	var err error
+	q.Lock.Lock()
+	if b := q.gather(); b.Entries > 0 {
+		err = q.Commit(b)
+	}
+	q.Lock.Unlock()
 	for i, w := range q.group {
-		if w.err = err; i > 0 {
+		if w.err = cmp.Or(w.err, err); i > 0 {
 			w.wake <- false
 		}
 	}
@@ -79,7 +95,7 @@ func (q *Queue) lead() {
 	}
 }
 
-// gather sets q.group and returns its batches as one.
+// gather sets q.group and returns as one the batches that their guards admit.
 func (q *Queue) gather() *batch.Batch {
 	q.mu.Lock()
 	first := q.waiting[0].batch
@@ -91,12 +107,16 @@ func (q *Queue) gather() *batch.Batch {
 	}
 	q.group = append(q.group[:0], q.waiting[:n]...)
 	q.mu.Unlock()
-	if n == 1 {
-		return first
-	}
 	q.joined.Reset()
 	for _, w := range q.group {
-		q.joined.Join(w.batch)
+		if w.guard != nil {
+			w.err = w.guard.Check(&q.joined)
+		}
+		if w.err == nil && n == 1 {
+			return first
+		} else if w.err == nil {
+			q.joined.Join(w.batch)
+		}
 	}
 	return &q.joined
 }

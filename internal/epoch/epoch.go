@@ -14,6 +14,16 @@ import (
 
 const stripeBits = 6
 
+// Stripes is the number of results that Stripe has.
+const Stripes = 1 << stripeBits
+
+// Stripe returns a number that mostly differs between goroutines, to keep them
+// off each other's cache lines. A stack address gives one for free.
+func Stripe() int {
+	var local byte
+	return int(uint32(uintptr(unsafe.Pointer(&local))>>11) * 0x9e3779b1 >> (32 - stripeBits))
+}
+
 // A Gate counts readers. Use New.
 type Gate struct {
 	// Readers count themselves under the parity of the epoch that they saw.
@@ -22,7 +32,7 @@ type Gate struct {
 	drained chan struct{}
 	waiter  sync.Mutex
 	_       [64]byte
-	stripes [1 << stripeBits]struct {
+	stripes [Stripes]struct {
 		readers [2]atomic.Int32
 		_       [120]byte
 	}
@@ -39,10 +49,7 @@ type Pass struct {
 
 // Enter never blocks, and may be nested.
 func (g *Gate) Enter() Pass {
-	// A stack address tells goroutines apart for free. Any stripe is correct.
-	var local byte
-	stack := uint32(uintptr(unsafe.Pointer(&local)) >> 11)
-	stripe := &g.stripes[stack*0x9e3779b1>>(32-stripeBits)]
+	stripe := &g.stripes[Stripe()]
 	for {
 		epoch := g.epoch.Load()
 		p := Pass{&stripe.readers[epoch&1], epoch}

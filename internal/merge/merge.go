@@ -22,6 +22,7 @@ type Cursor struct {
 	// travel. There are few, and the first often stays first, which makes this
 	// cheaper than a heap.
 	live     []position
+	spare    []position
 	backward bool
 	turnKey  []byte
 	err      error
@@ -35,7 +36,8 @@ type position struct {
 // Reset makes c a cursor over children, which read at seq.
 func (c *Cursor) Reset(children []kv.Cursor, seq uint64) {
 	clear(c.live[:cap(c.live)])
-	*c = Cursor{children: children, allVersions: seq == kv.AllVersions, live: c.live[:0], turnKey: c.turnKey}
+	clear(c.spare[:cap(c.spare)])
+	*c = Cursor{children: children, allVersions: seq == kv.AllVersions, live: c.live[:0], spare: c.spare, turnKey: c.turnKey}
 }
 
 // Child returns the index of the child that the current entry comes from.
@@ -60,9 +62,34 @@ func (c *Cursor) Last() *kv.Entry { return c.seek(true, kv.Cursor.Last) }
 func (c *Cursor) seek(backward bool, move func(kv.Cursor) *kv.Entry) *kv.Entry {
 	c.live, c.backward = c.live[:0], backward
 	for i := 0; i < len(c.children) && c.err == nil; i++ {
-		c.live = append(c.live, position{})
-		copy(c.live[1:], c.live)
-		c.place(position{move(c.children[i]), i})
+		c.insert(position{move(c.children[i]), i})
+	}
+	return c.current()
+}
+
+func (c *Cursor) insert(p position) {
+	c.live = append(c.live, position{})
+	copy(c.live[1:], c.live)
+	c.place(p)
+}
+
+// Skip takes the children from first on, in the direction of travel, out of the
+// keys in [start, end), which those before them must be known to hide or lack.
+// A nil end is unbounded.
+func (c *Cursor) Skip(first int, start, end []byte) *kv.Entry {
+	was := c.live
+	c.live, c.spare = c.spare[:0], was
+	for i := 0; i < len(was) && c.err == nil; i++ {
+		switch p := &was[i]; {
+		case p.child < first || bytes.Compare(p.entry.Key, start) < 0 || !kv.Below(p.entry.Key, end):
+		case c.backward:
+			p.entry = c.children[p.child].SeekLT(start)
+		case end == nil:
+			continue
+		default:
+			p.entry = c.children[p.child].SeekGE(end)
+		}
+		c.insert(was[i])
 	}
 	return c.current()
 }
@@ -99,6 +126,9 @@ func (c *Cursor) current() *kv.Entry {
 // place sorts p into c.live, whose first element is vacant.
 func (c *Cursor) place(p position) {
 	live, vacant := c.live, 0
+	if len(live) > fewChildren && p.entry != nil {
+		vacant = c.slide(p.entry.Key)
+	}
 	for p.entry != nil {
 		if vacant+1 == len(live) {
 			live[vacant] = p
@@ -108,7 +138,7 @@ func (c *Cursor) place(p position) {
 		order := bytes.Compare(p.entry.Key, other.entry.Key)
 		if order == 0 && !c.allVersions {
 			p = c.passHidden(p, other)
-		} else if order == 0 && p.entry.Seq >= other.entry.Seq || order != 0 && order < 0 != c.backward {
+		} else if order == 0 && precedes(p.entry, other.entry) || order != 0 && order < 0 != c.backward {
 			live[vacant] = p
 			return
 		}
@@ -119,6 +149,22 @@ func (c *Cursor) place(p position) {
 	if c.err = c.children[p.child].Err(); c.err != nil {
 		c.live = live[:0]
 	}
+}
+
+const fewChildren = 8
+
+// slide moves up the children that come before key, and returns their number.
+func (c *Cursor) slide(key []byte) int {
+	rest := c.live[1:]
+	low, high := 0, len(rest)
+	for mid := 0; low < high; mid = (low + high) / 2 {
+		if order := bytes.Compare(rest[mid].entry.Key, key); order != 0 && order < 0 != c.backward {
+			low = mid + 1
+		} else {
+			high = mid
+		}
+	}
+	return copy(c.live, rest[:low])
 }
 
 // passHidden takes two children on one key. It leaves the newer in other, and
@@ -132,3 +178,7 @@ func (c *Cursor) passHidden(p position, other *position) position {
 	}
 	return position{c.children[p.child].Next(), p.child}
 }
+
+// precedes orders two versions of a key. Of two copies of one write, a tombstone
+// comes second: it stands for a value that was lost.
+func precedes(a, b *kv.Entry) bool { return a.Seq > b.Seq || a.Seq == b.Seq && a.Kind != kv.Delete }

@@ -52,3 +52,8 @@ func Uint32(b []byte, offset int) *atomic.Uint32 {
 func Uint64s(b []byte) []atomic.Uint64 {
 	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/8)
 }
+
+// Words is Uint64s for memory that one goroutine has to itself.
+func Words(b []byte) []uint64 {
+	return unsafe.Slice((*uint64)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/8)
+}

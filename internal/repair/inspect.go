@@ -4,12 +4,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/replay"
 	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
@@ -27,20 +30,32 @@ type survey struct {
 	// number and, if a stamp is left, its id.
 	tables []*manifest.Table
 	logs   []manifest.File
+	// The value files, by the number in their stamps; File has that in their names.
+	values   map[uint64]manifest.File
+	loads    map[*manifest.Table]uint64 // the id of the bulk load that wrote a table
+	receipts map[uint64]receipt         // by id
 	// The lowest and highest sequence numbers at which a frame starts.
 	firstSeq, lastSeq uint64
 
 	// version is the manifest's or, to rebuild that, has every file.
 	version    *manifest.Version
 	rebuild    bool
-	damaged    map[uint64]bool // tables, by number
+	damaged    map[uint64]bool // files, by number
 	logsBroken bool
+}
+
+type receipt struct {
+	manifest.File
+	seq uint64
 }
 
 func (s *survey) whole() bool { return !s.rebuild && !s.logsBroken && len(s.damaged) == 0 }
 
 func inspect(ctx context.Context, dir catalog.Dir) (s *survey, err error) {
-	s = &survey{dir: dir, damaged: map[uint64]bool{}, firstSeq: kv.MaxSeq}
+	s = &survey{
+		dir: dir, damaged: map[uint64]bool{}, firstSeq: kv.MaxSeq,
+		values: map[uint64]manifest.File{}, loads: map[*manifest.Table]uint64{}, receipts: map[uint64]receipt{},
+	}
 	if s.names, err = dir.List(); err != nil {
 		return nil, err
 	}
@@ -60,16 +75,63 @@ func inspect(ctx context.Context, dir catalog.Dir) (s *survey, err error) {
 		}
 	}
 	if s.rebuild {
-		s.version = &manifest.Version{Logs: s.logs, Level0: s.tables}
-	}
-	for _, t := range s.version.Tables {
-		if err := tables.Verify(ctx, dir, t, func(error) { s.damaged[t.Number] = true }); err != nil {
+		if err := s.piece(); err != nil {
 			return nil, err
 		}
+	}
+	if err := tables.VerifyFiles(ctx, dir, s.version, func(f manifest.File, _ error) { s.damaged[f.Number] = true }); err != nil {
+		return nil, err
 	}
 	_, err = replay.Logs(dir, s.version.Logs, s.version.FlushedSeq, replay.Discard)
 	s.logsBroken, err = damage(err)
 	return s, err
+}
+
+// piece puts a version together from what the files say of themselves. It leaves
+// out the tables of a bulk load that has no receipt, and so never committed.
+func (s *survey) piece() error {
+	s.version = &manifest.Version{Logs: s.logs}
+	for _, t := range s.tables {
+		if load := s.loads[t]; load != 0 {
+			r, ok := s.receipts[load]
+			if !ok {
+				continue
+			}
+			t.Receipt, t.MinSeq, t.MaxSeq = r.File, r.seq, r.seq
+		}
+		s.version.Level0 = append(s.version.Level0, t)
+		_, err := damage(tables.WithFile(s.dir, t, func(file sstable.Table) error {
+			r, err := sstable.Open(file)
+			if err != nil {
+				return err
+			}
+			pointed, err := tables.Pointed(r)
+			for _, number := range slices.Sorted(maps.Keys(pointed)) {
+				f := s.values[number]
+				f.Number = number
+				t.Values = append(t.Values, manifest.ValueFile{File: f, LiveBytes: pointed[number]})
+			}
+			return err
+		}))
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *survey) identifyValues(number uint64) error {
+	name := catalog.Values.Name(number)
+	file, size, err := s.dir.Open(name)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }() // it is only read
+	id, stamped, err := values.Identify(wire.Source{Name: s.dir.Join(name), File: file}, size)
+	if _, taken := s.values[stamped]; err == nil && (!taken || stamped == number) {
+		s.values[stamped] = manifest.File{Number: number, ID: id, Size: size}
+	}
+	return err
 }
 
 func (s *survey) identify(name string) error {
@@ -79,7 +141,16 @@ func (s *survey) identify(name string) error {
 	}
 	s.numbered, s.nextNumber = append(s.numbered, name), max(s.nextNumber, number+1)
 	file := manifest.File{Number: number}
-	if kind == catalog.Log {
+	switch kind {
+	case catalog.Values:
+		return s.identifyValues(number)
+	case catalog.Receipt:
+		f, seq, err := s.dir.ReadReceipt(file)
+		if err == nil && seq-1 < kv.MaxSeq/2 {
+			s.receipts[f.ID] = receipt{f, seq}
+		}
+		return err
+	case catalog.Log:
 		summary, err := replay.Log(s.dir, file, func(f wal.Frame, _ *batch.Batch) error {
 			s.firstSeq = min(s.firstSeq, f.Seq)
 			return nil
@@ -91,9 +162,9 @@ func (s *survey) identify(name string) error {
 	}
 	t := &manifest.Table{File: file}
 	s.tables = append(s.tables, t)
-	return tables.WithFile(s.dir, file, func(file sstable.Table) (err error) {
+	return tables.WithFile(s.dir, t, func(file sstable.Table) (err error) {
 		t.Size = file.Size
-		if t.ID, err = sstable.Identify(file); err != nil {
+		if t.ID, s.loads[t], err = sstable.Identify(file); err != nil {
 			return err
 		}
 		r, err := sstable.Open(file)
@@ -130,7 +201,7 @@ func (s *survey) wrongManifest() (bool, error) {
 	}
 	for _, t := range s.tables {
 		note(t.ID)
-		unnamedTable = unnamedTable || t.Entries > 0 && !ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
+		unnamedTable = unnamedTable || t.MaxSeq > 0 && !ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
 	}
 	missing := slices.ContainsFunc(named, func(name string) bool { return !slices.Contains(s.names, name) })
 	if others && !ours && len(named) > 1 || missing && unnamedTable {

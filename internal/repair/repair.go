@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
@@ -23,7 +24,7 @@ import (
 type Options struct {
 	MemtableBytes int64
 	Limits        tables.Limits
-	Output        tables.Output // less its Catalog
+	Output        tables.Output // with its sizes and compression
 }
 
 // A Report is what lsm.RepairReport describes.
@@ -55,7 +56,9 @@ type repairer struct {
 	*survey
 	ctx     context.Context
 	catalog *catalog.Catalog
-	written []string        // new tables
+	written []string                 // new files
+	listed  map[uint64]manifest.File // the version's value files
+	opened  map[uint64]openValues
 	aside   map[string]bool // the names of the files to keep aside
 }
 
@@ -65,13 +68,17 @@ func Run(ctx context.Context, dir catalog.Dir, opts Options) (Report, error) {
 	if err != nil || s.whole() {
 		return Report{}, err
 	}
-	r := &repairer{Options: opts, survey: s, ctx: ctx, aside: map[string]bool{}}
-	r.Rebuilt = s.rebuild
+	r := &repairer{Options: opts, survey: s, ctx: ctx, aside: map[string]bool{}, opened: map[uint64]openValues{}}
+	r.Rebuilt, r.listed = s.rebuild, map[uint64]manifest.File{}
+	for _, f := range s.version.ValueFiles() {
+		r.listed[f.Number] = f.File
+	}
 	r.catalog = catalog.New(dir, &manifest.Version{NextNumber: s.nextNumber})
-	r.Output.Catalog = r.catalog
+	r.Output.Catalog, r.Output.Values, r.Output.Evacuate = r.catalog, r.valueFile, r.damaged
+	r.Output.ValueFileBytes = max(r.Output.ValueFileBytes, min(s.version.Weight()/64, 1<<30))
 	r.Output.TableBytes = max(r.Output.TableBytes, min(s.version.TableBytes()/64, 128<<20))
 	v, err := r.mend()
-	if err == nil {
+	if r.closeValues(); err == nil {
 		err = r.setAside()
 	}
 	if err != nil {
@@ -93,7 +100,8 @@ func (r *repairer) mend() (*manifest.Version, error) {
 	v := &manifest.Version{FlushedSeq: r.version.FlushedSeq}
 	for level, t := range r.version.Tables {
 		run := manifest.Run{t}
-		if r.damaged[t.Number] {
+		if r.damaged[t.Number] || t.Receipt.ID != 0 && r.damaged[t.Receipt.Number] ||
+			slices.ContainsFunc(t.Values, func(f manifest.ValueFile) bool { return r.damaged[f.Number] }) {
 			var err error
 			if run, err = r.salvage(level, t); err != nil {
 				return nil, err
@@ -114,12 +122,10 @@ func (r *repairer) mend() (*manifest.Version, error) {
 	return v, nil
 }
 
-func (r *repairer) write(source tables.Source) (manifest.Run, error) {
-	run, err := r.Output.Write(source)
-	for _, t := range run {
-		r.written = append(r.written, catalog.Table.Name(t.Number))
-	}
-	return run, err
+func (r *repairer) write(source func(compaction.Sink) error) (manifest.Run, error) {
+	written, err := r.Output.Write(source)
+	r.written = append(r.written, written.Names...)
+	return written.Run, err
 }
 
 // setAside gives a second name to the files that are damaged, or that nothing
@@ -127,7 +133,8 @@ func (r *repairer) write(source tables.Source) (manifest.Run, error) {
 func (r *repairer) setAside() error {
 	known := catalog.Names(r.version)
 	for _, name := range r.numbered {
-		r.aside[name] = r.aside[name] || !slices.Contains(known, name)
+		_, number, _ := catalog.Parse(name)
+		r.aside[name] = r.aside[name] || r.damaged[number] || !slices.Contains(known, name)
 	}
 	r.aside[catalog.ManifestName] = r.rebuild
 	for _, name := range slices.Sorted(maps.Keys(r.aside)) {

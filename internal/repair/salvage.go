@@ -3,147 +3,136 @@ package repair
 import (
 	"bytes"
 	"errors"
-	"slices"
-	"time"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/replay"
 	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
-	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/sstable"
 )
 
-// salvage returns new tables with what is left of t, and reports the rest.
+// salvage returns new tables with what is left of t and of its values, and reports
+// the rest.
 func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
-	name := catalog.Table.Name(t.Number)
-	r.aside[name] = true
-	file := t.File
+	source := *t
 	if holder := r.holder(t.ID); holder != nil && t.ID != 0 {
-		file = holder.File
+		source.File = holder.File
 	}
-	var (
-		lost    []LostKeys
-		last    = bytes.Clone(t.Smallest)
-		entries int64
-		found   = sstable.Salvaged{EndsInGap: true}
-	)
-	run, err := r.write(func(emit func(*kv.Entry, bool) error) error {
-		_, err := damage(tables.WithFile(r.dir, file, func(file sstable.Table) (err error) {
-			found, err = sstable.Salvage(file, func(e *kv.Entry, afterGap bool) error {
-				if afterGap {
-					lost = append(lost, LostKeys{Start: bytes.Clone(last), End: after(e.Key)})
-				}
-				newKey := entries == 0 || !bytes.Equal(last, e.Key)
-				last, entries = append(last[:0], e.Key...), entries+1
-				return errors.Join(emit(e, newKey), r.ctx.Err())
-			})
+	read := func(fn func(e *kv.Entry, afterGap bool) error) (found sstable.Salvaged, err error) {
+		found.EndsInGap = true
+		_, err = damage(tables.WithFile(r.dir, &source, func(file sstable.Table) (err error) {
+			found, err = sstable.Salvage(file, fn)
 			return err
 		}))
-		return err
-	})
-	switch {
-	case err != nil:
-		return nil, err
-	case r.rebuild && !found.Finished:
-		return nil, nil // it may hold part of a commit, and its source is still there
-	case entries == t.Entries && entries > 0:
-		return run, nil
-	case found.EndsInGap && t.Entries == 0:
-		lost = append(lost, LostKeys{Start: last})
-	case found.EndsInGap:
-		lost = append(lost, LostKeys{Start: last, End: after(t.Largest)})
+		return found, err
 	}
-	for _, l := range lost {
-		l.File, l.OlderMayShow = r.dir.Join(name), r.olderWithin(level, t, l)
+	// The range deletes lie after the entries, and are needed beside them.
+	found, err := read(func(*kv.Entry, bool) error { return r.ctx.Err() })
+	if err != nil || r.rebuild && !found.Finished {
+		return nil, err // it may hold part of a commit, and its source is still there
+	}
+	c := copier{repairer: r, fragments: found.Fragments, last: bytes.Clone(t.Smallest)}
+	run, err := r.write(func(out compaction.Sink) error {
+		c.out = out
+		if _, err := read(c.add); err != nil {
+			return err
+		}
+		return c.addFragments(nil)
+	})
+	if err != nil {
+		return nil, err
+	}
+	var spans int64
+	for _, f := range found.Fragments {
+		spans += int64(len(f.Seqs))
+	}
+	switch described := t.Entries+t.Spans > 0; {
+	case !described && found.EndsInGap:
+		c.gaps = []LostKeys{{}}
+	case spans < t.Spans:
+		c.gaps = []LostKeys{{Start: t.Smallest, End: kv.After(t.Largest)}}
+	case described && c.entries == t.Entries:
+		c.gaps = nil
+	case found.EndsInGap:
+		c.gaps = append(c.gaps, LostKeys{Start: c.last, End: kv.After(t.Largest)})
+	}
+	for _, l := range c.gaps {
+		l.File, l.OlderMayShow = r.dir.Join(catalog.Table.Name(t.Number)), r.olderWithin(level, t, l)
 		r.LostKeys = append(r.LostKeys, l)
 	}
+	r.LostKeys = append(r.LostKeys, c.lostValues...)
 	return run, nil
 }
 
-func after(key []byte) []byte { return append(bytes.Clone(key), 0) }
+// A copier passes on what is salvaged of one table.
+type copier struct {
+	*repairer
+	out       compaction.Sink
+	fragments []kv.Fragment // still to come
+	last      []byte
+	entries   int64
+
+	gaps, lostValues []LostKeys
+	lostLast         bool // the value of the last entry
+	values           values.Reader
+}
+
+func (c *copier) add(e *kv.Entry, afterGap bool) error {
+	if afterGap {
+		c.gaps = append(c.gaps, LostKeys{Start: bytes.Clone(c.last), End: kv.After(e.Key)})
+	}
+	newKey := c.entries == 0 || !bytes.Equal(c.last, e.Key)
+	c.last, c.entries = append(c.last[:0], e.Key...), c.entries+1
+	lost, err := c.valueLost(e)
+	if lost != "" { // a tombstone keeps older values from showing
+		e = &kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
+		if !c.lostLast || c.lostValues[len(c.lostValues)-1].File != lost {
+			c.lostValues = append(c.lostValues, LostKeys{Start: bytes.Clone(e.Key), File: lost})
+		}
+		c.lostValues[len(c.lostValues)-1].End = kv.After(e.Key)
+	}
+	if c.lostLast = lost != ""; err == nil && len(c.fragments) > 0 {
+		err = c.addFragments(kv.After(e.Key))
+	}
+	if err == nil {
+		err = c.out.Add(e, newKey)
+	}
+	return errors.Join(err, c.ctx.Err())
+}
+
+// addFragments passes on those that start before end.
+func (c *copier) addFragments(end []byte) (err error) {
+	for ; err == nil && len(c.fragments) > 0 && kv.Below(c.fragments[0].Start, end); c.fragments = c.fragments[1:] {
+		err = c.out.AddFragment(c.fragments[0])
+	}
+	return err
+}
+
+// valueLost returns the name of the file in which e's value is damaged, if it is.
+func (c *copier) valueLost(e *kv.Entry) (string, error) {
+	if !e.Kind.IsPointer() {
+		return "", nil
+	}
+	p := values.PointerOf(e)
+	f, err := c.valueFile(p.File)
+	if err == nil && c.damaged[p.File] {
+		err = c.values.Check(f, p)
+	}
+	if lost, err := damage(err); !lost {
+		return "", err
+	}
+	return c.dir.Join(catalog.Values.Name(p.File)), nil
+}
 
 // olderWithin reports whether any older version may lie in a range of t.
 func (r *repairer) olderWithin(level int, t *manifest.Table, l LostKeys) bool {
 	for otherLevel, other := range r.version.Tables {
 		older := otherLevel > level || otherLevel == 0 && level == 0 && (other.MinSeq < t.MaxSeq || r.rebuild)
-		if older && other != t && (other.Entries == 0 ||
-			bytes.Compare(other.Largest, l.Start) >= 0 && (l.End == nil || bytes.Compare(other.Smallest, l.End) < 0)) {
+		if older && other != t && (other.Entries+other.Spans == 0 || other.Overlaps(l.Start, l.End)) {
 			return true
 		}
 	}
-	return t.Entries == 0 || t.Entries > t.Keys // or in t itself
-}
-
-// replayLogs adds to v the commits in the logs, up to the first damage.
-func (r *repairer) replayLogs(v *manifest.Version) error {
-	logs := r.version.Logs
-	if r.rebuild {
-		// Tables do not show where the logs take over, so all are replayed, and
-		// the merge drops what they repeat.
-		for _, t := range v.Tables {
-			v.FlushedSeq = max(v.FlushedSeq, t.MaxSeq)
-		}
-	}
-	filler := &replay.Filler{MemtableBytes: r.MemtableBytes, Seq: v.FlushedSeq}
-	if r.rebuild && r.firstSeq < kv.MaxSeq {
-		filler.Seq = r.firstSeq - 1
-	}
-	filler.Full = func(mem *memtable.Table) error {
-		defer mem.Free()
-		var cursor memtable.Cursor
-		cursor.Reset(mem, kv.AllVersions)
-		run, err := r.write(compaction.Merge{Inputs: []kv.Cursor{&cursor}, Older: v.Runs(), Progress: r.progress}.Run)
-		v.Level0 = append(v.Level0, run...)
-		return err
-	}
-	dropped, err := replay.Logs(r.dir, logs, filler.Seq, filler.Add)
-	var place *kv.CorruptError
-	if !errors.As(err, &place) && err != nil {
-		return err
-	}
-	if place == nil && len(dropped) > 0 {
-		place = &kv.CorruptError{File: dropped[0].File, Offset: dropped[0].Offset}
-	}
-	if place != nil {
-		r.LostCommits = &LostCommits{File: place.File, Offset: place.Offset, Writes: max(int64(r.lastSeq-filler.Seq), 0)}
-		if filler.Mem != nil {
-			r.LostCommits.After = time.UnixMilli(filler.Time)
-		}
-		for _, log := range logs {
-			r.aside[catalog.Log.Name(log.Number)] = true
-		}
-	}
-	// Lost commits keep their numbers, so that no later one is taken for them.
-	if v.FlushedSeq = max(v.FlushedSeq, filler.Seq, r.lastSeq); filler.Mem == nil {
-		return nil
-	}
-	return filler.Full(filler.Mem)
-}
-
-func (r *repairer) progress(int, int64) error { return r.ctx.Err() }
-
-// mergeAll merges the tables of v, which lie in level 0 in no order, into one
-// run. Only sequence numbers say which version is the newest.
-func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
-	slices.SortFunc(v.Level0, func(a, b *manifest.Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
-	var runs []manifest.Run
-	for _, t := range v.Level0 {
-		i := slices.IndexFunc(runs, func(run manifest.Run) bool { return bytes.Compare(run[len(run)-1].Largest, t.Smallest) < 0 })
-		if i < 0 {
-			i, runs = len(runs), append(runs, nil)
-		}
-		runs[i] = append(runs[i], t)
-	}
-	// The set deletes, as it closes, whatever its catalog does not name.
-	set, err := tables.NewSet(catalog.New(r.dir, v), r.Limits)
-	if err != nil {
-		return nil, err
-	}
-	defer set.Close()
-	merged := &manifest.Version{FlushedSeq: v.FlushedSeq}
-	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{Inputs: tables.Cursors(set.Acquire(runs...)), Progress: r.progress}.Run)
-	return merged, err
+	return t.Entries == 0 || t.Entries > t.Keys || t.Spans > 0 // or in t itself
 }

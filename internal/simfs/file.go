@@ -2,6 +2,7 @@ package simfs
 
 import (
 	"cmp"
+	"errors"
 	"io"
 	"io/fs"
 	"slices"
@@ -104,7 +105,7 @@ func (h *handle) WriteAt(p []byte, offset int64) (n int, err error) {
 		switch {
 		case !h.writable || h.faults(offset, len(p)):
 			return syscall.EFAULT
-		case fault == io.ErrShortWrite:
+		case errors.Is(fault, io.ErrShortWrite):
 			p = p[:len(p)/2]
 		case fault != nil:
 			return fault
@@ -130,6 +131,9 @@ func (h *handle) room(size int64) int64 {
 
 func (h *handle) Allocate(offset, length int64) error {
 	return h.do("allocate", func(fault error) error {
+		if !h.writable {
+			return syscall.EBADF
+		}
 		if fault != nil || h.room(offset+length) < offset+length {
 			return cmp.Or(fault, error(syscall.ENOSPC))
 		}

@@ -8,6 +8,7 @@ package simfs
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -134,7 +135,7 @@ func (f *FS) do(kind, path string, body func(fault error) error) error {
 	if f.hooks.Fail != nil {
 		fault = f.hooks.Fail(op)
 	}
-	if fault == io.ErrShortWrite && kind != "write" && kind != "mapwrite" {
+	if errors.Is(fault, io.ErrShortWrite) && kind != "write" && kind != "mapwrite" {
 		fault = nil
 	}
 	f.mu.Lock()
@@ -143,7 +144,7 @@ func (f *FS) do(kind, path string, body func(fault error) error) error {
 	if f.hooks.After != nil {
 		f.hooks.After(op)
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = &fs.PathError{Op: kind, Path: path, Err: err}
 	}
 	return err
@@ -217,7 +218,7 @@ func (f *FS) Remove(name string) error {
 // Rename implements vfs.FS. A failure may come after the deed, as over NFS.
 func (f *FS) Rename(oldname, newname string) error {
 	return f.do("rename", newname, func(fault error) error {
-		if fault != nil && fault != syscall.EIO {
+		if fault != nil && !errors.Is(fault, syscall.EIO) {
 			return fault
 		}
 		return cmp.Or(f.change(dirChange{remove: oldname, add: newname, node: f.nodes[oldname]}), fault)
@@ -301,6 +302,9 @@ func (f *FS) Lock(dir string, shared bool) (io.Closer, error) {
 		l.weight = 1
 	}
 	return l, f.try("lock", dir, func() error {
+		if !isDir(f.nodes, dir) {
+			return fs.ErrNotExist
+		}
 		if held := f.locks[dir]; held < 0 || held > 0 && !shared {
 			return vfs.ErrLocked
 		}
@@ -320,6 +324,9 @@ func (l *lock) Close() error {
 	l.fs.mu.Lock()
 	defer l.fs.mu.Unlock()
 	l.fs.locks[l.dir] -= l.weight
-	l.fs.handles--
+	if l.weight != 0 {
+		l.fs.handles--
+	}
+	l.weight = 0
 	return nil
 }

@@ -7,17 +7,54 @@ import (
 	"github.com/varve/varve/sstable"
 )
 
-// Find returns the entry that l seeks, or nil if the run does not have it.
-func (r *Run) Find(l *sstable.Lookup, key []byte) (*kv.Entry, error) {
-	i := r.Search(key)
-	if i == len(r.Run) || bytes.Compare(r.Run[i].Smallest, key) > 0 {
-		return nil, nil
+// Find returns the entry that l seeks, and its table, from the first of the runs
+// that has one. It returns nil if none has, or if a range delete hides the key.
+func Find(runs []Run, l *sstable.Lookup, key []byte) (*kv.Entry, *Table, error) {
+	for r := range runs {
+		t := runs[r].holding(key)
+		if t == nil {
+			continue
+		}
+		e, deleted, err := t.find(l)
+		if e != nil && e.Seq > deleted {
+			return e, t, err
+		} else if deleted > 0 || err != nil {
+			return nil, nil, err
+		}
 	}
-	reader, err := r.Tables[i].Reader()
-	if err != nil {
-		return nil, err
+	return nil, nil, nil
+}
+
+func (r *Run) holding(key []byte) *Table {
+	if i := r.Search(key); i < len(r.Run) && bytes.Compare(r.Run[i].Smallest, key) <= 0 {
+		return r.Tables[i]
 	}
-	return l.In(reader)
+	return nil
+}
+
+// find returns t's entry, or nil, and the Seq of its range delete, or zero.
+func (t *Table) find(l *sstable.Lookup) (e *kv.Entry, deleted uint64, err error) {
+	reader, err := t.Reader()
+	if err == nil && t.Spans > 0 {
+		deleted, err = l.Deleted(reader)
+	}
+	if err == nil && deleted < t.MaxSeq {
+		e, err = l.In(reader)
+	}
+	return e, deleted, err
+}
+
+// WrittenSince reports whether the key that l seeks has an entry or a range
+// delete that is above seq.
+func WrittenSince(runs []Run, l *sstable.Lookup, key []byte, seq uint64) (bool, error) {
+	for r := range runs {
+		if t := runs[r].holding(key); t != nil && t.MaxSeq > seq {
+			if e, deleted, err := t.find(l); err != nil || deleted > seq || e != nil && e.Seq > seq {
+				return err == nil, err
+			}
+		}
+	}
+	return false, nil
 }
 
 // Within returns the part of r that may have keys in [start, end). A nil end is
@@ -30,7 +67,16 @@ func (r Run) Within(start, end []byte) Run {
 	if end != nil {
 		high = max(r.below(end), low)
 	}
-	return Run{r.Run[low:high], r.Tables[low:high]}
+	return Run{r.Run[low:high], r.Tables[low:high], r.spanned}
+}
+
+// One returns the run of r's table i.
+func (r Run) One(i int) Run {
+	one := Run{Run: r.Run[i : i+1], Tables: r.Tables[i : i+1]}
+	if r.Run[i].Spans > 0 {
+		one.spanned = new(one)
+	}
+	return one
 }
 
 // below returns how many tables have a key below key.

@@ -1,28 +1,61 @@
 package tables
 
 import (
+	"sync/atomic"
+
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
 
-// An openFile is closed only after it is unlinked from its Table and the set's
+// A file is a table, a value file or a receipt that is in use. It is opened on
+// demand, and closed when too many others are.
+type file struct {
+	set    *Set
+	meta   manifest.File
+	name   string
+	refs   int // under set.mu
+	open   atomic.Pointer[openFile]
+	values *values.File // if it is a value file
+}
+
+// An openFile is closed only after it is unlinked from its file and the set's
 // gate has drained.
 type openFile struct {
 	file    vfs.File
 	mapping vfs.Mapping // or nil
 }
 
-// ReadAt reads the table's file, and opens it if need be.
-func (t *Table) ReadAt(p []byte, offset int64) (int, error) {
-	gate := t.set.gate
+// hold counts a reference to a file, which may be new. It needs s.mu.
+func (s *Set) hold(kind catalog.Kind, meta manifest.File) *file {
+	f := s.files[meta.Number]
+	if f == nil {
+		f = &file{set: s, meta: meta, name: kind.Name(meta.Number)}
+		s.files[meta.Number], s.bytes = f, s.bytes+meta.Size
+		if kind == catalog.Values {
+			f.values = ValueFile(s.catalog.Dir, meta, f)
+			s.valuesChanged = true
+		}
+	}
+	f.refs++
+	return f
+}
+
+// ReadAt reads the file, and opens it if need be.
+func (f *file) ReadAt(p []byte, offset int64) (int, error) {
+	s := f.set
 	for {
-		pass := gate.Enter()
-		if f := t.file.Load(); f != nil {
-			n, err := f.readAt(p, offset)
-			gate.Exit(pass)
+		pass := s.gate.Enter()
+		if open := f.open.Load(); open != nil {
+			n, err := open.readAt(p, offset)
+			s.gate.Exit(pass)
+			s.meter.Add(meter.ReadBytes, int64(n))
 			return n, err
 		}
-		gate.Exit(pass)
-		if err := t.openFile(); err != nil {
+		s.gate.Exit(pass)
+		if err := f.reopen(); err != nil {
 			return 0, err
 		}
 	}
@@ -37,47 +70,47 @@ func (f *openFile) readAt(p []byte, offset int64) (int, error) {
 	return f.file.ReadAt(p, offset)
 }
 
-func (t *Table) openFile() error {
-	s := t.set
+func (f *file) reopen() error {
+	s := f.set
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
 		return ErrClosed
 	}
-	if t.file.Load() != nil {
+	if f.open.Load() != nil {
 		return nil
 	}
 	s.closeFiles(s.unlinkFiles(len(s.open) + 1 - s.limits.OpenFiles))
-	file, size, err := s.catalog.Open(t.name())
+	handle, size, err := s.catalog.Open(f.name)
 	if err != nil {
 		return err
 	}
-	f := &openFile{file: file}
+	open := &openFile{file: handle}
 	if s.mapping() && size <= s.limits.MapBytes {
-		if m, err := file.Map(0, int(size), false); err == nil {
-			f.mapping = m
+		if m, err := handle.Map(0, int(size), false); err == nil {
+			open.mapping = m
 		}
 	}
-	t.file.Store(f)
-	s.open[t] = true
+	f.open.Store(open)
+	s.open[f] = true
 	return nil
 }
 
-// unlinkFiles takes n open files, at random, from their tables.
+// unlinkFiles takes n open files, at random.
 func (s *Set) unlinkFiles(n int) (files []*openFile) {
-	for t := range s.open {
+	for f := range s.open {
 		if len(files) >= n {
 			break
 		}
-		files = s.unlinkFile(t, files)
+		files = s.unlinkFile(f, files)
 	}
 	return files
 }
 
-func (s *Set) unlinkFile(t *Table, files []*openFile) []*openFile {
-	if f := t.file.Swap(nil); f != nil {
-		delete(s.open, t)
-		files = append(files, f)
+func (s *Set) unlinkFile(f *file, files []*openFile) []*openFile {
+	if open := f.open.Swap(nil); open != nil {
+		delete(s.open, f)
+		files = append(files, open)
 	}
 	return files
 }

@@ -1,109 +1,206 @@
 package tables
 
 import (
+	"bytes"
 	"errors"
+	"slices"
 
+	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
 	"github.com/varve/varve/vfs"
 )
 
-// An Output says how to write new tables.
+// An Output says how to write new tables and value files.
 type Output struct {
 	Catalog     *catalog.Catalog
 	Compression sstable.Compression
-	// A table ends at the first new key after it reaches either of these. The
+	// A table ends after the key with which it reaches either of these. The
 	// second bounds the memory for its filter.
-	TableBytes int64
-	TableKeys  int
+	TableBytes     int64
+	TableKeys      int
+	ValueFileBytes int64
+	Load           uint64 // as for sstable.WriterOptions
+
+	// Values finds the files that the source points into.
+	Values func(number uint64) (*values.File, error)
+	// Evacuate has the files whose values are to be copied, and Copied, if set,
+	// is told of each. An error from it ends the writing.
+	Evacuate map[uint64]bool
+	Copied   func(bytes int64) error
+	// Older, if set, is what lies under the output, to estimate what that hides.
+	Older *Scale
 }
 
-// A Source gives emit entries in order, and says which are the first of a key.
-type Source func(emit func(e *kv.Entry, newKey bool) error) error
+// Written is a run of new tables.
+type Written struct {
+	manifest.Run
+	Names []string // of the files made for it
+	Size  int64    // of those
+}
 
-// Write writes a run of synced tables, or leaves no file.
-func (o Output) Write(source Source) (manifest.Run, error) {
+// Write writes a run of synced tables from what source gives, or leaves no file.
+func (o Output) Write(source func(compaction.Sink) error) (Written, error) {
 	w := runWriter{Output: o}
-	err := source(w.add)
+	err := source(&w)
 	if err == nil {
-		err = w.finishTable()
+		err = w.finishTable(nil)
 	}
 	if err != nil {
-		if w.file != nil {
-			_ = w.file.Close() // it is about to be removed
-		}
-		o.Discard(w.run)
-		return nil, err
+		w.file.abandon()
+		w.valueFile.abandon()
+		o.Catalog.Discard(w.Names...)
+		return Written{}, err
 	}
-	return w.run, nil
+	return w.Written, nil
 }
 
-// Discard removes tables that did not make it into the manifest.
-func (o Output) Discard(run manifest.Run) {
-	var names []string
-	for _, t := range run {
-		names = append(names, catalog.Table.Name(t.Number))
-	}
-	o.Catalog.Discard(names...)
-}
-
-type runWriter struct {
-	Output
-	run manifest.Run
-	// The last table of the run, while it is being written:
-	file   vfs.File
-	table  *sstable.Writer
-	offset int64
-	keys   int
-}
-
-func (w *runWriter) add(e *kv.Entry, newKey bool) error {
-	if newKey {
-		if w.file == nil || w.table.Size() >= w.TableBytes || w.keys >= w.TableKeys {
-			if err := w.nextTable(); err != nil {
-				return err
-			}
-		}
-		w.keys++
-	}
-	return w.table.Add(e)
-}
-
-func (w *runWriter) nextTable() error {
-	if err := w.finishTable(); err != nil {
-		return err
-	}
-	t := &manifest.Table{File: w.Catalog.NewFile()}
-	file, err := w.Catalog.FS.Create(w.Catalog.Join(catalog.Table.Name(t.Number)))
-	if err != nil {
-		return err
-	}
-	w.run, w.file, w.offset, w.keys = append(w.run, t), file, 0, 0
-	w.table = sstable.NewWriter(w, sstable.WriterOptions{ID: t.ID, Compression: w.Compression})
-	return nil
+// A newFile is a file being written. The zero one is none.
+type newFile struct {
+	manifest.File
+	handle vfs.File
 }
 
 // Write appends to the file. It starts the disk on each piece at once where it
 // can: a sync of a whole table would hold up the log's, and the writers.
-func (w *runWriter) Write(p []byte) (int, error) {
-	n, err := w.file.WriteAt(p, w.offset)
-	if f, ok := w.file.(interface{ StartWriteback(offset, length int64) }); ok {
-		f.StartWriteback(w.offset, int64(n))
+func (f *newFile) Write(p []byte) (int, error) {
+	n, err := f.handle.WriteAt(p, f.Size)
+	if h, ok := f.handle.(interface{ StartWriteback(offset, length int64) }); ok {
+		h.StartWriteback(f.Size, int64(n))
 	}
-	w.offset += int64(n)
+	f.Size += int64(n)
 	return n, err
 }
 
-func (w *runWriter) finishTable() (err error) {
-	if w.file == nil {
+func (f *newFile) abandon() {
+	if f.handle != nil {
+		_ = f.handle.Close() // it is about to be removed
+	}
+}
+
+// A runWriter is a compaction.Sink.
+type runWriter struct {
+	Output
+	Written
+
+	// The table being written:
+	file    newFile
+	table   *sstable.Writer
+	keys    int
+	garbage garbageTally
+	valueWriter
+
+	// The last fragment is held back, to be joined to the next or cut with the table.
+	open kv.Fragment
+	last []byte // the highest key, or start of a fragment, so far
+}
+
+func (w *runWriter) create(f *newFile, kind catalog.Kind) (err error) {
+	*f = newFile{File: w.Catalog.NewFile()}
+	if f.handle, err = w.Catalog.FS.Create(w.Catalog.Join(kind.Name(f.Number))); err != nil {
+		f.handle = nil
+		return err
+	}
+	w.Names = append(w.Names, kind.Name(f.Number))
+	return nil
+}
+
+// finish syncs and closes a file, whose last write had the given result.
+func (w *runWriter) finish(f *newFile, err error) error {
+	if err == nil {
+		err = f.handle.Sync()
+	}
+	err, f.handle = errors.Join(err, f.handle.Close()), nil
+	w.Size += f.Size
+	return err
+}
+
+func (w *runWriter) full() bool {
+	const valueFilesPerTable = 16
+	return w.table.Size() >= w.TableBytes || w.keys >= w.TableKeys || w.pointedBytes >= valueFilesPerTable*w.ValueFileBytes
+}
+
+// reach makes sure that there is a table to take what starts at key.
+func (w *runWriter) reach(key []byte) error {
+	if w.table != nil && w.full() && len(w.last) <= kv.MaxKeyBytes && !bytes.Equal(key, w.last) {
+		if err := w.finishTable(kv.After(w.last)); err != nil {
+			return err
+		}
+	}
+	if w.last = append(w.last[:0], key...); w.table != nil {
 		return nil
 	}
-	t := w.run[len(w.run)-1]
-	if t.Properties, err = w.table.Finish(); err == nil {
-		t.Size, err = w.table.Size(), w.file.Sync()
+	if err := w.create(&w.file, catalog.Table); err != nil {
+		return err
 	}
-	err, w.file = errors.Join(err, w.file.Close()), nil
+	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load})
+	w.keys, w.garbage = 0, garbageTally{older: w.Older, table: w.table}
+	return nil
+}
+
+func (w *runWriter) Add(e *kv.Entry, newKey bool) (err error) {
+	if newKey {
+		if err := w.reach(e.Key); err != nil {
+			return err
+		}
+		w.keys++
+	}
+	var apart int64
+	if e.Kind.IsPointer() || len(e.Value) >= values.MinBytes {
+		if e, apart, err = w.putApart(e); err != nil {
+			return err
+		}
+	}
+	covered := len(w.open.Seqs) > 0 && w.open.Seqs[0] > e.Seq && kv.Below(e.Key, w.open.End)
+	w.garbage.add(e, apart, newKey, covered)
+	return w.table.Add(e)
+}
+
+func (w *runWriter) AddFragment(f kv.Fragment) error {
+	if slices.Equal(f.Seqs, w.open.Seqs) && bytes.Equal(f.Start, w.open.End) {
+		w.open.End = bytes.Clone(f.End)
+		return nil
+	}
+	err := w.reach(f.Start)
+	w.keys += 4 // a fragment is held in memory until the table ends
+	if err == nil {
+		err = w.closeFragment(nil)
+	}
+	w.open = kv.Fragment{Start: bytes.Clone(f.Start), End: bytes.Clone(f.End), Seqs: slices.Clone(f.Seqs)}
+	return err
+}
+
+// closeFragment writes the part of the open fragment that is before end.
+func (w *runWriter) closeFragment(end []byte) error {
+	f := w.open
+	switch {
+	case len(f.Seqs) == 0:
+		return nil
+	case end != nil && bytes.Compare(end, f.End) < 0:
+		f.End, w.open.Start = end, end
+	default:
+		w.open.Seqs = nil
+	}
+	w.garbage.addFragment(f)
+	return w.table.AddFragment(f)
+}
+
+// finishTable ends the table, if any, before end. Its value files are finished
+// first, so a table that is whole never points into one that is not.
+func (w *runWriter) finishTable(end []byte) error {
+	if w.table == nil {
+		return nil
+	}
+	if err := errors.Join(w.closeFragment(end), w.finishValueFile()); err != nil {
+		return err
+	}
+	props, err := w.table.Finish()
+	err = w.finish(&w.file, err)
+	t := &manifest.Table{File: w.file.File, Properties: props, Garbage: w.garbage.finish()}
+	t.Values, t.LargestValue = w.takePointed()
+	w.Run, w.table = append(w.Run, t), nil
 	return err
 }

@@ -1,14 +1,18 @@
-// Package tables manages the tables of an open store: which are open, mapped
-// and in use, how a run of them is read, and how new ones are written.
+// Package tables manages the tables and value files of an open store: which are
+// open, mapped and in use, how a run is read, and how new ones are written.
 package tables
 
 import (
+	"cmp"
 	"errors"
 	"sync"
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/epoch"
+	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
 )
@@ -33,6 +37,8 @@ type Set struct {
 	limits  Limits
 	cache   *sstable.Cache
 	gate    *epoch.Gate // guards reads of open files
+	meter   meter.Meter
+	values  atomic.Pointer[map[uint64]*values.File] // replaced, never changed
 
 	// closing is held, shared, from deciding to delete a file until it is gone.
 	closing sync.RWMutex
@@ -40,26 +46,32 @@ type Set struct {
 	mu        sync.Mutex
 	closed    bool
 	tables    map[uint64]*Table
-	bytes     int64 // of tables
-	open      map[*Table]bool
+	files     map[uint64]*file
+	bytes     int64 // of files
+	open      map[*file]bool
 	loaded    map[*Table]bool
 	rootBytes int64
+
+	valuesChanged bool
 }
 
 // A Table is a table in a Set.
 type Table struct {
 	*manifest.Table
 	set    *Set
-	refs   int // under set.mu
+	refs   int     // under set.mu
+	files  []*file // its own, then those that it needs
 	reader atomic.Pointer[sstable.Reader]
-	file   atomic.Pointer[openFile]
 }
 
 // A Run is a manifest.Run that can be read.
 type Run struct {
 	manifest.Run
-	Tables []*Table
+	Tables  []*Table
+	spanned *Run // the tables that have range deletes, or nil
 }
+
+func (r *Run) add(t *Table) { r.Run, r.Tables = append(r.Run, t.Table), append(r.Tables, t) }
 
 // NewSet returns an empty set.
 func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
@@ -67,21 +79,56 @@ func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Set{
+	s := &Set{
 		catalog: c, limits: limits, cache: cache, gate: epoch.New(),
-		tables: map[uint64]*Table{}, open: map[*Table]bool{}, loaded: map[*Table]bool{},
-	}, nil
+		tables: map[uint64]*Table{}, files: map[uint64]*file{}, open: map[*file]bool{}, loaded: map[*Table]bool{},
+	}
+	s.values.Store(&map[uint64]*values.File{})
+	return s, nil
 }
 
 // Cache returns the cache that the tables share.
 func (s *Set) Cache() *sstable.Cache { return s.cache }
 
-// Usage returns the memory taken by the roots of indexes, and the size of the
-// tables, including those that only old readers still hold.
-func (s *Set) Usage() (rootBytes, diskBytes int64) {
+// Usage returns the memory taken by the roots of indexes; the size of the files,
+// with those that only old readers still hold; and the bytes read from them.
+func (s *Set) Usage() (rootBytes, diskBytes, readBytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.rootBytes, s.bytes
+	return s.rootBytes, s.bytes, s.meter.Total()[meter.ReadBytes]
+}
+
+// ValueFile returns a file that some held table points into.
+func (s *Set) ValueFile(number uint64) (*values.File, error) {
+	if f := (*s.values.Load())[number]; f != nil {
+		return f, nil
+	}
+	return nil, s.catalog.Missing(catalog.Values.Name(number))
+}
+
+// AppendValue appends the value that an entry of a held table points to.
+func (s *Set) AppendValue(dst []byte, r *values.Reader, e *kv.Entry) ([]byte, error) {
+	p := values.PointerOf(e)
+	f, err := s.ValueFile(p.File)
+	if err != nil {
+		return dst, err
+	}
+	return r.Append(dst, f, p)
+}
+
+// publishValues needs s.mu.
+func (s *Set) publishValues() {
+	if !s.valuesChanged {
+		return
+	}
+	all := map[uint64]*values.File{}
+	for number, f := range s.files {
+		if f.values != nil {
+			all[number] = f.values
+		}
+	}
+	s.values.Store(&all)
+	s.valuesChanged = false
 }
 
 // Acquire keeps tables from deletion until Release. They must be new, or held.
@@ -91,22 +138,50 @@ func (s *Set) Acquire(runs ...manifest.Run) []Run {
 	wasMapping := s.mapping()
 	held := make([]Run, len(runs))
 	for i, run := range runs {
-		held[i] = Run{run, make([]*Table, len(run))}
+		held[i] = Run{Run: run, Tables: make([]*Table, len(run))}
 		for j, meta := range run {
-			t := s.tables[meta.Number]
-			if t == nil {
-				t = &Table{Table: meta, set: s}
-				s.tables[meta.Number] = t
-				s.bytes += meta.Size
+			t := s.holdTable(meta)
+			if held[i].Tables[j] = t; t.Spans > 0 {
+				held[i].spanned = cmp.Or(held[i].spanned, new(Run))
+				held[i].spanned.add(t)
 			}
-			t.refs++
-			held[i].Tables[j] = t
 		}
 	}
+	s.publishValues()
 	if wasMapping && !s.mapping() {
 		s.closeFiles(s.unlinkFiles(len(s.open)))
 	}
 	return held
+}
+
+func (s *Set) holdTable(meta *manifest.Table) *Table {
+	t := s.tables[meta.Number]
+	if t == nil {
+		t = &Table{Table: meta, set: s, files: []*file{s.hold(catalog.Table, meta.File)}}
+		for _, f := range meta.Values {
+			t.files = append(t.files, s.hold(catalog.Values, f.File))
+		}
+		if meta.Receipt.ID != 0 {
+			t.files = append(t.files, s.hold(catalog.Receipt, meta.Receipt))
+		}
+		s.tables[meta.Number] = t
+	}
+	t.refs++
+	return t
+}
+
+// Number gives the tables of a bulk load, which nothing else is using, their
+// sequence number and its receipt.
+func (s *Set) Number(runs []Run, seq uint64, receipt manifest.File) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, run := range runs {
+		for _, t := range run.Tables {
+			t.MinSeq, t.MaxSeq, t.Receipt = seq, seq, receipt
+			t.files = append(t.files, s.hold(catalog.Receipt, receipt))
+			s.unload(t)
+		}
+	}
 }
 
 func (s *Set) mapping() bool { return s.bytes <= s.limits.MapBytes }
@@ -138,9 +213,17 @@ func (s *Set) delete(dead []*Table) {
 	s.mu.Lock()
 	for _, t := range dead {
 		delete(s.tables, t.Number)
-		s.bytes -= t.Size
 		s.unload(t)
-		files, names = s.unlinkFile(t, files), append(names, t.name())
+		for _, f := range t.files {
+			if f.refs--; f.refs == 0 {
+				delete(s.files, f.meta.Number)
+				s.bytes, s.valuesChanged = s.bytes-f.meta.Size, s.valuesChanged || f.values != nil
+				files, names = s.unlinkFile(f, files), append(names, f.name)
+			}
+		}
+	}
+	if !s.closed { // or a reader would take a closed store for a damaged one
+		s.publishValues()
 	}
 	s.mu.Unlock()
 	s.closeFiles(files)
@@ -168,8 +251,6 @@ func (s *Set) Close() {
 	s.cache.Close()
 }
 
-func (t *Table) name() string { return catalog.Table.Name(t.Number) }
-
 // Reader returns a reader of the table, which is good while the table is held.
 func (t *Table) Reader() (*sstable.Reader, error) {
 	if r := t.reader.Load(); r != nil {
@@ -180,7 +261,10 @@ func (t *Table) Reader() (*sstable.Reader, error) {
 
 func (t *Table) load() (*sstable.Reader, error) {
 	s := t.set
-	r, err := sstable.Open(sstable.Table{File: t, Size: t.Size, Name: s.catalog.Join(t.name()), ID: t.ID, Cache: s.cache})
+	f := t.files[0]
+	r, err := sstable.Open(sstable.Table{
+		File: f, Size: t.Size, Name: s.catalog.Join(f.name), ID: t.ID, Cache: s.cache, Seq: loadSeq(t.Table),
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -206,4 +290,12 @@ func (s *Set) unload(t *Table) {
 		s.rootBytes -= r.HeapBytes()
 		delete(s.loaded, t)
 	}
+}
+
+// loadSeq returns the sstable.Table.Seq of t.
+func loadSeq(t *manifest.Table) uint64 {
+	if t.Receipt.ID == 0 {
+		return 0
+	}
+	return t.MaxSeq
 }

@@ -5,9 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"slices"
 
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
@@ -15,38 +19,118 @@ import (
 )
 
 // WithFile opens a table's file, apart from any Set, for the length of a call.
-func WithFile(dir catalog.Dir, f manifest.File, use func(sstable.Table) error) error {
-	name := catalog.Table.Name(f.Number)
+func WithFile(dir catalog.Dir, t *manifest.Table, use func(sstable.Table) error) error {
+	name := catalog.Table.Name(t.Number)
 	file, size, err := dir.Open(name)
 	if err != nil {
 		return err
 	}
 	defer func() { _ = file.Close() }() // it is only read
-	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: f.ID})
+	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: loadSeq(t)})
 }
 
-// Verify reads every byte of a table. It gives report each damaged place, and
-// returns any other error.
-func Verify(ctx context.Context, dir catalog.Dir, t *manifest.Table, report func(error)) error {
-	err := WithFile(dir, t.File, func(file sstable.Table) error {
-		if file.Size != t.Size {
-			reason := fmt.Sprintf("the file has %d bytes in place of %d", file.Size, t.Size)
-			return &kv.CorruptError{File: file.Name, Offset: min(file.Size, t.Size), Reason: reason}
-		}
-		r, err := sstable.Open(file)
-		if err != nil {
-			return err
-		}
-		if !bytes.Equal(wire.AppendProperties(nil, r.Properties()), wire.AppendProperties(nil, t.Properties)) {
-			return &kv.CorruptError{File: file.Name, Reason: "the manifest describes another table"}
-		}
-		return r.Verify(ctx, report)
-	})
+// ValueFile returns a value file that is read through r.
+func ValueFile(dir catalog.Dir, f manifest.File, r io.ReaderAt) *values.File {
+	src := wire.Source{Name: dir.Join(catalog.Values.Name(f.Number)), File: r}
+	return &values.File{File: frame.File{Source: src, ID: f.ID, Size: f.Size}, Number: f.Number}
+}
+
+func wrongSize(name string, size, want int64) error {
+	reason := fmt.Sprintf("the file has %d bytes in place of %d", size, want)
+	return &kv.CorruptError{File: name, Offset: min(size, want), Reason: reason}
+}
+
+// reportDamage gives report an error that is damage, and returns any other.
+func reportDamage(err error, report func(error)) error {
 	if errors.Is(err, kv.ErrCorrupt) {
 		report(err)
 		return nil
 	}
 	return err
+}
+
+// VerifyFiles reads every byte of v's tables, value files and receipts. It gives
+// report each damaged place and its file, and returns any other error.
+func VerifyFiles(ctx context.Context, dir catalog.Dir, v *manifest.Version, report func(manifest.File, error)) error {
+	in := func(f manifest.File) func(error) { return func(err error) { report(f, err) } }
+	for _, t := range v.Tables {
+		if err := verifyTable(ctx, dir, t, in(t.File)); err != nil {
+			return err
+		}
+	}
+	for _, f := range v.ValueFiles() {
+		if err := verifyValues(ctx, dir, f.File, in(f.File)); err != nil {
+			return err
+		}
+	}
+	for _, f := range v.Receipts() {
+		found, _, err := dir.ReadReceipt(f)
+		if err == nil && found.Size != f.Size {
+			err = wrongSize(dir.Join(catalog.Receipt.Name(f.Number)), found.Size, f.Size)
+		}
+		if err := reportDamage(err, in(f)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func verifyValues(ctx context.Context, dir catalog.Dir, f manifest.File, report func(error)) error {
+	handle, size, err := dir.Open(catalog.Values.Name(f.Number))
+	if err != nil {
+		return reportDamage(err, report)
+	}
+	defer func() { _ = handle.Close() }() // it is only read
+	file := ValueFile(dir, f, handle)
+	if size != f.Size {
+		return reportDamage(wrongSize(file.Name, size, f.Size), report)
+	}
+	return file.Verify(ctx, report)
+}
+
+// Pointed returns how many bytes an intact table points to in each value file.
+func Pointed(r *sstable.Reader) (map[uint64]int64, error) {
+	pointed := map[uint64]int64{}
+	var c sstable.Cursor
+	c.Reset(r, kv.AllVersions)
+	for e := c.SeekGE(nil); e != nil; e = c.Next() {
+		if e.Kind.IsPointer() {
+			p := values.PointerOf(e)
+			pointed[p.File] += p.Stored
+		}
+	}
+	return pointed, c.Err()
+}
+
+func verifyTable(ctx context.Context, dir catalog.Dir, t *manifest.Table, report func(error)) error {
+	err := WithFile(dir, t, func(file sstable.Table) error {
+		if file.Size != t.Size {
+			return wrongSize(file.Name, file.Size, t.Size)
+		}
+		r, err := sstable.Open(file)
+		if err != nil {
+			return err
+		}
+		mismatch := &kv.CorruptError{File: file.Name, Reason: "the manifest describes another table"}
+		if !bytes.Equal(wire.AppendProperties(nil, r.Properties()), wire.AppendProperties(nil, t.Properties)) {
+			return mismatch
+		}
+		intact := true
+		err = r.Verify(ctx, func(err error) {
+			intact = false
+			report(err)
+		})
+		if err != nil || !intact {
+			return err
+		}
+		pointed, err := Pointed(r)
+		if err == nil && (len(pointed) != len(t.Values) ||
+			slices.ContainsFunc(t.Values, func(f manifest.ValueFile) bool { return pointed[f.Number] != f.LiveBytes })) {
+			return mismatch
+		}
+		return err
+	})
+	return reportDamage(err, report)
 }
 
 // VerifyOrder checks that the first of the runs to have a key has its newest

@@ -10,7 +10,7 @@ import (
 func AppendProperties(dst []byte, p kv.Properties) []byte {
 	dst = AppendBytes(AppendBytes(dst, p.Smallest), p.Largest)
 	return AppendUvarints(dst, p.MinSeq, p.MaxSeq,
-		uint64(p.Entries), uint64(p.Keys), uint64(p.Deletes), uint64(p.RawBytes))
+		uint64(p.Entries), uint64(p.Keys), uint64(p.Deletes), uint64(p.RawBytes), uint64(p.Spans))
 }
 
 // Properties takes what AppendProperties wrote, and copies the keys.
@@ -18,10 +18,10 @@ func (d *Decoder) Properties() kv.Properties {
 	p := kv.Properties{
 		Smallest: bytes.Clone(d.Bytes()), Largest: bytes.Clone(d.Bytes()),
 		MinSeq: d.Uvarint(), MaxSeq: d.Uvarint(),
-		Entries: d.Size(), Keys: d.Size(), Deletes: d.Size(), RawBytes: d.Size(),
+		Entries: d.Size(), Keys: d.Size(), Deletes: d.Size(), RawBytes: d.Size(), Spans: d.Size(),
 	}
-	if max(len(p.Smallest), len(p.Largest)) > kv.MaxKeyBytes || bytes.Compare(p.Smallest, p.Largest) > 0 ||
-		p.MinSeq > p.MaxSeq || p.MaxSeq > kv.MaxSeq || p.Keys == 0 || max(p.Keys, p.Deletes) > p.Entries {
+	if max(len(p.Smallest), len(p.Largest)) > kv.MaxBoundBytes || bytes.Compare(p.Smallest, p.Largest) > 0 ||
+		p.MinSeq > p.MaxSeq || p.MaxSeq > kv.MaxSeq || p.MinSeq == 0 || p.Keys+p.Spans == 0 || max(p.Keys, p.Deletes) > p.Entries {
 		d.fail()
 	}
 	return p

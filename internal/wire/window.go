@@ -14,6 +14,9 @@ type Window struct {
 	start int64 // the offset of buf
 }
 
+// Reset moves w to another file, and keeps its buffer.
+func (w *Window) Reset(src Source, size int64) { *w = Window{Source: src, Size: size, buf: w.buf[:0]} }
+
 // From returns the file from offset on: at least n bytes, if it has that many.
 // They are valid until the next call.
 func (w *Window) From(offset int64, n int) []byte {

@@ -122,7 +122,7 @@ func (m *measurement) drive(ctx context.Context, w *worker) error {
 		w.ops += ops
 		w.worst = max(w.worst, now-began)
 		_ = w.latency.RecordValue(int64(min(now-began, maxLatency))) // fails only out of range
-		if err == errFinished {
+		if errors.Is(err, errFinished) {
 			break
 		} else if err != nil {
 			return err

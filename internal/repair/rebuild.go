@@ -1,0 +1,91 @@
+package repair
+
+import (
+	"bytes"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/varve/varve/compaction"
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
+)
+
+// replayLogs adds to v the commits in the logs, up to the first damage.
+func (r *repairer) replayLogs(v *manifest.Version) error {
+	logs := r.version.Logs
+	if r.rebuild {
+		// Tables do not show where the logs take over, so all are replayed, and
+		// the merge drops what they repeat.
+		for _, t := range v.Tables {
+			v.FlushedSeq = max(v.FlushedSeq, t.MaxSeq)
+		}
+	}
+	filler := &replay.Filler{MemtableBytes: r.MemtableBytes, Seq: v.FlushedSeq}
+	if r.rebuild && r.firstSeq < kv.MaxSeq {
+		filler.Seq = r.firstSeq - 1
+	}
+	filler.Full = func(mem *memtable.Table) error {
+		defer mem.Free()
+		m := compaction.Merge{Older: v.Runs(), Progress: r.progress}
+		m.AddMemtable(mem, kv.AllVersions)
+		run, err := r.write(m.Run)
+		v.Level0 = append(v.Level0, run...)
+		return err
+	}
+	dropped, err := replay.Logs(r.dir, logs, filler.Seq, filler.Add)
+	var place *kv.CorruptError
+	if !errors.As(err, &place) && err != nil {
+		return err
+	}
+	if place == nil && len(dropped) > 0 {
+		place = &kv.CorruptError{File: dropped[0].File, Offset: dropped[0].Offset}
+	}
+	if place != nil {
+		r.LostCommits = &LostCommits{File: place.File, Offset: place.Offset, Writes: max(int64(r.lastSeq-filler.Seq), 0)}
+		if filler.Mem != nil {
+			r.LostCommits.After = time.UnixMilli(filler.Time)
+		}
+		for _, log := range logs {
+			r.aside[catalog.Log.Name(log.Number)] = true
+		}
+	}
+	// Lost commits keep their numbers, so that no later one is taken for them.
+	if v.FlushedSeq = max(v.FlushedSeq, filler.Seq, r.lastSeq); filler.Mem == nil {
+		return nil
+	}
+	return filler.Full(filler.Mem)
+}
+
+func (r *repairer) progress(int, int64) error { return r.ctx.Err() }
+
+// mergeAll merges the tables of v, which lie in level 0 in no order, into one
+// run. Only sequence numbers say which version is the newest.
+func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
+	slices.SortFunc(v.Level0, func(a, b *manifest.Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
+	var runs []manifest.Run
+	for _, t := range v.Level0 {
+		i := slices.IndexFunc(runs, func(run manifest.Run) bool { return bytes.Compare(run[len(run)-1].Largest, t.Smallest) < 0 })
+		if i < 0 {
+			i, runs = len(runs), append(runs, nil)
+		}
+		runs[i] = append(runs[i], t)
+	}
+	// The set deletes, as it closes, whatever its catalog does not name.
+	set, err := tables.NewSet(catalog.New(r.dir, v), r.Limits)
+	if err != nil {
+		return nil, err
+	}
+	defer set.Close()
+	merged := &manifest.Version{FlushedSeq: v.FlushedSeq}
+	inputs := set.Acquire(runs...)
+	r.Output.Values = set.ValueFile
+	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{
+		Inputs: tables.Cursors(inputs), Ranges: tables.Coverers(inputs), Progress: r.progress,
+	}.Run)
+	return merged, err
+}

@@ -1,0 +1,151 @@
+// Package txn holds what a transaction has written and read, finds its conflicts,
+// and orders the transactions that keep losing.
+package txn
+
+import (
+	"bytes"
+	"sync"
+
+	"github.com/huandu/skiplist"
+
+	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/spans"
+	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/kv"
+)
+
+// An Index puts the writes of a growing batch in order, so that a transaction can
+// read them. It catches up only when asked, so blind writes cost it nothing. It
+// numbers the writes from 1, and keeps every version for older iterators.
+type Index struct {
+	batch   *batch.Batch
+	indexed int // bytes of it
+	seq     uint64
+	keys    *skiplist.SkipList // of []byte to *version, or nil
+	spans   spans.List
+}
+
+// A version has offsets, since the batch moves as it grows.
+type version struct {
+	seq        uint64
+	start, end int // of its value
+	kind       kv.Kind
+	older      *version
+}
+
+// A new list seeds a generator, which takes longer than a small transaction.
+var lists = sync.Pool{New: func() any {
+	return skiplist.New(skiplist.GreaterThanFunc(func(a, b any) int { return bytes.Compare(a.([]byte), b.([]byte)) }))
+}}
+
+// Update indexes what has been added to b, and returns the last write's number.
+func (x *Index) Update(b *batch.Batch) uint64 {
+	var e kv.Entry
+	x.batch = b
+	for d := (wire.Decoder{Rest: b.Data[x.indexed:]}); len(d.Rest) > 0; {
+		batch.Next(&d, &e)
+		x.indexed, x.seq = len(b.Data)-len(d.Rest), x.seq+1
+		if e.Seq = x.seq; e.Kind == kv.DeleteRange {
+			x.spans.Add(e.Span())
+			continue
+		}
+		if x.keys == nil {
+			x.keys = lists.Get().(*skiplist.SkipList)
+		}
+		v := &version{seq: x.seq, start: x.indexed - len(e.Value), end: x.indexed, kind: e.Kind}
+		if element := x.keys.Get(e.Key); element != nil {
+			v.older, element.Value = element.Value.(*version), v
+		} else {
+			x.keys.Set(bytes.Clone(e.Key), v)
+		}
+	}
+	return x.seq
+}
+
+// Release frees the index. Its cursors may not be used afterwards.
+func (x *Index) Release() {
+	if x.keys != nil {
+		lists.Put(x.keys.Init())
+		x.keys = nil
+	}
+}
+
+// read sets e to an element's newest version that is not above seq, if it has one.
+func (x *Index) read(element *skiplist.Element, seq uint64, e *kv.Entry) bool {
+	for v := element.Value.(*version); v != nil; v = v.older {
+		if v.seq <= seq {
+			*e = kv.Entry{Key: element.Key().([]byte), Value: x.batch.Data[v.start:v.end:v.end], Seq: v.seq, Kind: v.kind}
+			return true
+		}
+	}
+	return false
+}
+
+// Get sets e to the last write to key, and reports whether there is one. A range
+// delete comes as a tombstone.
+func (x *Index) Get(key []byte, e *kv.Entry) bool {
+	if *e = (kv.Entry{}); x.keys != nil {
+		if element := x.keys.Get(key); element != nil {
+			x.read(element, x.seq, e)
+		}
+	}
+	if c, _ := x.spans.Cover(key, x.seq); c.Seq > e.Seq {
+		*e = kv.Entry{Seq: c.Seq, Kind: kv.Delete}
+	}
+	return e.Seq > 0
+}
+
+// Ranges returns the range deletes, or nil.
+func (x *Index) Ranges() kv.Coverer {
+	if x.spans.Empty() {
+		return nil
+	}
+	return &x.spans
+}
+
+// Cursor returns a cursor over the writes that have been indexed so far.
+func (x *Index) Cursor() kv.Cursor { return &cursor{Index: x, keys: x.keys, seq: x.seq} }
+
+type cursor struct {
+	*Index
+	keys  *skiplist.SkipList
+	seq   uint64
+	at    *skiplist.Element
+	entry kv.Entry
+}
+
+func (c *cursor) settle(at *skiplist.Element, step func(*skiplist.Element) *skiplist.Element) *kv.Entry {
+	for c.at = at; c.at != nil; c.at = step(c.at) {
+		if c.read(c.at, c.seq, &c.entry) {
+			return &c.entry
+		}
+	}
+	return nil
+}
+
+func (c *cursor) SeekGE(key []byte) *kv.Entry {
+	if c.keys == nil {
+		return nil
+	}
+	return c.settle(c.keys.Find(key), (*skiplist.Element).Next)
+}
+
+func (c *cursor) SeekLT(key []byte) *kv.Entry {
+	if c.keys != nil {
+		if c.at = c.keys.Find(key); c.at != nil {
+			return c.Prev()
+		}
+	}
+	return c.Last()
+}
+
+func (c *cursor) Last() *kv.Entry {
+	if c.keys == nil {
+		return nil
+	}
+	return c.settle(c.keys.Back(), (*skiplist.Element).Prev)
+}
+
+func (c *cursor) Next() *kv.Entry { return c.settle(c.at.Next(), (*skiplist.Element).Next) }
+func (c *cursor) Prev() *kv.Entry { return c.settle(c.at.Prev(), (*skiplist.Element).Prev) }
+func (c *cursor) Err() error      { return nil }

@@ -1,0 +1,146 @@
+package lsm
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/varve/varve/internal/load"
+	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
+)
+
+// A Loader adds any number of pairs, in any order, as one commit. It writes
+// tables directly, which is faster than batches and has no limit on size. It
+// serves one goroutine, and must be closed.
+//
+// The store is in full use meanwhile, and shows nothing of the load before
+// Commit. A loader takes up to a quarter of the memory budget, on top of it, and
+// for a while twice the disk space of its keys and small values.
+type Loader struct {
+	db      *DB
+	sorter  load.Sorter
+	receipt manifest.File
+	pairs   int64
+	err     error // is final
+}
+
+// A LoadReport says what a load added.
+type LoadReport struct {
+	Keys       int64 // distinct
+	Duplicates int64 // pairs that a later one of the load replaced
+}
+
+// NewLoader starts a bulk load.
+func (db *DB) NewLoader() *Loader {
+	l := &Loader{db: db, receipt: db.catalog.NewFile(), err: db.writable()}
+	l.sorter.Store = load.Store{Tables: db.tables, MemoryBytes: db.cfg.loaderBytes, Output: l.output, Call: db.call}
+	return l
+}
+
+func (l *Loader) output(bytes, loadBytes int64) (tables.Output, error) {
+	out := l.db.output(loadBytes)
+	out.Load, out.Older = l.receipt.ID, l.db.scale()
+	return out, l.db.checkSpace(bytes/2, true) // which allows for a log
+}
+
+// Put copies in a pair. Of pairs with the same key, the last wins. ErrTooLarge
+// refuses this pair alone, and any other error ends the load.
+func (l *Loader) Put(key, value []byte) error { return l.PutExpiring(key, value, time.Time{}) }
+
+// PutExpiring is Put for a key that expires, as for DB.
+func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
+	if l.err == nil && l.db.closed.Load() {
+		l.err = ErrClosed
+	}
+	if l.err != nil {
+		return l.err
+	}
+	if err := checkSizes(key, value); err != nil {
+		return err
+	}
+	if err := l.sorter.Add(key, value, expiryOf(at)); err != nil {
+		l.err = fmt.Errorf("varve: loading: %w", err)
+	}
+	l.pairs++
+	return l.err
+}
+
+// Commit makes the whole load visible and durable, or none of it, and closes the
+// loader. The load comes after all the writes that were committed before it ends,
+// range deletes included, and conflicts with transactions as a batch would.
+func (l *Loader) Commit(ctx context.Context) (report LoadReport, err error) {
+	defer l.end()
+	if l.err != nil {
+		return report, l.err
+	}
+	err = l.db.call(ctx, func(ctx context.Context) error {
+		run, err := l.sorter.Finish(ctx)
+		if err != nil || len(run.Run) == 0 {
+			return err
+		}
+		for _, t := range run.Run {
+			report.Keys += t.Keys
+		}
+		return l.db.commitLoad(ctx, run, l.receipt)
+	})
+	if err != nil {
+		return LoadReport{}, fmt.Errorf("varve: loading: %w", err)
+	}
+	report.Duplicates = l.pairs - report.Keys
+	return report, nil
+}
+
+// Close drops the load, unless it has been committed. It returns nil, and a
+// second call does nothing.
+func (l *Loader) Close() error {
+	l.end()
+	return nil
+}
+
+func (l *Loader) end() {
+	l.sorter.Close()
+	l.err = ErrClosed
+}
+
+// commitLoad puts run on top of level 0. The memtables go first, since readers
+// take all that is in one to be newer than any table.
+func (db *DB) commitLoad(ctx context.Context, run tables.Run, receipt manifest.File) error {
+	spent, err := memtable.New(memtable.Options{})
+	if err != nil {
+		return err
+	}
+	// Writers then wait only for what they add during this flush.
+	if err := db.flushAll(ctx); err != nil {
+		return err
+	}
+	db.writer.Lock()
+	defer db.writer.Unlock()
+	db.seal()
+	if err := db.await(ctx, &db.mu.compactor, db.shallow); err != nil {
+		return err
+	}
+	if err := db.await(ctx, &db.mu.flusher, func() bool { return len(db.mu.sealed) == 0 }); err != nil {
+		return err
+	}
+	seq := db.seq.Load() + 1
+	if receipt, err = db.catalog.WriteReceipt(receipt, seq); err != nil {
+		return err
+	}
+	db.tables.Number([]tables.Run{run}, seq, receipt)
+	db.gaps.Clear()
+	err = db.apply(manifest.Edit{FlushedSeq: seq, Tables: run.Run}, db.mu.compactor.kick)
+	if db.idleAlarm.set(); err == nil {
+		spent.Free()
+		return nil
+	}
+	// A crash may show either manifest, so no commit may follow until one that
+	// agrees with this process is durable.
+	db.seq.Store(seq)
+	db.publish(func() {
+		db.mu.sealed = append(db.mu.sealed, &generation{mem: spent, lastSeq: seq, distrusted: true})
+		db.mu.flusher.kick()
+	})
+	return err
+}

@@ -1,0 +1,223 @@
+package lsm
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/txn"
+	"github.com/varve/varve/kv"
+)
+
+// A Txn is an optimistic, serializable transaction, for one goroutine. It reads
+// the store as it was at Begin, with its own writes on top, and holds up to
+// 1 GiB of those in memory. A write that it refuses leaves it usable.
+//
+// It takes no lock. In place of that, Commit fails with ErrConflict if anything
+// that it read has been written since Begin, or has expired: a key, an absent
+// key, or the stretch of a range that an iterator passed. One that only reads,
+// or only writes, never conflicts.
+type Txn struct {
+	snapshot Snapshot
+	writes   Batch
+	index    txn.Index
+	reads    txn.Reads
+	checked  uint64 // nothing that it read was written up to here
+	managed  bool   // by Update
+}
+
+// Begin starts a transaction, which must end with Commit or Rollback.
+func (db *DB) Begin() *Txn {
+	t := new(Txn)
+	t.snapshot.open(db)
+	return t
+}
+
+const (
+	optimisticTries = 2
+	maxTries        = optimisticTries + 64
+)
+
+// Update runs fn in a transaction and commits it. An error from fn, which Update
+// returns, or a panic rolls it back. After a conflict it runs fn again, so fn
+// should have no other effect.
+//
+// After two conflicts it takes turns: while it runs, other Updates wait to commit,
+// for at most a second. So a hot key starves no one. Plain writes, and
+// transactions from Begin, never wait for a turn; if it loses to them in 64 turns
+// it returns ErrConflict.
+func (db *DB) Update(fn func(*Txn) error) (err error) {
+	again := true
+	for try := 0; again && try < maxTries; try++ {
+		if try < optimisticTries {
+			again, err = db.attempt(fn, false)
+		} else if db.turns.Take(db.ctx, func() { again, err = db.attempt(fn, true) }) != nil {
+			return ErrClosed
+		}
+	}
+	return err
+}
+
+func (db *DB) attempt(fn func(*Txn) error, hasTurn bool) (conflict bool, err error) {
+	if db.closed.Load() {
+		return false, ErrClosed
+	}
+	t := db.Begin()
+	t.managed = true
+	defer t.end()
+	if err := fn(t); err != nil {
+		return false, err
+	}
+	if hasTurn || t.writes.Len() == 0 {
+		err = t.commit()
+	} else if err = db.turns.Share(db.ctx, t.commit); errors.Is(err, context.Canceled) {
+		err = ErrClosed
+	}
+	return errors.Is(err, ErrConflict), err
+}
+
+// Commit ends the transaction, and makes its writes as DB.Write would.
+func (t *Txn) Commit() error {
+	if t.managed && !t.ended() {
+		return errors.New("varve: Update commits its own transaction; return nil in place of calling Commit")
+	}
+	return t.commit()
+}
+
+func (t *Txn) commit() (err error) {
+	defer t.end() // only then may the traces of later writes be dropped
+	db := t.snapshot.db
+	if t.ended() {
+		return ErrClosed
+	}
+	if t.writes.Len() == 0 {
+		return nil
+	}
+	if t.reads.Seal(); t.reads.Empty() {
+		return db.write(&t.writes.ops, nil)
+	}
+	// Tables are checked first, while other writers carry on.
+	if t.checked = t.snapshot.seq; db.catalog.Version().FlushedSeq > t.checked {
+		err = t.catchUp()
+	}
+	if err == nil {
+		err = db.write(&t.writes.ops, (*validator)(t))
+	}
+	if errors.Is(err, ErrConflict) {
+		db.counters.conflicts.Add(1)
+	}
+	return err
+}
+
+// A validator is a Txn as a commit.Guard.
+type validator Txn
+
+func (v *validator) Check(earlier *batch.Batch) error {
+	if v.reads.Expired(v.snapshot.db.cfg.now) || v.reads.WrittenBy(earlier) {
+		return ErrConflict
+	}
+	return (*Txn)(v).catchUp()
+}
+
+// catchUp checks t's reads against the commits so far.
+func (t *Txn) catchUp() error {
+	db := t.snapshot.db
+	seq := db.seq.Load() // before the view, which then has all up to it
+	if seq == t.checked {
+		return nil
+	}
+	v := db.refView()
+	if v == nil {
+		return ErrClosed
+	}
+	defer db.unref(v)
+	for _, mem := range v.mems {
+		if t.reads.WrittenInMemtable(mem, t.checked) {
+			return ErrConflict
+		}
+	}
+	if v.version.FlushedSeq > t.checked {
+		if written, err := t.reads.WrittenInTables(v.runs, db.tables.Cache(), t.checked); err != nil {
+			return err
+		} else if written {
+			return ErrConflict
+		}
+	}
+	t.checked = seq
+	return nil
+}
+
+// Rollback ends the transaction and drops its writes. It returns nil, and does
+// nothing if the transaction has ended, so it can be deferred.
+func (t *Txn) Rollback() error {
+	t.end()
+	return nil
+}
+
+func (t *Txn) end() {
+	t.snapshot.end()
+	t.index.Release()
+	t.writes, t.reads = Batch{}, txn.Reads{}
+}
+
+func (t *Txn) ended() bool { return t.snapshot.db.ended(&t.snapshot) }
+
+// Put is as for DB, once the transaction commits.
+func (t *Txn) Put(key, value []byte) error { return t.PutExpiring(key, value, time.Time{}) }
+
+// PutExpiring is as for DB, once the transaction commits.
+func (t *Txn) PutExpiring(key, value []byte, at time.Time) error {
+	return t.add(func(b *Batch) { b.PutExpiring(key, value, at) })
+}
+
+// Delete is as for DB, once the transaction commits.
+func (t *Txn) Delete(key []byte) error { return t.add(func(b *Batch) { b.Delete(key) }) }
+
+// DeleteRange is as for DB, once the transaction commits.
+func (t *Txn) DeleteRange(r Range) error { return t.add(func(b *Batch) { b.DeleteRange(r) }) }
+
+func (t *Txn) add(write func(*Batch)) (err error) {
+	if t.ended() {
+		return ErrClosed
+	}
+	if err = t.snapshot.db.writable(); err == nil {
+		write(&t.writes)
+		err, t.writes.err = t.writes.err, nil
+	}
+	return err
+}
+
+func (*Txn) isReader() {}
+
+func (t *Txn) find(key, dst []byte, wantValue bool) answer {
+	db := t.snapshot.db
+	if t.ended() {
+		return answer{dst: dst, err: ErrClosed}
+	}
+	var e kv.Entry
+	if t.index.Update(&t.writes.ops) > 0 && t.index.Get(key, &e) {
+		return db.answer(&t.snapshot, &e, dst, wantValue)
+	}
+	a := db.find(&t.snapshot, key, dst, wantValue)
+	if t.reads.Key(key); a.seq > 0 {
+		t.reads.Found(a.expiry)
+	}
+	return a
+}
+
+// Get is as for DB.
+func (t *Txn) Get(key []byte) ([]byte, error) { return t.AppendValue(nil, key) }
+
+// AppendValue is as for DB.
+func (t *Txn) AppendValue(dst, key []byte) ([]byte, error) { return t.find(key, dst, true).value() }
+
+// Has is as for DB.
+func (t *Txn) Has(key []byte) (bool, error) { return t.find(key, nil, false).has() }
+
+// Expiry is as for DB.
+func (t *Txn) Expiry(key []byte) (time.Time, error) { return t.find(key, nil, false).time() }
+
+// Iter is as for DB. The iterator sees the transaction's writes from before the
+// call, and none from after it.
+func (t *Txn) Iter(r Range) *Iterator { return t.snapshot.db.iter(&t.snapshot, t, r) }

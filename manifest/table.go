@@ -1,0 +1,104 @@
+package manifest
+
+import (
+	"bytes"
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/varve/varve/kv"
+)
+
+// A Table is a table and what is known of it without opening it.
+type Table struct {
+	File
+	kv.Properties
+	Garbage
+	// Values are the value files that it points into, by number. A value file is
+	// part of the store for as long as some table is listed with it.
+	Values       []ValueFile
+	LargestValue int64 // as stored there
+	// Receipt, for a table of a bulk load, is the file that repeats the load's
+	// sequence number, in case the manifest is lost. Otherwise it is zero.
+	Receipt File
+}
+
+// A ValueFile is a file of large values, and how much of it is pointed to.
+type ValueFile struct {
+	File
+	LiveBytes int64
+}
+
+// Garbage estimates, as of when a table was written, the disk space that merging
+// it to the bottom would free, in tables and value files.
+type Garbage struct {
+	DeadBytes   int64    // its own tombstones, and the versions kept for snapshots
+	HiddenBytes int64    // of older tables, under its keys and range deletes
+	Expiring    []Expiry // in order; the first is at the table's earliest expiry
+}
+
+// An Expiry says that by a time, in Unix milliseconds, some more bytes are dead.
+type Expiry struct{ At, Bytes int64 }
+
+// ExpiredBytes returns how much has expired by now, at least.
+func (g *Garbage) ExpiredBytes(now int64) (n int64) {
+	for _, e := range g.Expiring {
+		if e.At <= now {
+			n += e.Bytes
+		}
+	}
+	return n
+}
+
+// HasExpired reports whether any entry has expired by now.
+func (g *Garbage) HasExpired(now int64) bool { return len(g.Expiring) > 0 && g.Expiring[0].At <= now }
+
+// Weight returns the size of the table and of the values that it points to.
+func (t *Table) Weight() int64 {
+	n := t.Size
+	for _, f := range t.Values {
+		n += f.LiveBytes
+	}
+	return n
+}
+
+// Overlaps reports whether t reaches into [start, end). A nil end is unbounded.
+func (t *Table) Overlaps(start, end []byte) bool {
+	return bytes.Compare(t.Largest, start) >= 0 && kv.Below(t.Smallest, end)
+}
+
+// Weight returns that of all the tables.
+func (v *Version) Weight() (n int64) {
+	for _, t := range v.Tables {
+		n += t.Weight()
+	}
+	return n
+}
+
+// ValueFiles returns the value files, by number, with the live bytes of each.
+func (v *Version) ValueFiles() []ValueFile {
+	live := map[File]int64{}
+	for _, t := range v.Tables {
+		for _, f := range t.Values {
+			live[f.File] += f.LiveBytes
+		}
+	}
+	files := make([]ValueFile, 0, len(live))
+	for _, f := range slices.SortedFunc(maps.Keys(live), byNumber) {
+		files = append(files, ValueFile{f, live[f]})
+	}
+	return files
+}
+
+// Receipts returns the receipts of the bulk loads that still have tables.
+func (v *Version) Receipts() (files []File) {
+	for _, t := range v.Tables {
+		if t.Receipt.ID != 0 {
+			files = append(files, t.Receipt)
+		}
+	}
+	slices.SortFunc(files, byNumber)
+	return slices.Compact(files)
+}
+
+func byNumber(a, b File) int { return cmp.Compare(a.Number, b.Number) }

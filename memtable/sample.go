@@ -1,0 +1,26 @@
+package memtable
+
+import "github.com/varve/varve/kv"
+
+// Sample gives fn a random few of the entries that a Cursor at seq would yield in
+// [start, end), and how many each stands for. A nil end is unbounded. It may miss
+// the last few keys added.
+func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weight float64)) {
+	const enough = 100
+	var before [maxHeight]ref
+	t.search(start, &before)
+	var nodes []ref
+	level := maxHeight
+	for level > 0 && len(nodes) < enough {
+		level, nodes = level-1, nodes[:0]
+		for node := t.next(before[level], level); node != 0 && kv.Below(t.key(node), end); node = t.next(node, level) {
+			nodes = append(nodes, node)
+		}
+	}
+	var e kv.Entry
+	for _, node := range nodes {
+		if t.read(node, t.newest(node), seq, &e) != 0 {
+			fn(&e, float64(int64(1)<<(2*level)))
+		}
+	}
+}

@@ -1,0 +1,49 @@
+package sstable
+
+import (
+	"github.com/varve/varve/internal/cache"
+	"github.com/varve/varve/internal/meter"
+)
+
+// A Cache keeps the filters, indexes and often-read blocks of any number of
+// tables, outside the Go heap, and counts what their readers do.
+type Cache struct {
+	cache *cache.Cache
+	meter meter.Meter
+}
+
+// NewCache returns a cache that takes at most size bytes.
+func NewCache(size int64) (*Cache, error) {
+	c, err := cache.New(size)
+	if err != nil {
+		return nil, err
+	}
+	return &Cache{cache: c}, nil
+}
+
+func (c *Cache) pages() *cache.Cache {
+	if c == nil {
+		return nil
+	}
+	return c.cache
+}
+
+// Bytes returns the memory taken so far.
+func (c *Cache) Bytes() int64 { return c.cache.Bytes() }
+
+// CacheStats count the work of readers.
+type CacheStats struct {
+	Hits, Misses int64 // of data blocks
+	// Of the lookups for a key that a table lacks, those that its filter did and
+	// did not stop.
+	FilterSkips, FilterMisses int64
+}
+
+// Stats returns the counts so far.
+func (c *Cache) Stats() CacheStats {
+	n := c.meter.Total()
+	return CacheStats{n[meter.CacheHits], n[meter.CacheMisses], n[meter.FilterSkips], n[meter.FilterMisses]}
+}
+
+// Close frees the memory. Readers carry on without it.
+func (c *Cache) Close() { c.cache.Close() }
