@@ -60,9 +60,10 @@ type sketch struct {
 }
 
 func (s sketch) table(number uint64) *manifest.Table {
-	entries := cmp.Or(s.entries, s.size, 1000)
+	entries, size := cmp.Or(s.entries, s.size, 1000), cmp.Or(s.size, 1000)
 	return &manifest.Table{
-		File: manifest.File{Number: number, ID: number, Size: cmp.Or(s.size, 1000)},
+		File:    manifest.File{Number: number, ID: number, Size: size},
+		Garbage: manifest.Garbage{DeadBytes: size * min(s.deletes+s.repeats, entries) / entries},
 		Properties: kv.Properties{
 			Smallest: []byte(s.from), Largest: []byte(s.to), MinSeq: cmp.Or(s.minSeq, 1), MaxSeq: cmp.Or(s.maxSeq, 100),
 			Entries: entries, Keys: entries - s.repeats, Deletes: s.deletes,
@@ -129,15 +130,37 @@ func (c *sliceCursor) Err() error {
 	return nil
 }
 
-// collect returns what m emits, and checks that it tells new keys rightly.
-func collect(t *testing.T, m Merge) (out []kv.Entry) {
-	require.NoError(t, m.Run(func(e *kv.Entry, newKey bool) error {
-		if newKey != (len(out) == 0 || !bytes.Equal(out[len(out)-1].Key, e.Key)) {
-			return fmt.Errorf("newKey is %t for %v", newKey, e)
-		}
-		out = append(out, *e)
-		out[len(out)-1].Key = append([]byte{}, e.Key...)
-		return nil
-	}))
+// An output is a Sink that keeps copies, and refuses what comes out of order.
+type output struct {
+	entries   []kv.Entry
+	fragments []kv.Fragment
+	failure   error // its answer to everything
+}
+
+func (o *output) Add(e *kv.Entry, newKey bool) error {
+	if n := len(o.entries); newKey != (n == 0 || !bytes.Equal(o.entries[n-1].Key, e.Key)) {
+		return fmt.Errorf("newKey is %t for %v", newKey, e)
+	}
+	if n := len(o.fragments); n > 0 && bytes.Compare(e.Key, o.fragments[n-1].Start) < 0 {
+		return fmt.Errorf("%v comes after a later fragment", e)
+	}
+	o.entries = append(o.entries, *e)
+	o.entries[len(o.entries)-1].Key = append([]byte{}, e.Key...)
+	return o.failure
+}
+
+func (o *output) AddFragment(f kv.Fragment) error {
+	if n := len(o.entries); n > 0 && bytes.Compare(f.Start, o.entries[n-1].Key) <= 0 {
+		return fmt.Errorf("%v comes after an entry that it reaches", f)
+	}
+	if n := len(o.fragments); bytes.Compare(f.Start, f.End) >= 0 || n > 0 && bytes.Compare(f.Start, o.fragments[n-1].End) < 0 {
+		return fmt.Errorf("%v is empty or out of order", f)
+	}
+	o.fragments = append(o.fragments, kv.Fragment{Start: bytes.Clone(f.Start), End: bytes.Clone(f.End), Seqs: slices.Clone(f.Seqs)})
+	return o.failure
+}
+
+func collect(t *testing.T, m Merge) (out output) {
+	require.NoError(t, m.Run(&out))
 	return out
 }

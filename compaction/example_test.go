@@ -9,6 +9,19 @@ import (
 	"github.com/varve/varve/memtable"
 )
 
+// A printer is a compaction.Sink.
+type printer struct{}
+
+func (printer) Add(e *kv.Entry, _ bool) error {
+	_, err := fmt.Printf("%s at %d is %s\n", e.Key, e.Seq, e.Value)
+	return err
+}
+
+func (printer) AddFragment(f kv.Fragment) error {
+	_, err := fmt.Printf("%s to %s is deleted at %v\n", f.Start, f.End, f.Seqs)
+	return err
+}
+
 // Of three versions of a key, a merge keeps the newest and the one that a
 // snapshot reads.
 func Example() {
@@ -20,15 +33,10 @@ func Example() {
 	for i, colour := range []string{"green", "yellow", "brown"} {
 		table.Add(&kv.Entry{Key: []byte("pear"), Value: []byte(colour), Seq: uint64(i + 1), Kind: kv.Put})
 	}
-	var input memtable.Cursor
-	input.Reset(table, kv.AllVersions)
 
-	m := compaction.Merge{Inputs: []kv.Cursor{&input}, Snapshots: []uint64{1}}
-	err = m.Run(func(e *kv.Entry, _ bool) error {
-		fmt.Printf("%s at %d is %s\n", e.Key, e.Seq, e.Value)
-		return nil
-	})
-	fmt.Println(err)
+	m := compaction.Merge{Snapshots: []uint64{1}}
+	m.AddMemtable(table, kv.AllVersions)
+	fmt.Println(m.Run(printer{}))
 	// Output:
 	// pear at 3 is brown
 	// pear at 1 is green

@@ -66,7 +66,7 @@ func TestAMergeKeepsExactlyWhatSomeReaderNeeds(t *testing.T) {
 		if rng.IntN(3) == 0 {
 			m.Start, m.End = []byte(key()), []byte(key())
 		}
-		require.Equal(t, survivors(m, sorted(all)), collect(t, m))
+		require.Equal(t, survivors(m, sorted(all)), collect(t, m).entries)
 	})
 }
 
@@ -85,7 +85,7 @@ func TestAMergeReportsProgressEvenWhenItDropsEverything(t *testing.T) {
 		entries, bytes = entries+n, bytes+size
 		return nil
 	}}
-	require.Empty(t, collect(t, m))
+	require.Empty(t, collect(t, m).entries)
 	require.Equal(t, int64(entries)*entryBytes, bytes)
 	require.Equal(t, 2000*entryBytes/progressBytes, int(bytes/progressBytes))
 }
@@ -107,8 +107,8 @@ func TestAMergeStopsAtTheFirstError(t *testing.T) {
 			mostEmitted: progressBytes / 100,
 		},
 	} {
-		emitted := 0
-		require.ErrorIs(t, c.merge.Run(func(*kv.Entry, bool) error { emitted++; return c.emitErr }), failure, name)
-		require.LessOrEqual(t, emitted, c.mostEmitted, name)
+		out := output{failure: c.emitErr}
+		require.ErrorIs(t, c.merge.Run(&out), failure, name)
+		require.LessOrEqual(t, len(out.entries), c.mostEmitted, name)
 	}
 }

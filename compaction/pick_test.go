@@ -161,8 +161,8 @@ func TestEachMoodAddsWorkToTheOneBefore(t *testing.T) {
 			from:   Cramped, want: "merge [1] [2] to 6",
 		},
 		{name: "a table that hides little", tables: []sketch{{level: 5, from: "a", to: "z"}, base(100_000)}, from: never},
-		{name: "many dead entries", tables: row(1, sketch{level: 6, repeats: 100, deletes: 25}), from: Idle, want: "merge [1] to 6"},
-		{name: "few dead entries", tables: row(1, sketch{level: 6, repeats: 124}), from: Cramped, want: "merge [1] to 6"},
+		{name: "many dead entries", tables: row(1, sketch{level: 6, repeats: 100, deletes: 26}), from: Idle, want: "merge [1] to 6"},
+		{name: "few dead entries", tables: row(1, sketch{level: 6, repeats: 125}), from: Cramped, want: "merge [1] to 6"},
 		{name: "entries that a snapshot may need", tables: row(1, sketch{level: 6, repeats: 500, maxSeq: 8}), oldestSeq: 7, from: never},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -212,8 +212,8 @@ func TestSlicesCoverAllButTheTablesLeftAlone(t *testing.T) {
 	}
 	upper := []*manifest.Table{sketch{from: "a", to: "z"}.table(9)}
 	require.Equal(t, []string{".. []"}, cut(Job{Upper: upper}))
-	require.Equal(t, []string{"..c002 [1 2]", "c002..c004 [3 4]", "c004.. [5 6]"}, cut(Job{Upper: upper, Lower: lower}))
-	require.Equal(t, []string{"..c001 [1]", "c001\x00..c004 [3 4]", "c004..c005 [5]", "c005\x00.. []"},
+	require.Equal(t, []string{"..c001\x00 [1 2]", "c001\x00..c003\x00 [3 4]", "c003\x00.. [5 6]"}, cut(Job{Upper: upper, Lower: lower}))
+	require.Equal(t, []string{"..c001 [1]", "c001\x00..c003\x00 [3 4]", "c003\x00..c005 [5]", "c005\x00.. []"},
 		cut(Job{Upper: upper, Lower: lower}, 2, 6))
 	require.Equal(t, []string{".. [1 2 3 4 5 6]"}, cut(Job{Lower: lower}, 2), "tables to be joined stay together")
 }

@@ -121,7 +121,7 @@ func (tr *tree) do(job *Job, mayFail bool) {
 		for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
 			m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
 		}
-		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m))}
+		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m).entries)}
 		if i == len(parts)-1 {
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
 		}

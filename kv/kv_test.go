@@ -11,14 +11,30 @@ import (
 )
 
 func TestKindsKeepTheNumbersThatAreOnDisk(t *testing.T) {
-	stored := map[kv.Kind]uint8{kv.Delete: 0, kv.Put: 1}
+	stored := map[kv.Kind]uint8{kv.Delete: 0, kv.Put: 1, kv.ExpiringPut: 2, kv.Pointer: 3, kv.ExpiringPointer: 4, kv.DeleteRange: 5}
 	for kind, number := range stored {
 		require.Equal(t, number, uint8(kind))
 	}
 	for n := range 256 {
-		_, listed := stored[kv.Kind(n)]
-		require.Equal(t, listed, kv.Kind(n).Known(), "kind %d", n)
+		e := kv.Entry{Kind: kv.Kind(n), Value: make([]byte, kv.ExpiryBytes)}
+		require.Equal(t, n <= 4, e.Valid(), "kind %d", n)
+		require.Equal(t, n >= 1 && n <= 4, e.Kind.HasValue(), "kind %d", n)
+		require.Equal(t, n == 2 || n == 4, e.Kind.Expires(), "kind %d", n)
+		require.Equal(t, n == 3 || n == 4, e.Kind.IsPointer(), "kind %d", n)
+		e.Value = e.Value[1:]
+		require.Equal(t, n <= 1 || n == 3, e.Valid(), "kind %d, with no room for a time", n)
 	}
+}
+
+func TestEntryIsDeadFromItsExpiryOn(t *testing.T) {
+	for _, at := range []int64{-5, 0, 1 << 50} {
+		e := kv.Entry{Kind: kv.ExpiringPut, Value: append(kv.AppendExpiry(nil, at), "value"...)}
+		require.Equal(t, "value", string(e.Payload()))
+		require.True(t, e.Live(at-1))
+		require.False(t, e.Live(at))
+	}
+	require.True(t, (&kv.Entry{Kind: kv.Put}).Live(kv.Never-1))
+	require.False(t, (&kv.Entry{Kind: kv.Delete}).Live(0))
 }
 
 func TestDamageIsFoundThroughWrappingAndSaysWhereItIs(t *testing.T) {

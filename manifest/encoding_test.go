@@ -58,14 +58,14 @@ func seal(record []byte) []byte {
 // tableField returns the field of table 6, with extra at the end of its record.
 func tableField(level byte, extra []byte) []byte {
 	t := table(6, 20, 21)
-	record := wire.AppendField(appendFile(nil, t.File), tagEntries, wire.AppendProperties([]byte{level}, t.Properties))
+	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagEntries, wire.AppendProperties([]byte{level}, t.Properties))
 	return wire.AppendField(nil, tagTable, append(record, extra...))
 }
 
 func TestManifestHasTheDocumentedLayout(t *testing.T) {
 	record := "\x01\x02" + "\x09\x64" +
 		"\x02\x05" + "\x01\x03\x08\x58\x00" +
-		"\x03\x12" + "\x01\x03\x02\x16\x66" + "\x02\x0b\x06\x01\x03\x01\x04\x01\x09\x05\x04\x03\x46"
+		"\x03\x13" + "\x01\x03\x02\x16\x66" + "\x02\x0c\x06\x01\x03\x01\x04\x01\x09\x05\x04\x03\x46\x00"
 	deep := table(2, 3, 4)
 	deep.ID = 22
 	v := &Version{NextNumber: 9, FlushedSeq: 100, Logs: []File{{Number: 8, ID: 88}}, Deeper: [Levels]Run{6: {deep}}}
@@ -91,7 +91,7 @@ func TestUnknownFieldIsSkippedIfOptionalAndOtherwiseANewerFormat(t *testing.T) {
 		"of the store": func(field []byte) []byte { return field },
 		"of a table":   func(field []byte) []byte { return tableField(0, field) },
 		"of a log": func(field []byte) []byte {
-			return wire.AppendField(nil, tagLog, append(appendFile(nil, file(6)), field...))
+			return wire.AppendField(nil, tagLog, append(appendFile(nil, tagFile, file(6)), field...))
 		},
 	} {
 		with := func(field []byte) []byte { return seal(slices.Concat(wrap(field), recordOf(sample()))) }
@@ -127,7 +127,7 @@ func TestImpossibleVersionIsDamageDespiteItsChecksum(t *testing.T) {
 		"shared key":           spoiled(func(v *Version) { v.Deeper[1] = Run{table(3, 1, 2), table(6, 2, 3)} }),
 		"out of order":         spoiled(func(v *Version) { slices.Reverse(v.Deeper[Levels-1]) }),
 		"no such level":        append(recordOf(sample()), tableField(Levels, nil)...),
-		"no properties":        wire.AppendField(recordOf(sample()), tagTable, appendFile(nil, file(6))),
+		"no properties":        wire.AppendField(recordOf(sample()), tagTable, appendFile(nil, tagFile, file(6))),
 		"field cut short":      append(recordOf(sample()), tagLog, 5),
 	} {
 		_, err := read(seal(record))

@@ -2,7 +2,6 @@ package sstable
 
 import (
 	"bytes"
-	"encoding/binary"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -32,7 +31,8 @@ func salvage(t *testing.T, data []byte) (saved model, gaps []int, result Salvage
 func frames(data []byte) (all []frame.Extent) {
 	limit := int64(len(data) - wire.StampBytes)
 	for start := int64(wire.StampBytes); start+frame.HeaderBytes <= limit; {
-		end := start + frame.HeaderBytes + int64(binary.LittleEndian.Uint32(data[start+sumBytes:]))
+		size, _, _ := frame.Header(data[start:])
+		end := start + size
 		if end > limit {
 			break
 		}
@@ -65,7 +65,7 @@ func TestBadByteAnywhereIsFoundAndNeverGivesAWrongAnswer(t *testing.T) {
 			require.NoError(t, err)
 			require.Len(t, damage, 1, "offset %d", offset)
 			if lost >= 0 {
-				require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[lost].start, Reason: "checksum mismatch"}, damage[0])
+				require.Equal(t, &kv.CorruptError{File: testName, Offset: blocks[lost].Start, Reason: "checksum mismatch"}, damage[0])
 			}
 			if all, err := scan(r, kv.MaxSeq); err != nil {
 				require.Equal(t, damage[0], err)
@@ -85,7 +85,7 @@ func TestBadByteAnywhereIsFoundAndNeverGivesAWrongAnswer(t *testing.T) {
 
 // requireSalvageLosesOnly takes the index of the entry in a bad block, or -1.
 func requireSalvageLosesOnly(t *testing.T, m model, data []byte, lost int) {
-	id, err := Identify(tableOf(data, nil))
+	id, _, err := Identify(tableOf(data, nil))
 	require.NoError(t, err)
 	require.Equal(t, uint64(testID), id)
 
@@ -182,7 +182,7 @@ func TestUnknownFeatureIsANewerFormatUnlessItIsOptional(t *testing.T) {
 	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendStamp(nil, wire.Stamp{ID: testID})
 	_, err = Open(tableOf(newer, nil))
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
-	_, err = Identify(tableOf(newer, nil))
+	_, _, err = Identify(tableOf(newer, nil))
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
 }
 
@@ -199,10 +199,10 @@ func TestSalvageCrossesNoiseWithoutReadingItOverAndOver(t *testing.T) {
 	const noiseBytes = 8 << 20
 	noise := make([]byte, noiseBytes)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	m := model{entry("large", 1, slices.Concat(noise[:300<<10], make([]byte, 300<<10)))}
+	m := model{entry("large", 1, slices.Concat(noise[:MaxValueBytes/2], make([]byte, MaxValueBytes/2)))}
 	for _, c := range compressions {
-		var f framer
-		table, d := onDisk(f.appendFrame(noise, wire.Place(testID, noiseBytes), frame.Data, c, blockOf(0, m...)), nil)
+		var f frame.Maker
+		table, d := onDisk(f.Append(noise, wire.Place(testID, noiseBytes), frame.Data, frame.Codec(c), blockOf(0, m...)), nil)
 		var saved model
 		_, err := Salvage(table, func(e *kv.Entry, _ bool) error {
 			saved = append(saved, own(e))

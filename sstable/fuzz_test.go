@@ -61,7 +61,7 @@ func (p parts) seal() []byte {
 	for _, data := range p.blocks {
 		var b block
 		var u unpacked
-		if len(data) > 0 && b.parse(data) == len(data) && u.unpack(&b, kv.AllVersions) {
+		if len(data) > 0 && b.parse(data, 0) == len(data) && u.unpack(&b, kv.AllVersions) {
 			for i := range u.items {
 				e := u.entry(i, new(kv.Entry))
 				if shared, sameKey, err := seen.check(e); err == nil {
@@ -80,7 +80,7 @@ func (p parts) seal() []byte {
 
 	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, seen.Properties))
 	record = wire.AppendField(record, tagLayout,
-		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages))
+		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages, uint64(filter.Start)))
 	props := add(frame.Properties, None, append(record, p.fields...), nil)
 	return format.AppendStamp(file, wire.Stamp{ID: testID, A: uint64(props.Start)})
 }
@@ -123,7 +123,7 @@ func readEveryWay(t *testing.T, data []byte, cache *Cache) (sound bool) {
 		}
 		requireFormatError(t, c.Err())
 		for e := c.Last(); e != nil; e = c.Prev() {
-			require.True(t, e.Kind.Known())
+			require.True(t, e.Valid())
 		}
 		requireFormatError(t, c.Err())
 		for _, key := range keys {
@@ -164,7 +164,7 @@ func FuzzParts(f *testing.F) {
 	f.Add(first, second, byte(None), none, none, none)
 	f.Add(first, second, byte(None), payload(3), payload(4), payload(5))
 	for _, c := range []Compression{S2, Zstd} {
-		packed := new(framer).appendFrame(nil, 0, frame.Data, c, blockOf(0, numbered(3, 100)...))[frame.HeaderBytes:]
+		packed := new(frame.Maker).Append(nil, 0, frame.Data, frame.Codec(c), blockOf(0, numbered(3, 100)...))[frame.HeaderBytes:]
 		f.Add(packed, wire.AppendUvarints(nil, kv.MaxValueBytes), byte(c), none, none, none)
 	}
 	cache := newCache(f)

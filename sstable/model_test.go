@@ -170,7 +170,11 @@ func (s shape) entries(rng *rand.Rand) model {
 					value[i] = byte(rng.Uint32())
 				}
 			}
-			m = append(m, entry(key, seq, value))
+			e := entry(key, seq, value)
+			if len(value) >= kv.ExpiryBytes {
+				e.Kind += kv.Kind(seq % 4)
+			}
+			m = append(m, e)
 			seq -= s.seqStep * (1 + rng.Uint64N(2))
 		}
 	}
@@ -309,13 +313,13 @@ func TestEntriesAtTheLimitsSurvive(t *testing.T) {
 	longest := string(bytes.Repeat([]byte{0xff}, kv.MaxKeyBytes))
 	m := model{
 		entry("", kv.MaxSeq, []byte{}), entry("", 1, nil),
-		entry("zeros", 5, make([]byte, 3<<20)), // compresses further than a frame may
-		entry(longest[1:], 2, nil), entry(longest, 4, []byte("new")), entry(longest, 3, []byte("old")),
+		entry("zeros", 5, make([]byte, MaxValueBytes)),
+		entry(longest[1:], 2, nil), entry(longest, 4, make([]byte, MaxValueBytes)), entry(longest, 3, []byte("old")),
 	}
 	for _, c := range compressions {
 		data := write(t, c, m)
 		requireWhole(t, m, data)
-		require.Equal(t, c == None, len(data) > 1<<20)
+		require.Equal(t, c == None, len(data) > 2*MaxValueBytes+6*kv.MaxKeyBytes)
 	}
 }
 

@@ -63,7 +63,7 @@ func TestTableHasTheDocumentedLayout(t *testing.T) {
 			[]byte{1, 0, 0, 0, 2, 0, 0, 0, frame.start, 0, 0, 0, 0, 0, 0, 0}, []byte("ac"),
 			[]byte{0, 0, 0, 0, 0, 0, 0, 0, frame.size, 0, 0, 0}))
 	}
-	want = appendSealed(want, 0x42, []byte("\x01\x0c\x02ab\x02ac\x05\x07\x03\x02\x01\x0a"+"\x02\x05\x4a\x01\xba\x01\x01"))
+	want = appendSealed(want, 0x42, []byte("\x01\x0d\x02ab\x02ac\x05\x07\x03\x02\x01\x0a\x00"+"\x02\x06\x4a\x01\xba\x01\x01\x4a"))
 	require.Equal(t, documented.AppendStamp(want, wire.Stamp{ID: testID, A: 225}), got)
 }
 
@@ -79,6 +79,9 @@ func TestWriterRefusesABadEntryAndAllThatFollows(t *testing.T) {
 		"seq too high":  entry("n", kv.MaxSeq+1, nil),
 		"long key":      entry("n"+string(make([]byte, kv.MaxKeyBytes)), 1, nil),
 		"unknown kind":  unknown,
+		"long value":    entry("n", 1, make([]byte, MaxValueBytes+1)),
+		"range delete":  {Key: []byte("n"), Value: []byte("o"), Seq: 1, Kind: kv.DeleteRange},
+		"short expiry":  {Key: []byte("n"), Value: make([]byte, kv.ExpiryBytes-1), Seq: 1, Kind: kv.ExpiringPut},
 	} {
 		w := NewWriter(io.Discard, WriterOptions{ID: testID})
 		require.NoError(t, w.Add(new(entry("mm", 5, nil))))
@@ -105,7 +108,7 @@ func TestWriterFinishesOnceAndOnlyWithEntries(t *testing.T) {
 func TestOneFailedWriteFailsTheTable(t *testing.T) {
 	d := &disk{err: errDisk}
 	w := NewWriter(d, WriterOptions{ID: testID, Compression: None})
-	for _, e := range numbered(4, writeBytes) {
+	for _, e := range numbered(4*writeBytes/MaxValueBytes, MaxValueBytes) {
 		if w.Add(&e) != nil {
 			d.err = nil
 		}

@@ -142,8 +142,8 @@ func TestFieldsSkipsOnlyOptionalTags(t *testing.T) {
 
 func properties() kv.Properties {
 	return kv.Properties{
-		Smallest: []byte{}, Largest: bytes.Repeat([]byte("z"), kv.MaxKeyBytes),
-		MinSeq: 1, MaxSeq: kv.MaxSeq, Entries: 5, Keys: 4, Deletes: 3, RawBytes: 1 << 40,
+		Smallest: []byte{}, Largest: bytes.Repeat([]byte("z"), kv.MaxBoundBytes),
+		MinSeq: 1, MaxSeq: kv.MaxSeq, Entries: 5, Keys: 4, Deletes: 3, RawBytes: 1 << 40, Spans: 2,
 	}
 }
 
@@ -162,7 +162,8 @@ func TestImpossiblePropertiesAreRefused(t *testing.T) {
 		"keys reversed":    func(p *kv.Properties) { p.Smallest, p.Largest = p.Largest, p.Smallest },
 		"seqs reversed":    func(p *kv.Properties) { p.MinSeq, p.MaxSeq = p.MaxSeq, p.MinSeq },
 		"seq too high":     func(p *kv.Properties) { p.MaxSeq++ },
-		"no keys":          func(p *kv.Properties) { p.Keys = 0 },
+		"no keys or spans": func(p *kv.Properties) { p.Keys, p.Spans = 0, 0 },
+		"seq zero":         func(p *kv.Properties) { p.MinSeq = 0 },
 		"too many keys":    func(p *kv.Properties) { p.Keys = p.Entries + 1 },
 		"too many deletes": func(p *kv.Properties) { p.Deletes = p.Entries + 1 },
 		"negative size":    func(p *kv.Properties) { p.RawBytes = -1 },
