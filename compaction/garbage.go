@@ -9,7 +9,7 @@ import (
 )
 
 // tolerance is the share of the disk space in use that may be garbage.
-var tolerance = [...]float64{Busy: 0.28, Idle: 0.125, Cramped: 1.0 / 256}
+var tolerance = [...]float64{Busy: 0.25, Idle: 0.125, Cramped: 1.0 / 256}
 
 // A Census says how much of a store's disk space could be freed.
 type Census struct {
@@ -120,26 +120,31 @@ func (p *picker) evacuateDeadest(files []manifest.ValueFile) *Job {
 }
 
 // scatteredValues gathers the values of a table that points a little into each
-// of many files, which keeps the manifest small and the files few. It spares the
-// largest of those shares, so that a value is seldom moved twice.
+// of many files, which keeps the manifest small and the files few.
 func (p *picker) scatteredValues() *Job {
-	const tooMany = 128
+	const manyTiny, manySmall = 16, 128
 	for level, run := range p.v.Deeper {
 		for i, t := range run {
-			if len(t.Values) < tooMany {
+			if len(t.Values) < manyTiny {
 				continue
 			}
 			small := slices.DeleteFunc(slices.Clone(t.Values), func(f manifest.ValueFile) bool { return f.LiveBytes >= p.ValueFileBytes/8 })
-			if len(small) < tooMany {
+			if len(small) >= manySmall { // all but the largest, so that a value is seldom moved twice
+				slices.SortStableFunc(small, func(a, b manifest.ValueFile) int { return cmp.Compare(a.LiveBytes, b.LiveBytes) })
+				small = small[:len(small)*7/8]
+			} else if small = slices.DeleteFunc(small, p.sizeable); len(small) < manyTiny {
 				continue
 			}
-			slices.SortStableFunc(small, func(a, b manifest.ValueFile) int { return cmp.Compare(a.LiveBytes, b.LiveBytes) })
 			job := &Job{Lower: run[i : i+1], To: level, Evacuate: map[uint64]bool{}}
-			for _, f := range small[:len(small)*7/8] {
+			for _, f := range small {
 				job.Evacuate[f.Number] = true
 			}
 			return job
 		}
 	}
 	return nil
+}
+
+func (p *picker) sizeable(f manifest.ValueFile) bool {
+	return f.Size >= min(p.ValueFileBytes, p.MemtableBytes)/16
 }

@@ -123,9 +123,9 @@ func TestAHalfMadeCheckpointIsNeverTakenForAWholeOne(t *testing.T) {
 		})
 		require.NoError(t, db.Checkpoint(t.Context(), backupDir))
 		sim.SetHooks(simfs.Hooks{})
-		require.True(t, requireWholeOrRefused(t, sim.PowerCut(rng), o.state))
+		require.True(t, requireWholeOrRefused(t, sim.PowerCut(rng), o.live()))
 		for _, image := range images {
-			requireWholeOrRefused(t, image, o.state)
+			requireWholeOrRefused(t, image, o.live())
 		}
 	})
 }

@@ -133,7 +133,7 @@ func TestABacklogInLevel0StopsWritersAndClearsByItselfAfterOpen(t *testing.T) {
 		db = openTiny(t, sim.Kill(), lsm.SyncNever)
 		synctest.Wait()
 		require.Less(t, db.Stats().Levels[0].Tables, 8)
-		requireContents(t, o.state, db)
+		requireContents(t, o.live(), db)
 	})
 }
 

@@ -65,11 +65,7 @@ func TestAStoreOfTenKeysIsSmall(t *testing.T) {
 		flush(t, db)
 		fill(t, db, 5, 10, 100)
 		requireContents(t, filled(0, 10, 100), db)
-		size := 0
-		for _, data := range readDir(t, dir) {
-			size += len(data)
-		}
-		require.Less(t, size, 1<<20)
+		require.Less(t, dirBytes(t, dir), int64(1<<20))
 		if !lsm.Race {
 			require.Less(t, residentBytes(t)-before, int64(6<<20))
 		}

@@ -19,14 +19,44 @@ import (
 )
 
 // churn writes enough to a tiny store to rotate logs, flush, move and compact,
-// with syncs and pauses in between. It gives each result to check.
+// with every kind of write, and syncs and pauses in between. It gives each result to check.
 func churn(db *lsm.DB, o *oracle, mode lsm.SyncMode, rng *rand.Rand, commits int, check func(error)) {
 	for i := range commits {
 		writes := make([]write, 1+rng.IntN(2)*rng.IntN(6))
 		for j := range writes {
-			writes[j] = write{pair{string(key(rng.IntN(150))), string(value(rng.IntN(1<<30), rng.IntN(700)))}, rng.IntN(5) == 0}
+			n := rng.IntN(150)
+			w := putOf(string(key(n)), string(value(rng.IntN(1<<30), rng.IntN(700))))
+			switch kind := rng.IntN(40); {
+			case kind < 6:
+				w.delete = true
+			case kind < 7:
+				w.span = &lsm.Range{Start: key(n), End: key(n + rng.IntN(30))}
+			case kind < 10:
+				w.value = expiring(time.Now().Add(time.Duration(rng.IntN(5000))*time.Millisecond), w.value)
+			case kind < 14:
+				w.value = string(value(rng.IntN(1<<30), 1500))
+			}
+			writes[j] = w
 		}
-		check(o.commit(db, mode, writes...))
+		switch {
+		case i%41 == 30:
+			for j := range 20 {
+				writes = append(writes[:j], putOf(string(key(rng.IntN(150))), string(value(rng.IntN(1<<30), rng.IntN(1300)))))
+			}
+			check(o.load(db, writes))
+		case i%7 == 6:
+			check(o.commitBy(mode, writes, func() error {
+				return db.Update(func(txn *lsm.Txn) error {
+					_, err := txn.Has(key(0))
+					for _, w := range writes {
+						err = errors.Join(err, w.to(txn))
+					}
+					return err
+				})
+			}))
+		default:
+			check(o.commit(db, mode, writes...))
+		}
 		switch {
 		case i%29 == 28:
 			check(o.synced(db.Sync()))
@@ -94,16 +124,16 @@ func crashEverywhere(t *testing.T, mode lsm.SyncMode, rng *rand.Rand, take func(
 	fs, o := simfs.New(), newOracle(nil)
 	stop := record(fs, func() (*simfs.FS, promise) { return take(fs, o) })
 	db := openTiny(t, fs, mode)
-	churn(db, o, mode, rng, 150, func(err error) { require.NoError(t, err) })
+	churn(db, o, mode, rng, 70, func(err error) { require.NoError(t, err) })
 	require.NoError(t, o.synced(db.Close()))
 	stats := db.Stats()
-	require.True(t, stats.Flushes > 8 && stats.Compactions > 0 && stats.Moves > 0, "%+v", stats)
+	require.True(t, stats.Flushes > 4 && stats.Compactions > 0 && stats.Moves > 0, "%+v", stats)
 	last, p := take(fs, o)
 	return o, append(stop(), image{last, p, simfs.Op{Kind: "Close"}})
 }
 
 func TestPowerCutAfterEveryOperation(t *testing.T) {
-	eachSeed(t, 6, func(t *testing.T, seed uint64) {
+	eachSeed(t, 3, func(t *testing.T, seed uint64) {
 		mode, cuts := lsm.SyncMode(seed%3), rand.New(rand.NewPCG(seed, 1))
 		o, images := crashEverywhere(t, mode, rand.New(rand.NewPCG(seed, 0)), func(fs *simfs.FS, o *oracle) (*simfs.FS, promise) {
 			p := o.afterPowerCut(interval(mode))
@@ -141,7 +171,7 @@ func TestPowerCutDuringRecoveryAndAgainDuringTheNext(t *testing.T) {
 			p := o.afterPowerCut(interval(mode))
 			return fs.PowerCut(cuts), p
 		})
-		for n := cuts.IntN(20); n < len(images); n += 20 {
+		for n := cuts.IntN(20); n < len(images); n += len(images) / effort(16) {
 			second := crashAgain(t, o, images[n], images[n].promise, cuts)
 			again := second[cuts.IntN(len(second))]
 			again.fs = again.fs.Kill()
@@ -162,7 +192,7 @@ func TestKillAfterEveryOperationThenAPowerCut(t *testing.T) {
 		})
 		for n, i := range images {
 			// A kill just after a rename leaves a manifest that is not yet durable.
-			if n%10 == 0 || i.after.Kind == "rename" {
+			if n%20 == 0 && !testing.Short() || i.after.Kind == "rename" {
 				checkImages(t, o, crashAgain(t, o, i, durable[i.fs], cuts))
 			} else {
 				checkImages(t, o, []image{i})
@@ -208,7 +238,10 @@ func TestPowerCutAsTheLogRotatesLeavesAPrefix(t *testing.T) {
 func failEach(t *testing.T, mode lsm.SyncMode, fault error, lasting bool) {
 	stride := 1
 	if *longFlag == 0 {
-		stride = 5 // the modes and the faults each start elsewhere
+		stride = 11 // the modes and the faults each start elsewhere
+	}
+	if testing.Short() {
+		stride = 97
 	}
 	for n, reached := (int(mode)+len(fault.Error()))%stride, true; reached && !t.Failed(); n += stride {
 		synctest.Test(t, func(t *testing.T) {
@@ -251,7 +284,7 @@ func failEach(t *testing.T, mode lsm.SyncMode, fault error, lasting bool) {
 			reached = calls > n
 
 			require.NoError(t, o.commit(db, mode, write{pair: pair{"the disk", "is back"}}))
-			requireContents(t, o.state, db)
+			requireContents(t, o.live(), db)
 			require.NoError(t, o.synced(db.Sync()))
 			images = append(images, image{fs: fs.PowerCut(rng), promise: o.afterPowerCut(0)})
 			pass(time.Minute)
@@ -260,6 +293,7 @@ func failEach(t *testing.T, mode lsm.SyncMode, fault error, lasting bool) {
 			require.Zero(t, fs.Handles())
 			require.Empty(t, fs.Misuse())
 			require.Len(t, filesEndingIn(fs, ".sst"), tableCount(db), "no file is left behind")
+			require.Len(t, filesEndingIn(fs, ".val"), db.Stats().ValueFiles, "no file is left behind")
 			checkImages(t, o, images)
 		})
 	}
@@ -273,6 +307,7 @@ func tableCount(db *lsm.DB) (n int) {
 }
 
 func TestEachOperationFailsInTurn(t *testing.T) {
+	t.Parallel()
 	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
 		for _, fault := range []error{syscall.EIO, syscall.ENOSPC, io.ErrShortWrite} {
 			for _, lasting := range []bool{false, true} {

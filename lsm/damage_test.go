@@ -3,7 +3,6 @@ package lsm_test
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"hash/crc32"
 	"maps"
 	"os"
@@ -105,23 +104,29 @@ func layeredStore(t testing.TB, salt int, c lsm.Compression) (*simfs.FS, state) 
 	for round, step := range []int{1, 7, 11} {
 		for i := 0; i < 120; i += step {
 			v := value(salt*1000+round*200+i, 16)
-			w := write{pair{string(key(i)), string(v) + string(v) + string(v)}, round > 0 && i%2 == 0}
+			w := write{pair: pair{string(key(i)), string(v) + string(v) + string(v)}, delete: round > 0 && i%2 == 0}
 			require.NoError(t, o.commit(db, lsm.SyncNever, w))
+		}
+		if round == 1 {
+			require.NoError(t, o.commit(db, lsm.SyncNever, write{span: &lsm.Range{Start: key(50), End: key(60)}},
+				putOf(string(key(55)), expiring(time.Now().AddDate(99, 0, 0), "x")), putOf(string(key(3)), string(value(salt, 1024)))))
 		}
 		flush(t, db)
 	}
+	require.NoError(t, o.load(db, []write{putOf(string(key(0)), "loaded"), putOf(string(key(52)), "loaded")}))
 	require.NoError(t, db.Close())
-	require.Len(t, filesEndingIn(fs, ".sst"), 3)
+	require.Len(t, filesEndingIn(fs, ".sst"), 4)
 	return fs, o.state
 }
 
 func TestAFlippedBitAnywhereInAClosedStoreIsCaughtAndRepaired(t *testing.T) {
+	t.Parallel()
 	for c := range lsm.CompressionNone + 1 {
 		fs, want := layeredStore(t, 0, c)
 		for path, data := range fs.Files() {
 			// Every byte of the structures at a file's ends, and a sample of the blocks.
 			for offset := range data {
-				if *longFlag == 0 && offset%23 != 0 && (c != lsm.CompressionS2 || offset > 60 && offset < len(data)-260) {
+				if testing.Short() && offset%131 != 0 || *longFlag == 0 && offset%23 != 0 && (c != lsm.CompressionS2 || offset > 60 && offset < len(data)-260) {
 					continue
 				}
 				image := fs.Kill()
@@ -167,7 +172,7 @@ func TestABlockInTheWrongPlaceIsCaught(t *testing.T) {
 	fs := simfs.New()
 	db := open(t, storeDir, onSim(fs, lsm.SyncNever))
 	for i := range 10 {
-		require.NoError(t, db.Put(key(i), value(i, 3000))) // a block each, all of one size
+		require.NoError(t, db.Put(key(i), value(i, 1020))) // a block each, all of one size
 	}
 	require.NoError(t, db.Close())
 	path := largest(fs, ".sst")
@@ -400,9 +405,12 @@ func TestANewerFormatIsRefusedAndLeftUntouched(t *testing.T) {
 		require.Equal(t, before, image.Files())
 
 		db, err := lsm.Open(storeDir, &opts)
-		if strings.HasSuffix(path, ".sst") { // tables are opened when they are first read
-			_, scanErr := scan(db)
-			err = errors.Join(scanErr, db.Close())
+		if err == nil { // other files are opened when they are first read
+			_, err = scan(db)
+			if strings.HasSuffix(path, ".load") {
+				err = db.Verify(t.Context())
+			}
+			require.NoError(t, db.Close())
 		}
 		require.ErrorIs(t, err, lsm.ErrNewerFormat)
 		require.NotErrorIs(t, err, lsm.ErrCorrupt)

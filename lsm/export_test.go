@@ -21,3 +21,6 @@ func OpenUnmapped(dir string, opts *Options) (*DB, error) {
 	cfg.limits.MapBytes = 0
 	return open(dir, cfg)
 }
+
+// DeadPassed returns how many dead entries, or jumps over them, the last seek took.
+func (it *Iterator) DeadPassed() int { return it.scan.dead }

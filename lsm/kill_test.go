@@ -70,6 +70,7 @@ func writeUntilKilled(dir string, mode lsm.SyncMode) {
 }
 
 func TestAKilledProcessLosesNoAcknowledgedWriteAndLeavesNoLock(t *testing.T) {
+	t.Parallel()
 	if exec.Command(os.Args[0], "-test.run=^$").Run() != nil {
 		t.Skip("the test binary cannot start itself, as under an emulator")
 	}

@@ -29,6 +29,10 @@ var (
 // The seed fixes the operations and the faults; how background work interleaves
 // with them still varies, so a replay may take a few tries.
 func eachSeed(t *testing.T, quick int, test func(t *testing.T, seed uint64)) {
+	t.Parallel()
+	if testing.Short() {
+		quick = 1
+	}
 	first, deadline := uint64(1), time.Now().Add(*longFlag)
 	if *longFlag > 0 {
 		first = rand.Uint64N(1 << 40)
@@ -43,16 +47,26 @@ func eachSeed(t *testing.T, quick int, test func(t *testing.T, seed uint64)) {
 	}
 }
 
+// effort returns n, or less under -short, as for the race detector or an emulator.
+func effort(n int) int {
+	if testing.Short() {
+		return n / 4
+	}
+	return n
+}
+
 func TestStoreBehavesAsASortedMap(t *testing.T) {
 	eachSeed(t, 3, func(t *testing.T, seed uint64) {
 		m := newModel(t, seed, false)
-		m.run(12000)
+		if m.run(effort(12000)); testing.Short() {
+			return
+		}
 		require.GreaterOrEqual(t, m.deepest, 3, "levels in use at once")
 	})
 }
 
 func TestStoreKeepsItsPromisesThroughCrashesFaultsAndDamage(t *testing.T) {
-	eachSeed(t, 9, func(t *testing.T, seed uint64) { newModel(t, seed, true).run(5000) })
+	eachSeed(t, 9, func(t *testing.T, seed uint64) { newModel(t, seed, true).run(effort(5000)) })
 }
 
 // A model drives a store and an oracle with the same random operations.
@@ -65,10 +79,12 @@ type model struct {
 	db      *lsm.DB
 	oracle  *oracle
 	prefix  string
+	keys    int
 	deepest int
 
 	snapshots []modelSnapshot
 	walks     []*walk
+	txns      []*modelTxn
 	failing   bool // calls may fail now
 	hadFaults bool // a sync may have failed since the store was opened
 }
@@ -83,6 +99,9 @@ func newModel(t *testing.T, seed uint64, hostile bool) *model {
 	m.opts = onSim(m.fs, lsm.SyncMode(seed/3%3))
 	m.opts.Compression = lsm.Compression(seed % 3)
 	m.prefix = strings.Repeat("shared/", m.rng.IntN(3)*3)
+	if m.keys = 30000; hostile {
+		m.keys = 4000
+	}
 	m.open()
 	t.Cleanup(func() { _ = m.db.Close() })
 	return m
@@ -96,6 +115,7 @@ func (m *model) run(steps int) {
 	actions := []action{
 		{3000, m.write}, {600, m.batch}, {2000, m.get}, {200, m.startWalk}, {2000, m.walk}, {60, m.snapshot},
 		{800, synctest.Wait}, {30, m.wait}, {20, m.sync}, {3, m.compact}, {6, m.reopen}, {8, m.scanAll}, {2, m.verify},
+		{25, m.deleteRange}, {10, m.load}, {25, m.drain}, {300, m.beginOrEnd}, {600, m.txnWrite},
 	}
 	if m.hostile {
 		actions = append(actions,
@@ -141,7 +161,7 @@ func (m *model) key() string {
 	case n == 20:
 		return fmt.Sprintf("%s%d%s", m.prefix, m.rng.IntN(10), strings.Repeat("long", m.rng.IntN(3)*400))
 	}
-	return fmt.Sprintf("%s%d", m.prefix, m.rng.IntN(6000))
+	return fmt.Sprintf("%s%d", m.prefix, m.rng.IntN(m.keys))
 }
 
 func (m *model) nextWrite() write {
@@ -151,38 +171,114 @@ func (m *model) nextWrite() write {
 		size = m.rng.IntN(20000)
 	}
 	half := value(m.rng.IntN(1<<30), size/2)
-	w.value = string(half) + string(half)
+	if w.value = string(half) + string(half); m.rng.IntN(15) == 0 {
+		w.value = expiring(time.Now().Add(time.Duration(m.rng.IntN(1<<m.rng.IntN(16))-10)*time.Millisecond), w.value)
+	}
 	return w
 }
 
-func (m *model) write() { m.ok(m.oracle.commit(m.db, m.opts.Sync, m.nextWrite())) }
+// nextSpan returns a range delete, mostly of a few keys.
+func (m *model) nextSpan() write {
+	start, s := []byte(m.key()), m.oracle.state
+	i, _ := s.search(string(start))
+	r := lsm.Range{Start: start}
+	if i += m.rng.IntN([]int{2, 3, 3, 3, 5, 10, 10, 30, 100}[m.rng.IntN(9)]); i < len(s) {
+		r.End = [][]byte{[]byte(s[i].key), lsm.After([]byte(s[i].key)), []byte(s[i].key + "x")}[m.rng.IntN(3)]
+	}
+	if m.hostile && m.rng.IntN(50) == 0 {
+		r = []lsm.Range{{}, {End: start}, {Start: start, End: []byte(m.key())}}[m.rng.IntN(3)]
+	}
+	return write{span: &r}
+}
+
+// committed takes the result of a commit, and tells the open transactions.
+func (m *model) committed(writes []write, err error) {
+	if m.ok(err) {
+		for _, txn := range m.txns {
+			txn.missed = append(txn.missed, writes...)
+		}
+	}
+}
+
+func (m *model) commit(writes ...write) {
+	m.committed(writes, m.oracle.commit(m.db, m.opts.Sync, writes...))
+}
+
+func (m *model) deleteRange() { m.commit(m.nextSpan()) }
+
+func (m *model) load() {
+	writes := make([]write, 1+m.rng.IntN([]int{5, 300, 1000}[m.rng.IntN(3)]))
+	for i := range writes {
+		writes[i] = write{pair: m.nextWrite().pair}
+	}
+	if m.rng.IntN(4) == 0 {
+		slices.SortStableFunc(writes, func(a, b write) int { return strings.Compare(a.key, b.key) })
+	}
+	m.committed(writes, m.oracle.load(m.db, writes))
+}
+
+// drain pops a stretch as a queue would, which leaves gaps for scans to jump.
+func (m *model) drain() {
+	r, backward := lsm.Range{Start: []byte(m.key())}, m.rng.IntN(3) == 0
+	if backward {
+		r = lsm.Range{End: lsm.After(r.Start)}
+	}
+	for range 40 {
+		want, it := m.oracle.live().within(r), m.db.Iter(r)
+		found := backward && it.Last() || !backward && it.First()
+		key := string(it.Key())
+		if !m.ok(it.Close()) {
+			return
+		}
+		if require.Equal(m, len(want) > 0, found); !found {
+			return
+		} else if backward {
+			want = want[len(want)-1:]
+		}
+		require.Equal(m, want[0].key, key)
+		m.commit(write{pair: want[0], delete: true})
+	}
+}
+
+func (m *model) write() { m.commit(m.nextWrite()) }
 
 func (m *model) batch() {
 	writes := make([]write, 2+m.rng.IntN(20))
 	for i := range writes {
-		writes[i] = m.nextWrite()
+		if writes[i] = m.nextWrite(); m.rng.IntN(200) == 0 {
+			writes[i] = m.nextSpan()
+		}
 	}
 	if s := m.oracle.state; m.rng.IntN(10) == 0 { // clear a stretch
 		for _, p := range s[m.rng.IntN(len(s)+1):] {
-			if writes = append(writes, write{p, true}); len(writes) > 60 {
+			if writes = append(writes, write{pair: p, delete: true}); len(writes) > 60 {
 				break
 			}
 		}
 	}
-	m.ok(m.oracle.commit(m.db, m.opts.Sync, writes...))
+	m.commit(writes...)
 }
 
 func (m *model) reader() (lsm.Reader, state) {
 	if i := m.rng.IntN(2*len(m.snapshots) + 1); i < len(m.snapshots) {
 		return m.snapshots[i].Snapshot, m.snapshots[i].state
 	}
-	return m.db, m.oracle.state
+	if i := m.rng.IntN(2*len(m.txns) + 1); i < len(m.txns) {
+		return m.txns[i], m.txns[i].state
+	}
+	return m.db, m.oracle.live()
 }
 
 func (m *model) get() {
 	r, s := m.reader()
 	k := m.key()
 	i, want := s.search(k)
+	if txn, ok := r.(*modelTxn); ok {
+		txn.readKey(k)
+	}
+	if at, err := r.Expiry([]byte(k)); !errors.Is(err, lsm.ErrNotFound) && m.ok(err) {
+		require.True(m, want && at.Equal(s[i].expiry()), "Expiry(%.40q) = %v", k, at)
+	}
 	if has, err := r.Has([]byte(k)); m.ok(err) {
 		require.Equal(m, want, has, "Has(%.40q)", k)
 	}
@@ -202,95 +298,14 @@ func (m *model) snapshot() {
 		m.endWalks(func(w *walk) bool { return w.reader == s.Snapshot })
 		return
 	}
-	m.snapshots = append(m.snapshots, modelSnapshot{m.db.Snapshot(), slices.Clone(m.oracle.state)})
-}
-
-// A walk is an open iterator and where it should be: -1 is before the start.
-type walk struct {
-	*lsm.Iterator
-	reader lsm.Reader
-	state  state
-	at     int
-	moved  bool
-}
-
-func (m *model) startWalk() {
-	if len(m.walks) == 3 {
-		m.ok(m.walks[0].Close())
-		m.walks = m.walks[1:]
-	}
-	r, s := m.reader()
-	a, b := []byte(m.key()), []byte(m.key())
-	bounds := []lsm.Range{{}, {Start: a}, {End: b}, {a, b}, {lsm.After(a), lsm.After(b)}, lsm.Prefix(a[:max(len(a)-2, 0)])}[m.rng.IntN(6)]
-	m.walks = append(m.walks, &walk{reader: r, state: slices.Clone(s.within(bounds)), Iterator: r.Iter(bounds)})
-	clear(a)
-	clear(b)
-}
-
-func (m *model) endWalks(ended func(*walk) bool) {
-	m.walks = slices.DeleteFunc(m.walks, func(w *walk) bool {
-		if ended(w) {
-			require.False(m, w.Next())
-			require.ErrorIs(m, w.Close(), lsm.ErrClosed)
-		}
-		return ended(w)
-	})
-}
-
-func (m *model) walk() {
-	if len(m.walks) == 0 {
-		return
-	}
-	i, move := m.rng.IntN(len(m.walks)), m.rng.IntN(10)
-	w, repeat := m.walks[i], 1
-	if move >= 4 {
-		repeat += m.rng.IntN([]int{1, 3, 300}[m.rng.IntN(3)])
-	}
-	for range repeat {
-		got := w.move(move, m.key())
-		if !m.ok(w.Err()) {
-			require.False(m, got)
-			_ = w.Close()
-			m.walks = slices.Delete(m.walks, i, i+1)
-			return
-		}
-		if want := w.at >= 0 && w.at < len(w.state); got != want || got && (pair{string(w.Key()), string(w.Value())}) != w.state[w.at] {
-			m.Fatalf("move %d should lead to entry %d of %d, and gave %v, %.40q", move, w.at, len(w.state), got, w.Key())
-		}
-	}
-}
-
-func (w *walk) move(move int, key string) bool {
-	fresh := !w.moved
-	w.moved = true
-	at, _ := w.state.search(key)
-	switch {
-	case move == 0:
-		w.at = 0
-		return w.First()
-	case move == 1:
-		w.at = len(w.state) - 1
-		return w.Last()
-	case move == 2:
-		w.at = at
-		return w.SeekGE([]byte(key))
-	case move == 3:
-		w.at = at - 1
-		return w.SeekLT([]byte(key))
-	case move < 7:
-		if w.at = min(w.at+1, len(w.state)); fresh {
-			w.at = 0
-		}
-		return w.Next()
-	}
-	if w.at = max(w.at-1, -1); fresh {
-		w.at = len(w.state) - 1
-	}
-	return w.Prev()
+	m.snapshots = append(m.snapshots, modelSnapshot{m.db.Snapshot(), slices.Clone(m.oracle.live())})
 }
 
 func (m *model) scanAll() {
 	r, want := m.reader()
+	if _, ok := r.(*modelTxn); ok {
+		r, want = m.db, m.oracle.live()
+	}
 	if got, err := scan(r); m.ok(err) {
 		require.Empty(m, want.diff(got))
 	}
@@ -317,7 +332,7 @@ func (m *model) restart(image *simfs.FS, p promise) {
 	require.Empty(m, m.fs.Misuse())
 	m.endWalks(func(*walk) bool { return true })
 	m.heal()
-	m.fs, m.snapshots, m.hadFaults = image, nil, false
+	m.fs, m.snapshots, m.txns, m.hadFaults = image, nil, nil, false
 	if m.hostile {
 		m.opts.Sync, m.opts.Compression = lsm.SyncMode(m.rng.IntN(3)), lsm.Compression(m.rng.IntN(3))
 	}
@@ -379,7 +394,7 @@ func (m *model) checkpoint() {
 	opts := onSim(m.fs.PowerCut(m.fork()), lsm.SyncNever)
 	opts.MustExist = true
 	db := open(m, dir, opts)
-	requireContents(m, m.oracle.state, db)
+	requireContents(m, m.oracle.live(), db)
 	require.NoError(m, db.Verify(m.Context()))
 	require.NoError(m, db.Close())
 }

@@ -1,9 +1,12 @@
 package lsm_test
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"hash/maphash"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -52,84 +55,209 @@ func (s state) hash() (h uint64) {
 	return h
 }
 
+// A value that starts with this says when its key expires, in Unix milliseconds.
+const expiryMark = "expires at "
+
+func expiring(at time.Time, value string) string {
+	return fmt.Sprintf("%s%016d%s", expiryMark, at.UnixMilli(), value)
+}
+
+func (p pair) expiry() time.Time {
+	digits, ok := strings.CutPrefix(p.value, expiryMark)
+	if !ok {
+		return time.Time{}
+	}
+	millis, _ := strconv.ParseInt(digits[:16], 10, 64)
+	return time.UnixMilli(millis)
+}
+
+func (p pair) expired(now time.Time) bool { return !p.expiry().IsZero() && !now.Before(p.expiry()) }
+
+// A write is a put, a delete or, if it has a span, a range delete.
 type write struct {
 	pair
 	delete bool
+	span   *lsm.Range
+}
+
+func putOf(key, value string) write { return write{pair: pair{key, value}} }
+
+// keys returns the range that w writes.
+func (w write) keys() lsm.Range {
+	if w.span != nil {
+		return *w.span
+	}
+	return lsm.Range{Start: []byte(w.key), End: lsm.After([]byte(w.key))}
+}
+
+// A writer is a *lsm.DB or a *lsm.Txn.
+type writer interface {
+	Put(key, value []byte) error
+	PutExpiring(key, value []byte, at time.Time) error
+	Delete(key []byte) error
+	DeleteRange(lsm.Range) error
+}
+
+func (w write) to(dst writer) error {
+	switch {
+	case w.span != nil:
+		return dst.DeleteRange(*w.span)
+	case w.delete:
+		return dst.Delete([]byte(w.key))
+	case w.expiry().IsZero():
+		return dst.Put([]byte(w.key), []byte(w.value))
+	}
+	return dst.PutExpiring([]byte(w.key), []byte(w.value), w.expiry())
+}
+
+func batchOf(writes []write) *lsm.Batch {
+	b := new(lsm.Batch)
+	for _, w := range writes {
+		switch {
+		case w.span != nil:
+			b.DeleteRange(*w.span)
+		case w.delete:
+			b.Delete([]byte(w.key))
+		default:
+			b.PutExpiring([]byte(w.key), []byte(w.value), w.expiry())
+		}
+	}
+	return b
+}
+
+// apply returns s after w, and what that took out. It may change s.
+func (s state) apply(w write) (after, removed state) {
+	start, _ := s.search(string(w.keys().Start))
+	removed = slices.Clone(s.within(w.keys()))
+	if w.delete || w.span != nil {
+		return slices.Delete(s, start, start+len(removed)), removed
+	}
+	return slices.Replace(s, start, start+len(removed), w.pair), removed
 }
 
 // An oracle knows what a store holds, and each state that a crash may leave.
 type oracle struct {
-	mu      sync.Mutex
-	state   state
-	hash    uint64
+	mu    sync.Mutex
+	state state // with what has expired since the last call of live
+	digest
 	history []moment // the first is the state at the start
 	acked   int      // the latest moment that the store has acknowledged
 	durable int      // and the latest that it has promised to be on disk
 }
 
+// A digest stands for a state.
+type digest struct {
+	hash     uint64
+	expiring state // never changed in place
+}
+
+func (d digest) hashAt(now time.Time) uint64 {
+	for _, p := range d.expiring {
+		if p.expired(now) {
+			d.hash -= p.hash()
+		}
+	}
+	return d.hash
+}
+
 // A moment is the state that a commit led to, or would have.
 type moment struct {
-	hash uint64
-	at   time.Time // when it was acknowledged; zero if it never was
+	digest
+	at time.Time // when it was acknowledged; zero if it never was
 }
 
 func newOracle(s state) *oracle {
-	return &oracle{state: slices.Clone(s), hash: s.hash(), history: []moment{{hash: s.hash()}}}
+	o := new(oracle)
+	for _, p := range s {
+		o.apply(write{pair: p})
+	}
+	o.history = []moment{{digest: o.digest}}
+	return o
 }
 
-func (o *oracle) apply(w write) (undo write) {
-	i, found := o.state.search(w.key)
-	undo = write{pair{key: w.key}, true}
-	if found {
-		undo = write{pair: o.state[i]}
-		o.hash -= o.state[i].hash()
+func (o *oracle) apply(w write) (removed state) {
+	o.state, removed = o.state.apply(w)
+	o.hash -= removed.hash()
+	if len(o.expiring.within(w.keys())) > 0 {
+		o.expiring, _ = slices.Clone(o.expiring).apply(write{span: new(w.keys())})
 	}
-	switch {
-	case w.delete && found:
-		o.state = slices.Delete(o.state, i, i+1)
-	case !w.delete && found:
-		o.state[i], o.hash = w.pair, o.hash+w.hash()
-	case !w.delete:
-		o.state, o.hash = slices.Insert(o.state, i, w.pair), o.hash+w.hash()
+	if !w.delete && w.span == nil {
+		if o.hash += w.hash(); !w.expiry().IsZero() {
+			o.expiring, _ = slices.Clone(o.expiring).apply(w)
+		}
 	}
-	return undo
+	return removed
+}
+
+// live returns what the store holds now.
+func (o *oracle) live() state {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	now := time.Now()
+	for _, p := range o.expiring {
+		if p.expired(now) {
+			o.apply(write{pair: p, delete: true})
+		}
+	}
+	return o.state
 }
 
 // commit makes the writes, as one commit, in both db and o.
 func (o *oracle) commit(db *lsm.DB, mode lsm.SyncMode, writes ...write) error {
-	var b lsm.Batch
-	var undo []write
+	return o.commitBy(mode, writes, func() error {
+		if len(writes) == 1 {
+			return writes[0].to(db)
+		}
+		return db.Write(batchOf(writes))
+	})
+}
+
+// load is commit as a bulk load, of writes that are all puts.
+func (o *oracle) load(db *lsm.DB, writes []write) error {
+	return o.commitBy(lsm.SyncAlways, writes, func() error {
+		l, distinct := db.NewLoader(), map[string]bool{}
+		defer func() { _ = l.Close() }()
+		for _, w := range writes {
+			if distinct[w.key] = true; l.PutExpiring([]byte(w.key), []byte(w.value), w.expiry()) != nil {
+				break // Commit repeats the error
+			}
+		}
+		report, err := l.Commit(context.Background())
+		if want := (lsm.LoadReport{Keys: int64(len(distinct)), Duplicates: int64(len(writes) - len(distinct))}); err == nil && report != want {
+			err = fmt.Errorf("the load reports %+v, not %+v", report, want)
+		}
+		return err
+	})
+}
+
+func (o *oracle) commitBy(mode lsm.SyncMode, writes []write, commit func() error) error {
+	var removed []state
 	o.mu.Lock()
 	for _, w := range writes {
-		if undo = append(undo, o.apply(w)); w.delete {
-			b.Delete([]byte(w.key))
-		} else {
-			b.Put([]byte(w.key), []byte(w.value))
-		}
+		removed = append(removed, o.apply(w))
 	}
-	o.history = append(o.history, moment{hash: o.hash})
+	o.history = append(o.history, moment{digest: o.digest})
 	o.mu.Unlock()
 
-	var err error
-	switch w := writes[0]; {
-	case len(writes) > 1:
-		err = db.Write(&b)
-	case w.delete:
-		err = db.Delete([]byte(w.key))
-	default:
-		err = db.Put([]byte(w.key), []byte(w.value))
-	}
+	err := commit()
 
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if err != nil {
-		for _, w := range slices.Backward(undo) {
-			o.apply(w)
+		for i, w := range slices.Backward(writes) {
+			o.apply(write{span: new(w.keys())})
+			for _, p := range removed[i] {
+				o.apply(write{pair: p})
+			}
+		}
+		if errors.Is(err, lsm.ErrConflict) {
+			o.history = o.history[:len(o.history)-1]
 		}
 		return err
 	}
 	o.acked = len(o.history) - 1
-	if o.history[o.acked].at = time.Now(); mode == lsm.SyncAlways {
+	// A commit of empty ranges alone is none, and syncs nothing.
+	if o.history[o.acked].at = time.Now(); mode == lsm.SyncAlways && batchOf(writes).Len() > 0 {
 		o.durable = o.acked
 	}
 	return nil
@@ -171,11 +299,11 @@ func (o *oracle) afterPowerCut(interval time.Duration) promise {
 func (o *oracle) allows(p promise, got state) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	h := got.hash()
+	h, now := got.hash(), time.Now()
 	for i, m := range slices.Backward(o.history) {
-		if m.hash == h && i >= int(p) {
+		if m.hashAt(now) == h && i >= int(p) {
 			return nil
-		} else if m.hash == h {
+		} else if m.hashAt(now) == h {
 			return fmt.Errorf("the store went back to commit %d, though %d was promised", i, p)
 		}
 	}

@@ -90,6 +90,9 @@ func TestARebuildAfterAnyKillKeepsEveryAcknowledgedWrite(t *testing.T) {
 				_, err := repair(t, i.fs)
 				require.NoError(t, err, "after %v", i.after)
 				got := contents(t, openTiny(t, i.fs, lsm.SyncNever))
+				if o.allows(i.promise, got) == nil { // perhaps with a load that had its receipt, and no more
+					continue
+				}
 				for _, p := range want { // the report warns that a deleted key may be back
 					j, found := got.search(p.key)
 					require.True(t, found && got[j] == p, "%q after %v", p.key, i.after)

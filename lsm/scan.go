@@ -40,6 +40,7 @@ type scan struct {
 	values       values.Reader
 
 	firstDead, lastDead []byte
+	dead                int // how many the last move passed
 }
 
 type runCursor struct {
@@ -154,8 +155,8 @@ const (
 
 // live returns e or, if that is dead, the next live entry in the range, or nil.
 func (s *scan) live(e *kv.Entry, m move) (*kv.Entry, error) {
-	dead, since, own := 0, int64(math.MinInt64), false
-	for ; e != nil; dead++ {
+	since, own := int64(math.MinInt64), false
+	for s.dead = 0; e != nil; s.dead++ {
 		if m.backward && bytes.Compare(e.Key, s.Start) < 0 || !m.backward && !kv.Below(e.Key, s.End) {
 			e = nil
 			break
@@ -168,7 +169,7 @@ func (s *scan) live(e *kv.Entry, m move) (*kv.Entry, error) {
 		if span == nil && e.Live(s.now) {
 			break
 		}
-		if s.lastDead = append(s.lastDead[:0], e.Key...); dead == 0 {
+		if s.lastDead = append(s.lastDead[:0], e.Key...); s.dead == 0 {
 			s.firstDead = append(s.firstDead[:0], e.Key...)
 		}
 		// What a transaction has deleted may be live in the store.
@@ -188,7 +189,7 @@ func (s *scan) live(e *kv.Entry, m move) (*kv.Entry, error) {
 		}
 	}
 	err := s.merged.Err()
-	if err == nil && !own && (m.seek && dead >= deadPerSeek || dead >= deadPerStep) {
+	if err == nil && !own && (m.seek && s.dead >= deadPerSeek || s.dead >= deadPerStep) {
 		s.propose(m, since)
 	}
 	return e, err

@@ -6,7 +6,7 @@ import "github.com/varve/varve/kv"
 // [start, end), and how many each stands for. A nil end is unbounded. It may miss
 // the last few keys added.
 func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weight float64)) {
-	const enough = 100
+	const enough = 400
 	var before [maxHeight]ref
 	t.search(start, &before)
 	var nodes []ref
