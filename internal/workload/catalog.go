@@ -39,6 +39,7 @@ type planner func(s *store, cfg *Config, ops int64) task
 var catalog = []workload{
 	{name: "fillseq", about: "single puts, in key order", plan: fill(false, 1), fresh: true, threads: 1},
 	{name: "fillbatch", about: "batches of 1,000 puts, in random order", plan: fill(true, batchLen), fresh: true, threads: 1},
+	{name: "fillload", about: "one bulk load, in random order", plan: fillLoad, fresh: true, threads: 1, pinned: true},
 	{name: "fillrandom", about: "single puts, in random order", plan: fill(true, 1), fresh: true, threads: 1},
 	{name: "readrandom", about: "uniform gets", plan: mix{get: 100}.plan, threads: 2},
 	{name: "readzipf", about: "skewed gets", plan: mix{get: 100, skew: zipfian}.plan, threads: 2},

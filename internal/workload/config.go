@@ -57,6 +57,9 @@ func (c *Config) Validate() error {
 		if !ok {
 			return fmt.Errorf("unknown workload %q; --help lists them", name)
 		}
+		if name == "fillload" && (c.Duration > 0 || c.Rate > 0) {
+			return errors.New("fillload is one commit, so it takes neither --duration nor --rate; size it with --keys")
+		}
 		if w.data == treeData && c.Files == "" {
 			return fmt.Errorf("%s needs --files DIR", name)
 		}

@@ -30,6 +30,12 @@ type Engine interface {
 	Close() error
 }
 
+// A BulkEngine has a faster way than batches to take in a whole data set.
+type BulkEngine interface {
+	// NewLoad returns a Batch of any size, which is committed once.
+	NewLoad() Batch
+}
+
 // A Batch gathers puts for one goroutine.
 type Batch interface {
 	Put(key, value []byte) error

@@ -52,6 +52,37 @@ func fill(shuffled bool, perBatch int64) planner {
 	}
 }
 
+// fillLoad is a random fill as one bulk load or, for an engine that has none, in
+// batches.
+func fillLoad(s *store, cfg *Config, ops int64) task {
+	t := fill(true, batchLen)(s, cfg, ops)
+	engine, ok := s.engine.(BulkEngine)
+	if !ok {
+		return t
+	}
+	batch := t.step
+	t.step = func(w *worker) (int64, error) {
+		if w.batch == nil {
+			w.batch = &wholeLoad{engine.NewLoad(), w}
+		}
+		return batch(w)
+	}
+	return t
+}
+
+// A wholeLoad commits only with its worker's last batch.
+type wholeLoad struct {
+	Batch
+	w *worker
+}
+
+func (l *wholeLoad) Commit() error {
+	if l.w.quota-l.w.ops > batchLen {
+		return nil
+	}
+	return l.Batch.Commit()
+}
+
 // queue leaves a growing run of tombstones in front of the only live key, which
 // an iterator that starts from the beginning has to get past.
 func queue(s *store, _ *Config, ops int64) task {

@@ -1,6 +1,7 @@
 package workload
 
 import (
+	"context"
 	"errors"
 
 	"github.com/varve/varve/lsm"
@@ -57,4 +58,13 @@ func (b *varveBatch) Put(key, value []byte) error {
 func (b *varveBatch) Commit() error {
 	defer b.batch.Reset()
 	return b.db.Write(&b.batch)
+}
+
+func (v varve) NewLoad() Batch { return varveLoad{v.NewLoader()} }
+
+type varveLoad struct{ *lsm.Loader }
+
+func (l varveLoad) Commit() error {
+	_, err := l.Loader.Commit(context.Background())
+	return err
 }
