@@ -59,7 +59,7 @@ func (x index) separator(i int) []byte { return append(bytes.Clone(x.prefix()), 
 func (x index) extent(i int) frame.Extent {
 	base := int64(binary.LittleEndian.Uint64(x[8:]))
 	start, end := x.span(i, 8)
-	return frame.Extent{base + int64(start), base + int64(end)}
+	return frame.Extent{Start: base + int64(start), End: base + int64(end)}
 }
 
 // valid reports whether the other methods are safe to call.
