@@ -169,7 +169,11 @@ func (f *File) Verify(ctx context.Context, report func(error)) error {
 		return err
 	}
 	for _, offset := range []int64{0, f.Size - wire.StampBytes} {
-		if _, err := format.ReadStamp(f.Source, offset, f.ID); note(err) != nil {
+		stamp, err := format.ReadStamp(f.Source, offset, f.ID)
+		if err == nil && offset+wire.StampBytes == f.Size && stamp.B != uint64(f.Size) {
+			err = f.Corrupt(f.Size, "the file has the wrong length")
+		}
+		if note(err) != nil {
 			return err
 		}
 	}
