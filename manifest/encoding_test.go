@@ -14,12 +14,20 @@ import (
 )
 
 func sample() *Version {
-	return &Version{
-		NextNumber: 9, FlushedSeq: 300,
+	v := &Version{
+		NextNumber: 13, FlushedSeq: 300,
 		Logs:   []File{file(7), {Number: 8, ID: 88}},
 		Level0: []*Table{table(5, 3, 9), table(4, 0, 5)},
 		Deeper: [Levels]Run{Levels - 1: {table(2, 0, 0), table(1, 1, 9)}},
 	}
+	flushed, loaded := v.Level0, v.Deeper[Levels-1]
+	flushed[0].Garbage = Garbage{DeadBytes: 3, Expiring: []Expiry{{At: -7}, {At: 20, Bytes: 5}, {At: kv.Never - 1, Bytes: 6}}}
+	flushed[0].Values, flushed[0].LargestValue = []ValueFile{{file(10), 4}, {file(11), 9}}, 9
+	flushed[1].Properties = kv.Properties{Smallest: key(0), Largest: key(5), MinSeq: 1, MaxSeq: 1, Spans: 2}
+	flushed[1].HiddenBytes = 1 << 40
+	loaded[1].Values, loaded[1].LargestValue = []ValueFile{{file(10), 30}}, 10
+	loaded[0].Receipt, loaded[1].Receipt = file(12), file(12)
+	return v
 }
 
 func read(data []byte) (*Version, error) {
@@ -73,6 +81,20 @@ func TestManifestHasTheDocumentedLayout(t *testing.T) {
 	require.Equal(t, v, mustRead(t, seal([]byte(record))))
 }
 
+func TestGarbageValuesAndReceiptHaveTheDocumentedLayout(t *testing.T) {
+	record := "\x01\x02" + "\x09\x00" +
+		"\x04\x05" + "\x01\x03\x03\x21\x7f" +
+		"\x03\x25" + "\x01\x03\x02\x16\x66" + "\x02\x0c\x00\x01\x03\x01\x04\x01\x09\x05\x04\x03\x46\x07" +
+		"\x03\x05\x0a\x0b\x01\x0c\x0d" + "\x04\x04\x0e\x01\x03\x0f" + "\x05\x03\x04\x2c\x28"
+	all := table(2, 3, 4)
+	all.ID, all.Spans, all.Receipt = 22, 7, File{Number: 4, ID: 44, Size: 40}
+	all.Garbage = Garbage{DeadBytes: 10, HiddenBytes: 11, Expiring: []Expiry{{At: 12, Bytes: 13}}}
+	all.LargestValue, all.Values = 14, []ValueFile{{File{Number: 3, ID: 33, Size: 127}, 15}}
+	v := &Version{NextNumber: 9, Level0: []*Table{all}}
+	require.Equal(t, record, string(recordOf(v)))
+	require.Equal(t, v, mustRead(t, seal([]byte(record))))
+}
+
 func TestAnyBadBitOrWrongLengthIsDamage(t *testing.T) {
 	good := sample().Encode()
 	require.Equal(t, sample(), mustRead(t, good))
@@ -119,16 +141,21 @@ func TestImpossibleVersionIsDamageDespiteItsChecksum(t *testing.T) {
 		return recordOf(v)
 	}
 	for name, record := range map[string][]byte{
-		"number used twice":    spoiled(func(v *Version) { v.Logs[0].Number = 5 }),
-		"number not yet given": spoiled(func(v *Version) { v.NextNumber = 8 }),
-		"no id":                spoiled(func(v *Version) { v.Level0[0].ID = 0 }),
-		"negative size":        spoiled(func(v *Version) { v.Logs[0].Size = -1 }),
-		"seq too high":         spoiled(func(v *Version) { v.FlushedSeq = kv.MaxSeq + 1 }),
-		"shared key":           spoiled(func(v *Version) { v.Deeper[1] = Run{table(3, 1, 2), table(6, 2, 3)} }),
-		"out of order":         spoiled(func(v *Version) { slices.Reverse(v.Deeper[Levels-1]) }),
-		"no such level":        append(recordOf(sample()), tableField(Levels, nil)...),
-		"no properties":        wire.AppendField(recordOf(sample()), tagTable, appendFile(nil, tagFile, file(6))),
-		"field cut short":      append(recordOf(sample()), tagLog, 5),
+		"number used twice":        spoiled(func(v *Version) { v.Logs[0].Number = 5 }),
+		"number not yet given":     spoiled(func(v *Version) { v.NextNumber = 12 }),
+		"no id":                    spoiled(func(v *Version) { v.Level0[0].ID = 0 }),
+		"negative size":            spoiled(func(v *Version) { v.Logs[0].Size = -1 }),
+		"seq too high":             spoiled(func(v *Version) { v.FlushedSeq = kv.MaxSeq + 1 }),
+		"shared key":               spoiled(func(v *Version) { v.Deeper[1] = Run{table(3, 1, 2), table(6, 2, 3)} }),
+		"out of order":             spoiled(func(v *Version) { slices.Reverse(v.Deeper[Levels-1]) }),
+		"value file is a table":    spoiled(func(v *Version) { v.Level0[0].Values[1].File = file(4) }),
+		"two receipts, one number": spoiled(func(v *Version) { v.Deeper[Levels-1][0].Receipt.ID++ }),
+		"unlisted value file":      append(recordOf(sample()), tableField(0, wire.AppendField(nil, tagPointers, []byte{1, 1, 3, 1}))...),
+		"receipt with no id":       append(recordOf(sample()), tableField(0, appendFile(nil, tagReceipt, File{Number: 3}))...),
+		"endless expiries":         append(recordOf(sample()), tableField(0, wire.AppendField(nil, tagGarbage, wire.AppendUvarints(nil, 0, 0, 1<<60)))...),
+		"no such level":            append(recordOf(sample()), tableField(Levels, nil)...),
+		"no properties":            wire.AppendField(recordOf(sample()), tagTable, appendFile(nil, tagFile, file(6))),
+		"field cut short":          append(recordOf(sample()), tagLog, 5),
 	} {
 		_, err := read(seal(record))
 		require.ErrorIs(t, err, kv.ErrCorrupt, name)
@@ -149,6 +176,11 @@ func FuzzRead(f *testing.F) {
 		if err != nil {
 			require.True(t, errors.Is(err, kv.ErrCorrupt) || errors.Is(err, kv.ErrNewerFormat), err)
 			return
+		}
+		for _, table := range v.Tables {
+			if len(table.Values) == 0 {
+				table.LargestValue = 0 // it means nothing, and is not written
+			}
 		}
 		requireSameVersion(t, v, mustRead(t, v.Encode()))
 		_, err = v.Apply(Edit{})

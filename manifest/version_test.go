@@ -119,3 +119,39 @@ func TestTableMovesBetweenLevelsButIsNeverInTwo(t *testing.T) {
 	require.Empty(t, next.Level(0))
 	require.Equal(t, []*Table{moved}, next.Level(3))
 }
+
+func TestValueFilesAndReceiptsLastAsLongAsATableNeedsThem(t *testing.T) {
+	v := sample()
+	require.Equal(t, []ValueFile{{file(10), 34}, {file(11), 9}}, v.ValueFiles())
+	require.Equal(t, []File{file(12)}, v.Receipts())
+	require.Equal(t, v.TableBytes()+43, v.Weight())
+
+	v, err := v.Apply(Edit{Remove: []uint64{5, 2}})
+	require.NoError(t, err)
+	require.Equal(t, []ValueFile{{file(10), 30}}, v.ValueFiles())
+	require.Equal(t, []File{file(12)}, v.Receipts())
+
+	v, err = v.Apply(Edit{Remove: []uint64{1}})
+	require.NoError(t, err)
+	require.Empty(t, v.ValueFiles())
+	require.Empty(t, v.Receipts())
+}
+
+func TestNextNumberPassesEveryFileOfANewTable(t *testing.T) {
+	pointing, loaded := table(1, 1, 2), table(1, 1, 2)
+	pointing.Values, loaded.Receipt = []ValueFile{{file(20), 1}}, file(20)
+	for _, added := range []*Table{pointing, loaded} {
+		v, err := new(Version).Apply(Edit{Tables: []*Table{added}})
+		require.NoError(t, err)
+		require.Equal(t, uint64(21), v.NextNumber)
+	}
+}
+
+func TestBytesCountAsExpiredFromTheirTimeOn(t *testing.T) {
+	g := Garbage{Expiring: []Expiry{{At: 10}, {At: 20, Bytes: 5}, {At: 30, Bytes: 6}}}
+	for now, want := range map[int64]int64{9: 0, 10: 0, 19: 0, 20: 5, 30: 11} {
+		require.Equal(t, want, g.ExpiredBytes(now))
+		require.Equal(t, now >= 10, g.HasExpired(now))
+	}
+	require.False(t, new(Garbage).HasExpired(kv.Never))
+}

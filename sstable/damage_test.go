@@ -154,10 +154,16 @@ func TestVerifyFindsPartsThatDisagreeDespiteTheirChecksums(t *testing.T) {
 		}
 		return b.finish()
 	}
+	var spans spanBuilder
+	for _, f := range []kv.Fragment{fragment("a", "b", 1), fragment("c", "d", 1)} {
+		spans.add(f)
+		spans.finishPage()
+	}
 	otherProperties := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, numbered(1, 1).properties()))
 	for want, p := range map[string]parts{
 		"entries are out of order":                   {blocks: [][]byte{second, first}},
 		"a block disagrees with the one before":      {blocks: [][]byte{first, blockOf(0, entry("c", 3, nil))}},
+		"range deletes are out of order":             {blocks: [][]byte{first}, spans: [][]byte{spans.pages[1], spans.pages[0]}},
 		"the filter lacks a key":                     {blocks: [][]byte{first}, filter: make([]byte, 64)},
 		"the index misses a key":                     {blocks: [][]byte{first, second}, page: indexOf("b", "e")},
 		"the properties do not describe the entries": {blocks: [][]byte{first}, fields: otherProperties},

@@ -39,6 +39,8 @@ type parts struct {
 	blocks             [][]byte
 	label              *Compression // what the blocks claim to be; nil for None
 	filter, page, root []byte
+	spans              [][]byte // pages
+	spanRoot           []byte
 	fields             []byte // come after the properties, and so override them
 }
 
@@ -71,6 +73,22 @@ func (p parts) seal() []byte {
 		}
 		page.add(seen.Largest, add(frame.Data, *p.label, data, nil))
 	}
+	var spanRoot indexBuilder
+	for _, data := range p.spans {
+		var end []byte
+		if fragments, ok := spanPage(data).fragments(); ok {
+			end = spanPage(data).end()
+			for _, f := range fragments {
+				_ = seen.addFragment(f) // Verify must object to one that is refused
+			}
+		}
+		spanRoot.add(end, add(frame.Spans, None, data, nil))
+	}
+	spanRootStart := uint64(len(file))
+	if len(p.spans) > 0 {
+		add(frame.Index, None, p.spanRoot, spanRoot.finish())
+		seen.spans.Spans, seen.spans.MinSeq = max(seen.spans.Spans, 1), max(seen.spans.MinSeq, 1)
+	}
 	if seen.Entries == 0 {
 		seen.add(new(entry("", 1, nil)), 0, false)
 	}
@@ -78,9 +96,9 @@ func (p parts) seal() []byte {
 	root.add(seen.Largest, add(frame.Index, None, p.page, page.finish()))
 	rootStart := add(frame.Index, None, p.root, root.finish()).Start
 
-	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, seen.Properties))
+	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, seen.total()))
 	record = wire.AppendField(record, tagLayout,
-		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages, uint64(filter.Start)))
+		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages, spanRootStart))
 	props := add(frame.Properties, None, append(record, p.fields...), nil)
 	return format.AppendStamp(file, wire.Stamp{ID: testID, A: uint64(props.Start)})
 }
@@ -103,19 +121,23 @@ func requireFormatError(t *testing.T, err error) {
 // passes them.
 func readEveryWay(t *testing.T, data []byte, cache *Cache) (sound bool) {
 	keys := [][]byte{nil, []byte("key00001"), {0xff}}
-	_, err := Salvage(tableOf(data, nil), func(e *kv.Entry, _ bool) error {
+	saved, err := Salvage(tableOf(data, nil), func(e *kv.Entry, _ bool) error {
 		if len(keys) < 24 {
 			keys = append(keys, bytes.Clone(e.Key))
 		}
 		return nil
 	})
 	require.NoError(t, err)
+	for _, f := range saved.Fragments[:min(len(saved.Fragments), 8)] {
+		keys = append(keys, f.Start, f.End)
+	}
 	r, err := Open(tableOf(data, cache))
 	if requireFormatError(t, err); err != nil {
 		return false
 	}
 	var l Lookup
 	var c Cursor
+	var ranges Ranges
 	for _, seq := range []uint64{kv.MaxSeq, r.props.MinSeq} {
 		c.Reset(r, seq)
 		for e := c.SeekGE(nil); e != nil; e = c.Next() {
@@ -133,8 +155,17 @@ func readEveryWay(t *testing.T, data []byte, cache *Cache) (sound bool) {
 			_, err := l.In(r)
 			l.End()
 			requireFormatError(t, err)
+			_, err = deleted(&l, r, key, seq)
+			requireFormatError(t, err)
+			cover, err := ranges.Cover(r, key, seq)
+			requireFormatError(t, err)
+			require.True(t, kv.Below(key, cover.Until), "a walk over the covers would never end")
+			_, err = r.Share(key)
+			requireFormatError(t, err)
 		}
 	}
+	_, err = r.KeyAt(0.5)
+	requireFormatError(t, err)
 	damage, err := verify(r)
 	requireFormatError(t, err)
 	return err == nil && len(damage) == 0
@@ -150,7 +181,13 @@ func checkAnyTable(t *testing.T, data []byte, cache *Cache) {
 		r := open(t, data, cache)
 		m, err := scan(r, kv.AllVersions)
 		require.NoError(t, err)
-		requireReadsAs(t, m, r, rand.New(rand.NewPCG(1, 0)), 1)
+		rng := rand.New(rand.NewPCG(1, 0))
+		if len(m) > 0 {
+			requireReadsAs(t, m, r, rng, 1)
+		}
+		if _, _, saved := salvage(t, data); r.props.Spans > 0 {
+			requireCoversAs(t, saved.Fragments, r, rng, 25)
+		}
 	}
 }
 
@@ -174,6 +211,20 @@ func FuzzParts(f *testing.F) {
 	})
 }
 
+// FuzzSpans does the same for two span pages and their root.
+func FuzzSpans(f *testing.F) {
+	data := pagedSpans(f, fragment("a", "b", 300, 2), fragment("d", "e\x00", 5))
+	payload := func(i int) []byte { x := frames(data)[i]; return data[x.Start+frame.HeaderBytes : x.End] }
+	f.Add(payload(1), payload(2), []byte{})
+	f.Add(payload(2), payload(1), []byte{})
+	f.Add(payload(1), payload(2), payload(3))
+	cache, blocks := newCache(f), [][]byte{payload(0)}
+	require.Equal(f, data[:frames(data)[3].End], parts{blocks: blocks, spans: [][]byte{payload(1), payload(2)}}.seal()[:frames(data)[3].End])
+	f.Fuzz(func(t *testing.T, first, second, root []byte) {
+		checkAnyTable(t, parts{blocks: blocks, spans: [][]byte{first, second}, spanRoot: root}.seal(), cache)
+	})
+}
+
 // FuzzFile mutates whole tables, with enough blocks for reading ahead and for
 // several index pages, and then repairs the checksums and the stamps.
 func FuzzFile(f *testing.F) {
@@ -181,6 +232,8 @@ func FuzzFile(f *testing.F) {
 		f.Add(write(f, c, numbered(9, c.blockPages()*pageBytes*3/4)))
 	}
 	f.Add(write(f, None, numbered(20, 3)))
+	f.Add(write(f, None, nil, fragment("", "a", 2, 1), fragment("a", "b", 2), fragment("c", "d", 1)))
+	f.Add(pagedSpans(f, fragment("a", "b", 9, 2), fragment("b", "c", 3), fragment("d", "e", 5)))
 	var file bytes.Buffer
 	w := NewWriter(&file, WriterOptions{ID: testID})
 	for i := range uint64(8) { // a page is cut at every other block, to keep the file small

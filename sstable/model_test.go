@@ -40,11 +40,14 @@ func own(e *kv.Entry) kv.Entry {
 	return c
 }
 
-func write(t testing.TB, c Compression, entries []kv.Entry) []byte {
+func write(t testing.TB, c Compression, entries []kv.Entry, fragments ...kv.Fragment) []byte {
 	var file bytes.Buffer
 	w := NewWriter(&file, WriterOptions{ID: testID, Compression: c})
 	for i := range entries {
 		require.NoError(t, w.Add(&entries[i]))
+	}
+	for _, f := range fragments {
+		require.NoError(t, w.AddFragment(f))
 	}
 	_, err := w.Finish()
 	require.NoError(t, err)
@@ -268,6 +271,7 @@ func TestTableReadsAsASortedSlice(t *testing.T) {
 		for _, compression := range compressions {
 			seed := 1 + uint64(compression)
 			t.Run(fmt.Sprintf("%s, compression %d, seed %d", name, compression, seed), func(t *testing.T) {
+				t.Parallel()
 				rng := rand.New(rand.NewPCG(seed, 0))
 				m := c.entries(rng)
 				data := write(t, compression, m)
@@ -284,7 +288,7 @@ func TestTableReadsAsASortedSlice(t *testing.T) {
 }
 
 // requireWhole checks the readers that go through all of a table.
-func requireWhole(t *testing.T, m model, data []byte) {
+func requireWhole(t *testing.T, m model, data []byte, fragments ...kv.Fragment) {
 	r := open(t, data, nil)
 	all, err := scan(r, kv.AllVersions)
 	require.NoError(t, err)
@@ -306,7 +310,7 @@ func requireWhole(t *testing.T, m model, data []byte) {
 	saved, gaps, result := salvage(t, data)
 	require.Equal(t, m, saved)
 	require.Empty(t, gaps)
-	require.Equal(t, Salvaged{Finished: true}, result)
+	require.Equal(t, Salvaged{Finished: true, Fragments: fragments}, result)
 }
 
 func TestEntriesAtTheLimitsSurvive(t *testing.T) {
