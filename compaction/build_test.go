@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"sort"
@@ -57,16 +58,20 @@ type sketch struct {
 	size, entries    int64
 	deletes, repeats int64 // of the entries; a repeat is an older version
 	minSeq, maxSeq   uint64
+	spans, hidden    int64 // range deletes, and the bytes of older tables that it hides
+	expiring         []manifest.Expiry
+	values           []manifest.ValueFile
 }
 
 func (s sketch) table(number uint64) *manifest.Table {
 	entries, size := cmp.Or(s.entries, s.size, 1000), cmp.Or(s.size, 1000)
 	return &manifest.Table{
 		File:    manifest.File{Number: number, ID: number, Size: size},
-		Garbage: manifest.Garbage{DeadBytes: size * min(s.deletes+s.repeats, entries) / entries},
+		Garbage: manifest.Garbage{DeadBytes: size * min(s.deletes+s.repeats, entries) / entries, HiddenBytes: s.hidden, Expiring: s.expiring},
+		Values:  s.values,
 		Properties: kv.Properties{
 			Smallest: []byte(s.from), Largest: []byte(s.to), MinSeq: cmp.Or(s.minSeq, 1), MaxSeq: cmp.Or(s.maxSeq, 100),
-			Entries: entries, Keys: entries - s.repeats, Deletes: s.deletes,
+			Entries: entries, Keys: entries - s.repeats, Deletes: s.deletes, Spans: s.spans,
 		},
 	}
 }
@@ -93,6 +98,8 @@ func describe(job *Job) string {
 	switch {
 	case job == nil:
 		return "nothing"
+	case len(job.Evacuate) > 0 && !job.Move:
+		return fmt.Sprint(describe(&Job{Upper: job.Upper, Lower: job.Lower, To: job.To}), ", emptying ", slices.Sorted(maps.Keys(job.Evacuate)))
 	case job.Move:
 		return fmt.Sprintf("move %v to %d", numbers(job.Upper), job.To)
 	}

@@ -23,23 +23,30 @@ type tree struct {
 	history   map[string][]kv.Entry
 	seq       uint64
 	snapshots []uint64
+	now       int64
+	// rich makes some puts expire, and some lie in value files.
+	rich       bool
+	valueFiles map[uint64]*manifest.File
 }
 
 const (
-	treeKeys       = 500
-	treeTableBytes = 400
+	treeKeys           = 500
+	treeTableBytes     = 400
+	treeValueFileBytes = 2000
 )
 
 func treeKey(i int) string { return fmt.Sprintf("%03d", i%treeKeys) }
 
 func (tr *tree) policy(mood Mood) Policy {
-	return Policy{MemtableBytes: 40, TableBytes: treeTableBytes, Mood: mood, OldestSeq: tr.readers()[0]}
+	return Policy{
+		MemtableBytes: 40, TableBytes: treeTableBytes, ValueFileBytes: treeValueFileBytes, Mood: mood, OldestSeq: tr.readers()[0], Now: tr.now,
+	}
 }
 
 func (tr *tree) readers() []uint64 { return append(slices.Clone(tr.snapshots), kv.MaxSeq) }
 
 // write cuts entries into tables, between keys.
-func (tr *tree) write(entries []kv.Entry) (run manifest.Run) {
+func (tr *tree) write(entries []kv.Entry, older []manifest.Run, evacuate map[uint64]bool) (run manifest.Run) {
 	for len(entries) > 0 {
 		s := sketch{from: string(entries[0].Key), minSeq: kv.MaxSeq}
 		for _, e := range entries {
@@ -54,7 +61,10 @@ func (tr *tree) write(entries []kv.Entry) (run manifest.Run) {
 			s.to, s.minSeq, s.maxSeq = string(e.Key), min(s.minSeq, e.Seq), max(s.maxSeq, e.Seq)
 			s.entries, s.size = s.entries+1, s.size+int64(len(e.Key)+len(e.Value)+8)
 		}
-		run = append(run, s.table(uint64(len(tr.contents))))
+		s.values = tr.putApart(entries[:s.entries], evacuate)
+		table := s.table(uint64(len(tr.contents)))
+		table.Garbage = tr.garbage(entries[:s.entries], older)
+		run = append(run, table)
 		tr.contents, entries = append(tr.contents, entries[:s.entries]), entries[s.entries:]
 	}
 	return run
@@ -67,23 +77,27 @@ func (tr *tree) apply(e manifest.Edit) {
 	tr.check(tr.rng.IntN(treeKeys), 10)
 }
 
+func (tr *tree) find(runs []manifest.Run, key []byte, seq uint64) (found *kv.Entry) {
+	for _, run := range runs {
+		if at := run.Search(key); found == nil && at < len(run) {
+			found = lookUp(tr.contents[run[at].Number], key, seq)
+		}
+	}
+	return found
+}
+
 func (tr *tree) check(firstKey, keys int) {
 	valueOf := func(e *kv.Entry) string {
-		if e == nil {
+		if e == nil || !e.Live(tr.now) {
 			return ""
 		}
-		return string(e.Value)
+		return fmt.Sprint("the write at ", e.Seq)
 	}
 	runs := tr.v.Runs()
 	for _, seq := range tr.readers() {
 		for i := range keys {
 			key := []byte(treeKey(firstKey + i))
-			var found *kv.Entry
-			for _, run := range runs {
-				if at := run.Search(key); found == nil && at < len(run) {
-					found = lookUp(tr.contents[run[at].Number], key, seq)
-				}
-			}
+			found := tr.find(runs, key, seq)
 			if want, got := valueOf(lookUp(tr.history[string(key)], key, seq)), valueOf(found); want != got {
 				require.Equal(tr.t, want, got, "key %s at %d", key, seq)
 			}
@@ -98,9 +112,13 @@ func (tr *tree) flush(deletePercent int) {
 		tr.seq++
 		key := treeKey(first + tr.rng.IntN(width))
 		e := entry(key, tr.seq, tr.rng.IntN(100) < deletePercent)
+		if tr.rich && e.Kind == kv.Put {
+			tr.enrich(&e)
+		}
 		entries, tr.history[key] = append(entries, e), slices.Insert(tr.history[key], 0, e)
 	}
-	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries))})
+	tr.now++
+	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries), tr.v.Runs(), nil)})
 }
 
 // do may give up between slices, if it may fail.
@@ -117,11 +135,11 @@ func (tr *tree) do(job *Job, mayFail bool) {
 		})
 	})
 	for i, part := range parts {
-		m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: tr.v.Deeper[job.To+1:]}
+		m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: tr.v.Deeper[job.To+1:], Now: tr.now}
 		for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
 			m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
 		}
-		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m).entries)}
+		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m).entries, m.Older, job.Evacuate)}
 		if i == len(parts)-1 {
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
 		}
@@ -161,7 +179,10 @@ func (tr *tree) churn(flushes, deletePercent int) {
 }
 
 func newTree(t *testing.T, rng *rand.Rand) *tree {
-	return &tree{t: t, rng: rng, v: new(manifest.Version), contents: make([][]kv.Entry, 1), history: map[string][]kv.Entry{}}
+	return &tree{
+		t: t, rng: rng, v: new(manifest.Version), contents: make([][]kv.Entry, 1),
+		history: map[string][]kv.Entry{}, valueFiles: map[uint64]*manifest.File{},
+	}
 }
 
 func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
