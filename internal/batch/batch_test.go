@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/memtable"
 )
@@ -15,7 +16,11 @@ import (
 func build(ops ...kv.Entry) Batch {
 	var b Batch
 	for _, op := range ops {
-		b.Add(op.Kind, op.Key, op.Value)
+		if op.Kind == kv.ExpiringPut && op.Valid() {
+			b.AddExpiring(op.Key, op.Payload(), op.Expiry())
+		} else {
+			b.Add(op.Kind, op.Key, op.Value)
+		}
 	}
 	return b
 }
@@ -26,6 +31,14 @@ func sample() Batch {
 		kv.Entry{Kind: kv.Delete, Key: []byte("bc")},
 		kv.Entry{Kind: kv.Put},
 	)
+}
+
+func newerKinds() Batch {
+	var b Batch
+	b.AddExpiring([]byte("a"), []byte("one"), 0x0102)
+	b.Add(kv.DeleteRange, []byte("b"), []byte("c"))
+	b.Add(kv.DeleteRange, nil, nil)
+	return b
 }
 
 // applied returns what b adds to a memtable, in the order of the writes.
@@ -44,11 +57,22 @@ func applied(t *testing.T, b *Batch, seq uint64) []kv.Entry {
 		own.Key, own.Value = append([]byte{}, e.Key...), append([]byte{}, e.Value...)
 		entries[e.Seq-seq] = own
 	}
+	// A memtable cannot list its range deletes, so it is asked about each.
+	var e kv.Entry
+	for d, i := (wire.Decoder{Rest: b.Data}), uint64(0); len(d.Rest) > 0; i++ {
+		if Next(&d, &e); e.Kind == kv.DeleteRange {
+			c, err := mem.Ranges().Cover(e.Key, seq+i)
+			require.NoError(t, err)
+			entries[i] = kv.Entry{Key: append([]byte{}, c.Start...), Value: append([]byte{}, c.End...), Seq: c.Seq, Kind: e.Kind}
+		}
+	}
 	return entries
 }
 
 func TestBatchHasTheDocumentedLayout(t *testing.T) {
 	require.Equal(t, "\x01\x01a\x03one"+"\x00\x02bc"+"\x01\x00\x00", string(sample().Data))
+	require.Equal(t, "\x02\x01a\x0b\x02\x01\x00\x00\x00\x00\x00\x00one"+"\x05\x01b\x01c"+"\x05\x00\x00", string(newerKinds().Data))
+	require.Equal(t, memtable.Load{Entries: 3, Bytes: 14, Spans: 2}, newerKinds().Load)
 }
 
 func TestJoinedBatchesParseAndApplyAsOne(t *testing.T) {
@@ -63,8 +87,13 @@ func TestJoinedBatchesParseAndApplyAsOne(t *testing.T) {
 		ops := make([]kv.Entry, 1+rng.IntN(1+int(seed)))
 		for i := range ops {
 			ops[i] = kv.Entry{Kind: kv.Delete, Key: blob(), Value: []byte{}, Seq: firstSeq + uint64(i)}
-			if rng.IntN(2) == 0 {
-				ops[i].Kind, ops[i].Value = kv.Put, blob()
+			switch op := &ops[i]; rng.IntN(6) {
+			case 0, 1:
+				op.Kind, op.Value = kv.Put, blob()
+			case 2:
+				op.Kind, op.Value = kv.ExpiringPut, append(kv.AppendExpiry(nil, int64(rng.Uint64())), blob()...)
+			case 3:
+				op.Kind, op.Value = kv.DeleteRange, [][]byte{{}, kv.After(op.Key)}[rng.IntN(2)]
 			}
 		}
 		joined.Reset()
@@ -74,7 +103,7 @@ func TestJoinedBatchesParseAndApplyAsOne(t *testing.T) {
 		parsed, err := Parse(joined.Data)
 		require.NoError(t, err, "seed %d", seed)
 		require.Equal(t, joined, parsed, "seed %d", seed)
-		require.Equal(t, slices.ContainsFunc(ops, func(e kv.Entry) bool { return e.Kind == kv.Put }), parsed.HasPuts)
+		require.Equal(t, slices.ContainsFunc(ops, func(e kv.Entry) bool { return e.Kind == kv.Put || e.Kind == kv.ExpiringPut }), parsed.HasPuts)
 		require.Equal(t, ops, applied(t, &parsed, firstSeq), "seed %d", seed)
 	}
 }
@@ -90,14 +119,24 @@ func TestBatchCutInsideAnOperationIsMalformed(t *testing.T) {
 	}
 }
 
-func TestKeyOverTheLimitIsMalformed(t *testing.T) {
-	_, err := Parse(build(kv.Entry{Kind: kv.Delete, Key: make([]byte, kv.MaxKeyBytes+1)}).Data)
-	require.ErrorIs(t, err, ErrMalformed)
+func TestOperationThatNoCommitHasIsMalformed(t *testing.T) {
+	for name, op := range map[string]kv.Entry{
+		"long key":         {Kind: kv.Delete, Key: make([]byte, kv.MaxKeyBytes+1)},
+		"long start":       {Kind: kv.DeleteRange, Key: make([]byte, kv.MaxBoundBytes+1)},
+		"long end":         {Kind: kv.DeleteRange, Value: make([]byte, kv.MaxBoundBytes+1)},
+		"empty range":      {Kind: kv.DeleteRange, Key: []byte("a"), Value: []byte("a")},
+		"short expiry":     {Kind: kv.ExpiringPut, Value: make([]byte, kv.ExpiryBytes-1)},
+		"pointer":          {Kind: kv.Pointer, Value: make([]byte, 4)},
+		"expiring pointer": {Kind: kv.ExpiringPointer, Value: make([]byte, 12)},
+	} {
+		_, err := Parse(build(op).Data)
+		require.ErrorIs(t, err, ErrMalformed, name)
+	}
 }
 
 func TestUnknownKindIsANewerFormatWhateverFollowsIt(t *testing.T) {
 	for _, rest := range []string{"", "\x01k\x01v", "\xff\xff"} {
-		_, err := Parse(append(sample().Data, "\x0f"+rest...))
+		_, err := Parse(append(sample().Data, "\x06"+rest...))
 		require.ErrorIs(t, err, kv.ErrNewerFormat)
 	}
 }
@@ -106,6 +145,7 @@ func TestUnknownKindIsANewerFormatWhateverFollowsIt(t *testing.T) {
 // for, and means the same when it is encoded again.
 func FuzzParse(f *testing.F) {
 	f.Add(sample().Data)
+	f.Add(newerKinds().Data)
 	f.Add(build(kv.Entry{Kind: kv.Put, Key: make([]byte, 200), Value: make([]byte, 300)}).Data)
 	f.Add([]byte("\x01\x00\xff\xff\xff\xff\x01"))
 	f.Fuzz(func(t *testing.T, data []byte) {

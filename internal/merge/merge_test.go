@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sort"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -27,7 +28,10 @@ func entry(key string, seq uint64, child int) kv.Entry {
 	return kv.Entry{Key: []byte(key), Value: []byte{byte(child)}, Seq: seq, Kind: []kv.Kind{kv.Delete, kv.Put}[seq%2]}
 }
 
-var keys = []string{"", "\x00", "a", "a\x00", "a\x00\x00", "ab", "b", "c", "d", "e", "\xff"}
+// There are enough keys for more than fewChildren children each to be on its own.
+var keys = append([]string{"", "\x00", "a", "a\x00", "a\x00\x00", "ab", "\xff"}, strings.Split("bcdefghijklmnopqrstu", "")...)
+
+var widths = []int{0, 1, 2, 3, 4, 6, fewChildren + 1, 30}
 
 var errBroken = errors.New("broken child")
 
@@ -113,7 +117,7 @@ func randomMove(rng *rand.Rand, model *sliceCursor) func(kv.Cursor) *kv.Entry {
 func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
 	forSeeds(t, 30, func(t *testing.T, rng *rand.Rand) {
 		var c Cursor
-		for n := range 7 {
+		for _, n := range widths {
 			children, model := deal(rng, n, kv.MaxSeq)
 			c.Reset(children, kv.MaxSeq)
 			for step := range 60 {
@@ -131,7 +135,7 @@ func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
 
 func TestAllVersionsComeThroughNewestFirst(t *testing.T) {
 	forSeeds(t, 50, func(t *testing.T, rng *rand.Rand) {
-		children, model := deal(rng, 1+rng.IntN(6), kv.AllVersions)
+		children, model := deal(rng, widths[rng.IntN(len(widths))], kv.AllVersions)
 		var c Cursor
 		c.Reset(children, kv.AllVersions)
 		for _, start := range [][]byte{[]byte(keys[rng.IntN(len(keys))]), nil} {
@@ -142,6 +146,58 @@ func TestAllVersionsComeThroughNewestFirst(t *testing.T) {
 		}
 		require.NoError(t, c.Err())
 	})
+}
+
+func TestOfTwoCopiesOfAWriteTheTombstoneComesSecond(t *testing.T) {
+	copies := []kv.Entry{{Key: []byte("a"), Seq: 1, Kind: kv.Put}, {Key: []byte("a"), Seq: 1, Kind: kv.Delete}}
+	for first := range copies {
+		var c Cursor
+		c.Reset([]kv.Cursor{&sliceCursor{entries: copies[first:][:1]}, &sliceCursor{entries: copies[1-first:][:1]}}, kv.AllVersions)
+		require.Equal(t, &copies[0], c.SeekGE(nil))
+		require.Equal(t, &copies[1], c.Next())
+	}
+}
+
+func TestSkipTakesOnlyTheLaterChildrenOutOfARange(t *testing.T) {
+	forSeeds(t, 200, func(t *testing.T, rng *rand.Rand) {
+		children, model := deal(rng, widths[rng.IntN(len(widths))], kv.MaxSeq)
+		var c Cursor
+		c.Reset(children, kv.MaxSeq)
+		backward, step := rng.IntN(2) == 0, kv.Cursor.Next
+		want, got := model.SeekGE(nil), c.SeekGE(nil)
+		if backward {
+			want, got, step = model.Last(), c.Last(), kv.Cursor.Prev
+		}
+		for require.Equal(t, want, got); want != nil; require.Equal(t, want, got) {
+			if rng.IntN(3) > 0 {
+				want, got = step(model), step(&c)
+				continue
+			}
+			at, first := bytes.Clone(want.Key), rng.IntN(len(children)+1)
+			start, end := min(keys[rng.IntN(len(keys))], string(at)), []byte(max(keys[rng.IntN(len(keys))], string(kv.After(at))))
+			if rng.IntN(8) == 0 {
+				end = nil
+			}
+			model.entries = slices.DeleteFunc(model.entries, func(e kv.Entry) bool {
+				return int(e.Value[0]) >= first && string(e.Key) >= start && kv.Below(e.Key, end)
+			})
+			if want, got = model.SeekGE(at), c.Skip(first, []byte(start), end); backward {
+				want = model.SeekLT(kv.After(at))
+			}
+		}
+		require.NoError(t, c.Err())
+	})
+}
+
+func TestAChildsErrorDuringSkipEndsTheCursor(t *testing.T) {
+	child := func(key string, failIn int) kv.Cursor {
+		return &sliceCursor{entries: []kv.Entry{entry(key, 1, 0), entry("z", 1, 0)}, failIn: failIn}
+	}
+	var c Cursor
+	c.Reset([]kv.Cursor{child("a", 0), child("b", 2), child("c", 0)}, kv.MaxSeq)
+	require.NotNil(t, c.SeekGE(nil))
+	require.Nil(t, c.Skip(1, []byte("a"), []byte("d")))
+	require.ErrorIs(t, c.Err(), errBroken)
 }
 
 func TestAChildsErrorEndsTheCursorUntilReset(t *testing.T) {
