@@ -37,7 +37,7 @@ func TestEveryEngineAnswersCorrectlyInAProcessOfItsOwn(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
 			out, err := bench(t, "--engines", name, "--runs=1", "--keys=2500", "--dir", dir, "--files=.",
-				"--rows=readrandom,readmissing,scan50,readreverse,queue,filesscan,written")
+				"--rows=readrandom,readmissing,scan50,readreverse,queue,filesscan,written,recover,ycsbe")
 			require.NoError(t, err)
 			assert.Regexp(t, `\| readrandom +\| ops/s +\| +[1-9]`, out)
 			left, err := os.ReadDir(dir)
@@ -67,10 +67,11 @@ func TestTheLeadIsTheMedianAgainstTheBestPeer(t *testing.T) {
 | fillrandom | ops/s       |     600 |     200 |       100 |               3.00x |
 | stall      | longest put | 4.00 ms | 9.00 ms |   2.00 ms |               0.50x |
 `)
+	assert.Regexp(t, `>stall<.*#c1440e.*>0.50x<`, c.chart(), "a loss stands out")
 }
 
 func TestABadFlagIsRefusedBeforeAnythingRuns(t *testing.T) {
-	for _, args := range [][]string{{"--rows", "nope"}, {"--engines", "nope"}, {"--engines", "varve,varve"}, {"--runs", "0"}, {"--keys", "0"}} {
+	for _, args := range [][]string{{"--rows", "nope"}, {"--engines", "nope"}, {"--engines", "varve,varve"}, {"--runs", "0"}, {"--cases", "nope"}, {"--keys", "0"}} {
 		_, err := bench(t, args...)
 		assert.ErrorContains(t, err, args[0])
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -30,7 +31,7 @@ func (c *comparison) run(ctx context.Context, log io.Writer) error {
 		for i := range c.engines {
 			name := c.engines[(run+i)%len(c.engines)]
 			_, _ = fmt.Fprintf(log, "run %d of %d: %s\n", run+1, c.runs, name) // a run should outlive its display
-			results, err := runChild(ctx, name, c.config, log)
+			results, err := c.runEngine(ctx, name, log)
 			if err != nil {
 				return fmt.Errorf("%s: %w", name, err)
 			}
@@ -40,48 +41,67 @@ func (c *comparison) run(ctx context.Context, log io.Writer) error {
 	return nil
 }
 
+func (c *comparison) runEngine(ctx context.Context, name string, log io.Writer) ([]workload.Result, error) {
+	cfg := c.config
+	switch name {
+	case rocksDB:
+		return runRocksDB(ctx, cfg)
+	case "bbolt": // whose single puts would take many minutes
+		cfg.FillLimit = cfg.Limit
+	}
+	return runChild(ctx, name, cfg, log)
+}
+
+// median is NaN if the engine has no figure for the row.
 func (c *comparison) median(engine string, r row) float64 {
 	var figures []float64
 	for _, result := range c.results[engine] {
-		if result.Name == r.workload {
+		if result.Name == r.workload && (engine != rocksDB || r.name == r.workload) {
 			figures = append(figures, r.of(&result))
 		}
 	}
-	slices.Sort(figures)
+	if slices.Sort(figures); len(figures) == 0 {
+		return math.NaN()
+	}
 	return (figures[(len(figures)-1)/2] + figures[len(figures)/2]) / 2
 }
 
-// lead is how many times better varve is than the best peer: below 1, it lost.
-func (c *comparison) lead(r row) string {
+// lead is how many times better varve is than the best LSM peer: below 1, it
+// lost. It is NaN if there is nothing to compare.
+func (c *comparison) lead(r row) float64 {
 	var leads []float64
-	for _, peer := range c.engines {
-		if peer == subject {
-			continue
+	for _, name := range c.engines {
+		if e, _ := findEngine(name); e.peer {
+			lead := c.median(subject, r) / c.median(name, r)
+			if r.lessIsBetter {
+				lead = 1 / lead
+			}
+			leads = append(leads, lead)
 		}
-		lead := c.median(subject, r) / c.median(peer, r)
-		if r.lessIsBetter {
-			lead = 1 / lead
-		}
-		leads = append(leads, lead)
 	}
-	return report.Number(slices.Min(leads)) + "x"
+	if len(leads) == 0 {
+		return math.NaN()
+	}
+	return slices.Min(leads)
+}
+
+func times(lead float64) string { return report.Number(lead) + "x" }
+
+func cell(figure float64, format func(float64) string) string {
+	if math.IsNaN(figure) {
+		return ""
+	}
+	return format(figure)
 }
 
 func (c *comparison) markdown() string {
-	contested := len(c.engines) > 1 && slices.Contains(c.engines, subject)
-	cells := [][]string{append([]string{"row", "measure"}, c.engines...)}
-	if contested {
-		cells[0] = append(cells[0], "lead over best peer")
-	}
+	cells := [][]string{slices.Concat([]string{"row", "measure"}, c.engines, []string{"lead over best peer"})}
 	for _, r := range c.rows {
 		line := []string{r.name, r.unit}
 		for _, engine := range c.engines {
-			line = append(line, r.format(c.median(engine, r)))
+			line = append(line, cell(c.median(engine, r), r.format))
 		}
-		if contested {
-			line = append(line, c.lead(r))
-		}
-		cells = append(cells, line)
+		cells = append(cells, append(line, cell(c.lead(r), times)))
 	}
 	setup := report.New(c.config).Setup()
 	setup[1] = fmt.Sprintf("Engines: %v of memory each, their fast codecs, no sync except in the sync rows", c.config.Memory)

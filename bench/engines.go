@@ -1,6 +1,10 @@
 package main
 
-import "github.com/varve/varve/internal/workload"
+import (
+	"bytes"
+
+	"github.com/varve/varve/internal/workload"
+)
 
 // subject is the engine that the others are compared with.
 const subject = "varve"
@@ -8,13 +12,16 @@ const subject = "varve"
 type engine struct {
 	name string
 	open workload.Opener
+	peer bool // an LSM engine, which a lead is measured against
 }
 
 // A new peer needs a line here and a file that adapts it.
 var engines = []engine{
-	{subject, workload.OpenVarve},
-	{"pebble", openPebble},
-	{"goleveldb", openGoleveldb},
+	{subject, workload.OpenVarve, false},
+	{"pebble", openPebble, true},
+	{"badger", openBadger, true},
+	{"goleveldb", openGoleveldb, true},
+	{"bbolt", openBolt, false},
 }
 
 func findEngine(name string) (engine, bool) {
@@ -42,3 +49,17 @@ func splitMemory(budget int64) (memtable, cache int64) { return budget / 6, budg
 const largeValue = 1 << 10
 
 const filterBitsPerKey = 10
+
+// bounds are the range of an iterator, for a peer whose own has none.
+type bounds struct{ start, end []byte }
+
+func (b bounds) holds(key []byte) bool {
+	return (b.start == nil || bytes.Compare(key, b.start) >= 0) && (b.end == nil || bytes.Compare(key, b.end) < 0)
+}
+
+func (b bounds) clamp(key []byte) []byte {
+	if bytes.Compare(key, b.start) < 0 {
+		return b.start
+	}
+	return key
+}

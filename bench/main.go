@@ -10,9 +10,11 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -39,33 +41,34 @@ func main() {
 	os.Exit(1)
 }
 
+type options struct {
+	comparison
+	rowNames, cases []string
+	out             string
+}
+
 func newCommand() *cobra.Command {
-	c := &comparison{config: workload.DefaultConfig()}
+	c := &options{comparison: comparison{config: workload.DefaultConfig()}}
 	c.config.Keys, c.config.Memory = 5_000_000, 384<<20
-	var rows []string
 	cmd := &cobra.Command{
 		Use:           "bench",
 		Long:          description(),
-		Example:       "  go run . --rows fillrandom,readrandom,scan50 --keys 1000000 --runs 1",
+		Example:       "  go run . --rows fillrandom,readrandom,scan50 --keys 1000000 --runs 1\n  go run . --cases all --out results",
 		Args:          cobra.NoArgs,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := c.prepare(rows); err != nil {
-				return err
-			}
-			if err := c.run(cmd.Context(), cmd.ErrOrStderr()); err != nil {
-				return err
-			}
-			_, err := io.WriteString(cmd.OutOrStdout(), c.markdown())
-			return err
+			return c.runCases(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
 	f, cfg := cmd.Flags(), &c.config
 	f.SortFlags = false
-	f.StringSliceVar(&rows, "rows", nil, "rows of the table (default: as above)")
-	f.StringSliceVar(&c.engines, "engines", engineNames(), "engines to run")
+	f.StringSliceVar(&c.cases, "cases", []string{"main"}, `tables to make, or "all"`)
+	f.StringSliceVar(&c.rowNames, "rows", nil, "rows of each table (default: the case's own)")
+	f.StringSliceVar(&c.engines, "engines", nil, "engines to run (default: all for the main table, and varve and the LSM peers for the others)")
 	f.IntVar(&c.runs, "runs", 3, "runs of each engine, of which the median is shown")
+	f.StringVar(&c.out, "out", "", "also write each table, and its chart, into `DIR`")
+	f.DurationVar(&cfg.Limit, "limit", 4*time.Second, "the longest that a workload runs, unless it is a fill or a full scan")
 	f.Int64VarP(&cfg.Keys, "keys", "n", cfg.Keys, "keys in the store")
 	f.IntVarP(&cfg.Threads, "threads", "t", 0, "goroutines (default: 1 to write, 2 to read)")
 	f.StringVar(&cfg.KeyShape, "key-shape", cfg.KeyShape, "prefix, long, decimal or uuid")
@@ -78,18 +81,66 @@ func newCommand() *cobra.Command {
 	return cmd
 }
 
-func (c *comparison) prepare(rows []string) (err error) {
-	if len(rows) == 0 {
-		if rows = defaultRows; c.config.Files != "" {
-			rows = []string{"filesload", "filesget", "filesscan"}
+func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error {
+	var chosen []scenario
+	for _, name := range o.cases {
+		i := slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == name })
+		if name == "all" {
+			chosen = append(chosen, scenarios...)
+		} else if i < 0 {
+			return fmt.Errorf("--cases: unknown case %q; --help lists them", name)
+		} else {
+			chosen = append(chosen, scenarios[i])
 		}
 	}
+	for _, s := range chosen {
+		c, err := o.comparisonFor(s)
+		if err == nil && o.out != "" {
+			err = os.MkdirAll(o.out, 0o777)
+		}
+		if err == nil {
+			err = c.run(ctx, stderr)
+		}
+		if err != nil {
+			return err
+		}
+		text := fmt.Sprintf("## %s: %s\n\n%s", s.name, s.about, c.markdown())
+		_, err = fmt.Fprintln(stdout, text)
+		if path := filepath.Join(o.out, s.name); o.out != "" {
+			err = errors.Join(err, os.WriteFile(path+".md", []byte(text), 0o666), os.WriteFile(path+".svg", []byte(c.chart()), 0o666))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o *options) comparisonFor(s scenario) (*comparison, error) {
+	c := o.comparison
+	if s.change(&c.config); len(o.rowNames) > 0 {
+		s.rows = o.rowNames
+	}
+	if len(c.engines) == 0 {
+		for _, e := range engines {
+			if e.peer || e.name == subject || s.name == "main" {
+				c.engines = append(c.engines, e.name)
+			}
+		}
+		if s.name == "main" && rocksInstalled() {
+			c.engines = append(c.engines, rocksDB)
+		}
+	}
+	return &c, c.prepare(s.rows)
+}
+
+func (c *comparison) prepare(rows []string) (err error) {
 	if c.rows, err = findRows(rows); err != nil {
 		return err
 	}
 	for i, name := range c.engines {
-		if _, ok := findEngine(name); !ok || slices.Contains(c.engines[:i], name) {
-			return fmt.Errorf("--engines: %q is unknown or repeated; choose from %s", name, strings.Join(engineNames(), ", "))
+		if _, ok := findEngine(name); !ok && name != rocksDB || slices.Contains(c.engines[:i], name) {
+			return fmt.Errorf("--engines: %q is unknown or repeated; choose from %s", name, strings.Join(append(engineNames(), rocksDB), ", "))
 		}
 	}
 	if c.runs < 1 || len(c.engines) == 0 {
@@ -101,13 +152,12 @@ func (c *comparison) prepare(rows []string) (err error) {
 
 func description() string {
 	var b strings.Builder
-	b.WriteString("bench compares varve with its peers, and prints a Markdown table.\n\nRows (* by default):\n")
-	list := func(name, about string) {
-		if slices.Contains(defaultRows, name) {
-			name += " *"
-		}
-		fmt.Fprintf(&b, "  %-17s %s\n", name, about)
+	list := func(name, about string) { fmt.Fprintf(&b, "  %-17s %s\n", name, about) }
+	b.WriteString("bench compares varve with its peers, and prints Markdown tables.\n\nCases:\n")
+	for _, s := range scenarios {
+		list(s.name, s.about)
 	}
+	b.WriteString("\nRows:\n")
 	for name, about := range workload.Catalog() {
 		list(name, about)
 	}

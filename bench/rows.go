@@ -27,24 +27,29 @@ var (
 	speed   = measure{"ops/s", false, func(r *workload.Result) float64 { return r.OpsPerSecond }, report.Number}
 	written = measure{"bytes written per byte put", true, (*workload.Result).WriteAmplification, report.Number}
 	disk    = measure{"disk used per byte of data", true, (*workload.Result).SpaceAmplification, report.Number}
-	stall   = measure{
-		"longest put", true,
-		func(r *workload.Result) float64 { return float64(r.Latency.Max) },
+	memory  = measure{"peak MiB", true, func(r *workload.Result) float64 { return float64(r.MemoryBytes >> 20) }, report.Number}
+	fetched = measure{"KiB from disk per get", true, func(r *workload.Result) float64 { return float64(r.DiskReadBytes) / 1024 / float64(r.Ops) }, report.Number}
+)
+
+func timing(unit string, of func(*workload.Result) time.Duration) measure {
+	return measure{
+		unit, true,
+		func(r *workload.Result) float64 { return float64(of(r)) },
 		func(ns float64) string { return report.Duration(time.Duration(ns)) },
 	}
-)
+}
 
 // costRows are the rows that are not a workload's speed.
 var costRows = []row{
-	{"stall", "fillrandom", stall},
+	{"stall", "fillrandom", timing("longest put", func(r *workload.Result) time.Duration { return r.Latency.Max })},
+	{"readtail", "readwhilewriting", timing("p99.9 of a get", func(r *workload.Result) time.Duration { return r.Latency.P999 })},
+	{"open", "fillrandom", timing("open after a close", func(r *workload.Result) time.Duration { return r.Open })},
+	{"recover", "crash", timing("open after a kill", func(r *workload.Result) time.Duration { return r.Open })},
 	{"written", "fillrandom", written},
 	{"written4k", "fill4k", written},
 	{"disk", "fillrandom", disk},
-}
-
-var defaultRows = []string{
-	"fillseq", "fillrandom", "fillbatch", "readrandom", "readzipf", "readmissing", "scan50", "scanall", "mixed50",
-	"fill4k", "read4k", "sync1", "sync64", "queue", "stall", "written", "written4k", "disk",
+	{"memory", "readrandom", memory},
+	{"diskread", "readrandom", fetched},
 }
 
 func findRows(names []string) ([]row, error) {

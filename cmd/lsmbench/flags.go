@@ -57,6 +57,7 @@ func newCommand(start func(*options) error) *cobra.Command {
 	f.StringVar(&o.Sync, "sync", o.Sync, "never, periodic or always")
 	f.StringVar(&o.Compression, "compression", o.Compression, "s2, zstd or none")
 	f.Var(&o.Memory, "memory", "the engine's memory budget")
+	f.BoolVar(&o.Cold, "cold", false, "read with pread, and take the store out of the page cache before each workload that only reads")
 	f.StringVar(&o.Dir, "dir", "", "work in `DIR`, which must be empty or absent (default: a temporary directory)")
 	f.BoolVar(&o.Keep, "keep", false, "leave the last store in --dir")
 	f.StringVar(&o.jsonPath, "json", "", "write every figure to `FILE`")

@@ -65,6 +65,7 @@ var catalog = []workload{
 	{name: "sync1", about: "fillsync with one writer", plan: fill(true, 1), data: smallData, fresh: true, synced: true, threads: 1, pinned: true, keysPerOp: 1000},
 	{name: "sync64", about: "fillsync with 64 writers", plan: fill(true, 1), data: smallData, fresh: true, synced: true, threads: 64, pinned: true, keysPerOp: 50},
 	{name: "queue", about: "push, read the first key, delete it", plan: queue, data: smallData, fresh: true, threads: 1, pinned: true, keysPerOp: 250},
+	{name: "crash", about: "a short random fill, and an open of what a kill would leave", plan: crashFill, data: smallData, fresh: true, threads: 1, keysPerOp: 20},
 	{name: "filesload", about: "a put of each file and each line of a tree", plan: loadFiles, data: treeData, fresh: true, threads: 1},
 	{name: "filesget", about: "a get of each file and each line, in random order", plan: getFiles, data: treeData, threads: 2},
 	{name: "filesscan", about: "a prefix scan of each directory's files and each file's lines", plan: scanFiles, data: treeData, threads: 2},
@@ -82,19 +83,19 @@ func Catalog() iter.Seq2[string, string] {
 }
 
 // Schedule orders the named workloads, once each, so that reads follow a random
-// fill whichever others were chosen. It adds fillrandom if another fill's store
-// would be read.
+// fill whichever others were chosen. It adds fillrandom if the store of fillseq or
+// fillload would be read.
 func Schedule(names []string) []string {
 	var order []string
-	filled := false
+	filled, read := false, false
 	for _, w := range catalog {
 		if !slices.Contains(names, w.name) {
 			continue
 		}
-		if w.data == plainData && !w.fresh && filled && !slices.Contains(order, "fillrandom") {
+		if w.data == plainData && !w.fresh && filled && !slices.Contains(order, "fillrandom") && order[len(order)-1] != "fillbatch" && !read {
 			order = append(order, "fillrandom")
 		}
-		order, filled = append(order, w.name), filled || w.fresh
+		order, filled, read = append(order, w.name), filled || w.fresh, read || !w.fresh
 	}
 	return order
 }

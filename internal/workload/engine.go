@@ -14,6 +14,7 @@ type EngineOptions struct {
 	MemoryBytes int64  // memtables and caches together
 	Sync        string // "never", "periodic" or "always"
 	Compression string // "s2" (the engine's fast codec), "zstd" or "none"
+	Unmapped    bool   // read files as if they were larger than memory
 }
 
 // An Engine is a store under test. It is safe for many goroutines, and keeps

@@ -52,6 +52,13 @@ func fill(shuffled bool, perBatch int64) planner {
 	}
 }
 
+// crashFill is a random fill that all stays in the log, for recovery to read.
+func crashFill(s *store, cfg *Config, ops int64) task {
+	t := fill(true, 1)(s, cfg, ops)
+	t.crash = true
+	return t
+}
+
 // fillLoad is a random fill as one bulk load or, for an engine that has none, in
 // batches.
 func fillLoad(s *store, cfg *Config, ops int64) task {

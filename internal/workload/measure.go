@@ -34,6 +34,7 @@ type task struct {
 	timedPer   string // what a step is, if not one operation
 	background step   // repeated, uncounted, for as long as the workers run
 	writes     bool
+	crash      bool // time the opening of what a kill would leave afterwards
 	after      func(workers []*worker, done int64)
 }
 

@@ -12,6 +12,8 @@ import (
 // a file system that lives in memory.
 func kernelWrittenBytes() int64 { return procField("/proc/self/io", "write_bytes:") }
 
+func kernelReadBytes() int64 { return procField("/proc/self/io", "read_bytes:") }
+
 // residentBytes is the process's memory, less the files that it has mapped. Off
 // Linux it sees only what the Go runtime holds.
 func residentBytes() int64 {

@@ -23,6 +23,9 @@ type Result struct {
 	WrittenBytes int64  `json:"written_bytes"`                // to disk, until the store had settled
 	WrittenBy    string `json:"written_counted_by,omitempty"` // "kernel" or "engine"
 
+	DiskReadBytes int64         `json:"disk_read_bytes"`   // as Linux counts them
+	Open          time.Duration `json:"open_ns,omitempty"` // of the store afterwards
+
 	DataBytes   int64   `json:"data_bytes"`   // live keys and values afterwards
 	DiskBytes   int64   `json:"disk_bytes"`   // the store's files afterwards
 	MemoryBytes int64   `json:"memory_bytes"` // the process's peak, less mapped files

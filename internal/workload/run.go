@@ -78,9 +78,18 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 			}
 		}
 	}
-	result, err := r.measure(ctx, "running", &measurement{
-		task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate,
-	})
+	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate}
+	if w.fresh && w.data != smallData {
+		m.duration = cmp.Or(m.duration, r.cfg.FillLimit)
+	} else if m.opsEach == 0 {
+		m.duration = cmp.Or(m.duration, r.cfg.Limit)
+	}
+	if r.cfg.Cold && !m.writes {
+		if err := r.store.chill(); err != nil {
+			return Result{}, err
+		}
+	}
+	result, err := r.measure(ctx, "running", m)
 	result.Name, result.About = w.name, w.about
 	return result, err
 }
@@ -95,7 +104,7 @@ func (r *runner) replaceStore(data dataset) error {
 	cfg := r.cfg
 	m := newModel(data.keys, cfg.Seed)
 	r.store = &store{
-		dir: r.dir, opener: r.open, options: EngineOptions{int64(cfg.Memory), data.sync, cfg.Compression},
+		dir: r.dir, opener: r.open, options: EngineOptions{int64(cfg.Memory), data.sync, cfg.Compression, cfg.Cold},
 		data: data, model: m, tree: r.tree, seeds: &r.seeds,
 		keys:   newKeyWriter(cfg.KeyShape, m.slots),
 		values: newValuePool(data.valueSize, cfg.CompressRatio, cfg.Seed),
@@ -117,6 +126,8 @@ func (r *runner) load(ctx context.Context) error {
 	plan := fill(true, int64(min(batchLen, maxBatchBytes/(data.valueSize+1))))
 	if data.kind == treeData {
 		plan = loadFiles
+	} else if r.cfg.FillLimit > 0 {
+		plan = fillLoad
 	}
 	_, err := r.measure(ctx, "loading", &measurement{task: plan(r.store, r.cfg, data.keys), threads: 1})
 	return err
@@ -131,7 +142,11 @@ func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Res
 	if err != nil {
 		return Result{}, err
 	}
+	read := kernelReadBytes()
 	result, err := m.run(ctx, s)
+	if result.DiskReadBytes = kernelReadBytes() - read; err == nil && m.crash {
+		result.Open, err = s.timeRecovery()
+	}
 	if err != nil {
 		return result, err
 	}

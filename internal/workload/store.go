@@ -1,10 +1,14 @@
 package workload
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"time"
 )
@@ -103,9 +107,11 @@ func (s *store) digest(ctx context.Context, since writeMeter, r *Result) error {
 	if err := s.close(); err != nil {
 		return err
 	}
+	start := time.Now()
 	if err := s.open(); err != nil {
 		return err
 	}
+	r.Open = cmp.Or(r.Open, time.Since(start))
 	after, err := s.settle(ctx)
 	if r.WrittenBytes, r.WrittenBy = kernelWrittenBytes()-since.kernel, "kernel"; r.WrittenBytes == 0 {
 		r.WrittenBytes, r.WrittenBy = before.WrittenBytes-since.engine+after.WrittenBytes, "engine"
@@ -146,17 +152,81 @@ func (s *store) survey(r *Result) error {
 	default:
 		r.DataBytes = r.PutBytes
 	}
-	return filepath.WalkDir(s.dir, func(_ string, d fs.DirEntry, err error) error {
+	return s.eachFile(func(_ string, info fs.FileInfo) error {
+		r.DiskBytes += diskBytes(info)
+		return nil
+	})
+}
+
+func (s *store) eachFile(fn func(path string, info fs.FileInfo) error) error {
+	return filepath.WalkDir(s.dir, func(path string, d fs.DirEntry, err error) error {
 		var info fs.FileInfo
 		if err == nil {
 			info, err = d.Info()
 		}
+		if err == nil && !d.IsDir() {
+			err = fn(path, info)
+		}
 		if errors.Is(err, fs.ErrNotExist) { // a compaction took it
 			return nil
 		}
-		if err == nil && !d.IsDir() {
-			r.DiskBytes += info.Size()
-		}
 		return err
 	})
+}
+
+// chill reopens the store with none of it in the page cache.
+func (s *store) chill() error {
+	if err := s.close(); err != nil {
+		return err
+	}
+	if err := s.eachFile(func(path string, _ fs.FileInfo) error { return evict(path) }); err != nil {
+		return err
+	}
+	return s.open()
+}
+
+// timeRecovery opens a copy of the open store, which is what a kill would leave
+// if no file changes meanwhile.
+func (s *store) timeRecovery() (_ time.Duration, err error) {
+	dir := filepath.Join(s.dir, "killed")
+	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	files := map[string]string{}
+	err = errors.Join(s.eachFile(func(path string, info fs.FileInfo) error {
+		files[path] = filepath.Join(dir, info.Name())
+		return nil
+	}), os.Mkdir(dir, 0o700))
+	for from, to := range files {
+		err = errors.Join(err, copySparse(from, to))
+	}
+	if err != nil {
+		return 0, err
+	}
+	start := time.Now()
+	engine, err := s.opener(dir, s.options)
+	if err != nil {
+		return 0, err
+	}
+	return time.Since(start), engine.Close()
+}
+
+// copySparse leaves holes for zeros, of which some engines reserve gigabytes.
+func copySparse(from, to string) (err error) {
+	src, err := os.Open(from)
+	if err != nil {
+		return err
+	}
+	dst, err := os.Create(to)
+	defer func() { err = errors.Join(err, src.Close(), dst.Close()) }()
+	buf, zeros := make([]byte, 1<<20), make([]byte, 1<<20)
+	for offset := int64(0); err == nil; {
+		n, readErr := src.Read(buf)
+		if errors.Is(readErr, io.EOF) {
+			return dst.Truncate(offset)
+		}
+		if err = readErr; err == nil && !bytes.Equal(buf[:n], zeros[:n]) {
+			_, err = dst.WriteAt(buf[:n], offset)
+		}
+		offset += int64(n)
+	}
+	return err
 }

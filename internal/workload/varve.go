@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/vfs"
 )
 
 var (
@@ -14,11 +15,24 @@ var (
 
 // OpenVarve is the Opener for varve.
 func OpenVarve(dir string, opts EngineOptions) (Engine, error) {
-	db, err := lsm.Open(dir, &lsm.Options{
-		MemoryBudget: opts.MemoryBytes, Sync: syncModes[opts.Sync], Compression: compressions[opts.Compression],
-	})
+	o := lsm.Options{MemoryBudget: opts.MemoryBytes, Sync: syncModes[opts.Sync], Compression: compressions[opts.Compression]}
+	if opts.Unmapped {
+		o.FS = unmappedFS{vfs.Disk()}
+	}
+	db, err := lsm.Open(dir, &o)
 	return varve{db}, err
 }
+
+type unmappedFS struct{ vfs.FS }
+
+func (u unmappedFS) Open(name string) (vfs.File, error) {
+	f, err := u.FS.Open(name)
+	return unmappedFile{f}, err
+}
+
+type unmappedFile struct{ vfs.File }
+
+func (unmappedFile) Map(int64, int, bool) (vfs.Mapping, error) { return nil, errors.ErrUnsupported }
 
 type varve struct{ *lsm.DB }
 

@@ -1,0 +1,131 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"github.com/varve/varve/internal/workload"
+)
+
+type badgerEngine struct{ db *badger.DB }
+
+func openBadger(dir string, o workload.EngineOptions) (workload.Engine, error) {
+	memtable, cache := splitMemory(o.MemoryBytes)
+	db, err := badger.Open(badger.DefaultOptions(dir).
+		WithMemTableSize(memtable).WithBlockCacheSize(cache).WithValueThreshold(largeValue).
+		WithSyncWrites(o.Sync == "always").WithDetectConflicts(false).WithMetricsEnabled(false).WithLogger(nil))
+	return badgerEngine{db}, err
+}
+
+func (e badgerEngine) Put(key, value []byte) error {
+	return e.db.Update(func(txn *badger.Txn) error { return txn.Set(key, value) })
+}
+
+func (e badgerEngine) Delete(key []byte) error {
+	return e.db.Update(func(txn *badger.Txn) error { return txn.Delete(key) })
+}
+
+func (e badgerEngine) Get(dst, key []byte) ([]byte, bool, error) {
+	err := e.db.View(func(txn *badger.Txn) error {
+		item, err := txn.Get(key)
+		if err != nil {
+			return err
+		}
+		return item.Value(func(value []byte) error {
+			dst = append(dst, value...)
+			return nil
+		})
+	})
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return dst, false, nil
+	}
+	return dst, err == nil, err
+}
+
+func (e badgerEngine) NewBatch() workload.Batch { return &badgerBatch{db: e.db} }
+func (e badgerEngine) Close() error             { return e.db.Close() }
+
+// Status gives the size of the tables for the bytes written, which Badger does
+// not count: it changes whenever background work ends.
+func (e badgerEngine) Status() (s workload.Status, _ error) {
+	for _, l := range e.db.Levels() {
+		s.Levels = append(s.Levels, workload.Level{Tables: l.NumTables, Bytes: l.Size})
+		s.Busy, s.WrittenBytes = s.Busy || l.Adjusted >= 1, s.WrittenBytes+l.Size
+	}
+	return s, nil
+}
+
+// A badgerBatch is a WriteBatch, which keeps the slices that it is given.
+type badgerBatch struct {
+	db    *badger.DB
+	batch *badger.WriteBatch
+	arena []byte
+}
+
+func (b *badgerBatch) Put(key, value []byte) error {
+	if b.batch == nil {
+		b.batch, b.arena = b.db.NewWriteBatch(), b.arena[:0]
+	}
+	b.arena = append(append(b.arena, key...), value...)
+	pair := b.arena[len(b.arena)-len(key)-len(value):]
+	return b.batch.Set(pair[:len(key):len(key)], pair[len(key):])
+}
+
+func (b *badgerBatch) Commit() error {
+	defer func() { b.batch = nil }()
+	return b.batch.Flush()
+}
+
+func (e badgerEngine) Iter(start, end []byte) (workload.Iterator, error) {
+	return &badgerIterator{txn: e.db.NewTransaction(false), bounds: bounds{start, end}}, nil
+}
+
+// A badgerIterator goes the way of its first move, as Badger's own must.
+type badgerIterator struct {
+	bounds
+	txn   *badger.Txn
+	it    *badger.Iterator
+	value []byte
+	err   error
+}
+
+func (it *badgerIterator) seek(key []byte, reverse bool) bool {
+	if it.it == nil { // fetching values ahead starts a goroutine for each, and is slower
+		it.it = it.txn.NewIterator(badger.IteratorOptions{Reverse: reverse})
+	}
+	it.it.Seek(key)
+	return it.valid()
+}
+
+func (it *badgerIterator) valid() bool { return it.it.Valid() && it.holds(it.Key()) }
+func (it *badgerIterator) First() bool { return it.seek(it.start, false) }
+func (it *badgerIterator) Prev() bool  { return it.Next() }
+func (it *badgerIterator) Key() []byte { return it.it.Item().Key() }
+
+func (it *badgerIterator) SeekGE(key []byte) bool { return it.seek(it.clamp(key), false) }
+
+func (it *badgerIterator) Last() bool {
+	return it.seek(it.end, true) || it.it.Valid() && bytes.Equal(it.Key(), it.end) && it.Prev()
+}
+
+func (it *badgerIterator) Next() bool {
+	it.it.Next()
+	return it.valid()
+}
+
+func (it *badgerIterator) Value() []byte {
+	var err error
+	it.value, err = it.it.Item().ValueCopy(it.value)
+	it.err = errors.Join(it.err, err)
+	return it.value
+}
+
+func (it *badgerIterator) Close() error {
+	if it.it != nil {
+		it.it.Close()
+	}
+	it.txn.Discard()
+	return it.err
+}

@@ -1,0 +1,58 @@
+package main
+
+import (
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/varve/varve/internal/workload"
+)
+
+// A scenario is a table: some rows, under some settings.
+type scenario struct {
+	name, about string
+	rows        []string
+	change      func(*workload.Config)
+}
+
+var (
+	mainRows = []string{
+		"fillseq", "fillrandom", "fillbatch", "readrandom", "readzipf", "readmissing", "scan50", "scanall", "readreverse",
+		"mixed50", "ycsba", "ycsbb", "ycsbc", "ycsbd", "ycsbe", "ycsbf", "readwhilewriting", "readtail",
+		"fill4k", "read4k", "sync1", "sync64", "queue", "stall", "written", "written4k", "disk", "open", "recover",
+	}
+	keyRows   = []string{"fillseq", "fillrandom", "fillbatch", "readrandom", "readzipf", "readmissing", "scan50", "scanall", "mixed50"}
+	valueRows = []string{"fillrandom", "readrandom", "scan50", "scanall"}
+)
+
+func keyShape(shape string) func(*workload.Config) {
+	return func(c *workload.Config) { c.KeyShape = shape }
+}
+
+// valueSize keeps the data to about four times that of the main table.
+func valueSize(size workload.Size) func(*workload.Config) {
+	return func(c *workload.Config) { c.ValueSize, c.Keys = size, max(min(c.Keys, c.Keys*400/int64(size)), 1) }
+}
+
+var scenarios = []scenario{
+	{"main", "the main table", mainRows, func(*workload.Config) {}},
+	{"long", "keys with 40 shared leading bytes", keyRows, keyShape("long")},
+	{"decimal", "keys of decimal text", keyRows, keyShape("decimal")},
+	{"uuid", "UUIDs as keys", keyRows, keyShape("uuid")},
+	{"files", "the Go distribution's source", []string{"filesload", "filesget", "filesscan"}, func(c *workload.Config) {
+		if root, err := exec.Command("go", "env", "GOROOT").Output(); err == nil && c.Files == "" {
+			c.Files = filepath.Join(strings.TrimSpace(string(root)), "src")
+		}
+	}},
+	{"noise", "values that do not compress", valueRows, func(c *workload.Config) { c.CompressRatio = 1 }},
+	{"10b", "values of 10 bytes", valueRows, valueSize(10)},
+	{"1k", "values of 1 KiB", valueRows, valueSize(1 << 10)},
+	{"64k", "values of 64 KiB", valueRows, valueSize(64 << 10)},
+	{"threads", "64 goroutines", []string{"fillrandom", "readrandom", "scan50", "mixed50"}, func(c *workload.Config) { c.Threads = 64 }},
+	{"small", "32 MiB of memory", slices.Concat(valueRows, []string{"readzipf", "mixed50", "memory"}), func(c *workload.Config) { c.Memory = 32 << 20 }},
+	{"large", "ten times the keys", []string{"fillbatch", "readrandom", "scan50", "memory"}, func(c *workload.Config) { c.Keys *= 10 }},
+	{"cold", "nothing in the page cache", []string{"readrandom", "diskread", "scan50", "scanall"}, func(c *workload.Config) {
+		c.Cold, c.Ops = true, max(c.Keys/500, 1)
+	}},
+}

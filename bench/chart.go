@@ -1,0 +1,36 @@
+package main
+
+import (
+	"fmt"
+	"html"
+	"math"
+	"strings"
+)
+
+// chart draws varve's lead in each row as a bar from 1x, on a scale of powers.
+func (c *comparison) chart() string {
+	const left, perDoubling, top, rowHeight, width = 230, 52, 40, 20, 760
+	x := func(lead float64) float64 { return left + perDoubling*min(max(math.Log2(lead), -2), 9) }
+	var b strings.Builder
+	height := top + rowHeight*len(c.rows) + 28
+	fmt.Fprintf(&b, `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %d %d" font-family="sans-serif" font-size="12">`+"\n", width, height)
+	b.WriteString(`<rect width="100%" height="100%" fill="#fff"/>` + "\n")
+	b.WriteString(`<text x="12" y="22" font-size="14" font-weight="bold">varve's lead over the best LSM peer in each row</text>` + "\n")
+	for lead := 0.5; lead <= 512; lead *= 2 {
+		fmt.Fprintf(&b, `<path d="M%.0f %dV%d" stroke="#ddd"/><text x="%[1].0f" y="%[4]d" text-anchor="middle" fill="#555">%gx</text>`+"\n",
+			x(lead), top, height-24, height-10, lead)
+	}
+	for i, r := range c.rows {
+		lead, y, colour := c.lead(r), top+rowHeight*i, "#2a6f97"
+		if lead < 1 {
+			colour = "#c1440e"
+		}
+		fmt.Fprintf(&b, `<text x="12" y="%d">%s</text>`, y+14, html.EscapeString(r.name))
+		if !math.IsNaN(lead) {
+			fmt.Fprintf(&b, `<rect x="%.1f" y="%d" width="%.1f" height="14" fill="%s"/><text x="%.1f" y="%d">%s</text>`,
+				min(x(lead), left), y+3, math.Abs(x(lead)-left), colour, max(x(lead), left)+5, y+14, times(lead))
+		}
+		b.WriteString("\n")
+	}
+	return b.String() + "</svg>\n"
+}
