@@ -36,7 +36,7 @@ func TestACheckpointLinksOnlyTablesAndGoesItsOwnWay(t *testing.T) {
 	}
 	require.Equal(t, []string{".sst"}, linked)
 
-	deleteKeys(t, db, 0, 150)
+	deleteKeys(t, db, 150)
 	compact(t, db)
 	copied := open(t, backup, lsm.Options{MustExist: true, Sync: lsm.SyncNever})
 	fill(t, copied, 200, 300, 100)

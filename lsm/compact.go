@@ -7,7 +7,6 @@ import (
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
 
@@ -66,7 +65,7 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 	out := db.output(0)
 	policy := compaction.Policy{
 		MemtableBytes: db.cfg.memtableBytes, TableBytes: out.TableBytes, ValueFileBytes: out.ValueFileBytes,
-		OldestSeq: append(h.snapshots, kv.MaxSeq)[0], Now: h.now,
+		OldestSeq: h.oldestSeq(), Now: h.now,
 	}
 	if idle {
 		policy.Mood = compaction.Idle

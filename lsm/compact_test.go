@@ -51,7 +51,7 @@ func TestNoDeletedKeyReturnsWhenTheStoreShrinksAndGrowsAgain(t *testing.T) {
 			fill(t, db, round*10, 3000, 100)
 			require.GreaterOrEqual(t, levelsInUse(db), 2)
 			requireContents(t, filled(round*10, 3000, 100), db)
-			deleteKeys(t, db, 0, 2995)
+			deleteKeys(t, db, 2995)
 			pass(time.Duration(round%2) * time.Minute)
 			requireContents(t, filled(2995, 3000, 100), db)
 		}
@@ -64,7 +64,7 @@ func TestDeletingEveryKeyGivesBackTheDiskAndTheDescriptors(t *testing.T) {
 		db := open(t, storeDir, onSim(sim, lsm.SyncNever))
 		fill(t, db, 0, 20000, 500)
 		contents(t, db)
-		deleteKeys(t, db, 0, 20000)
+		deleteKeys(t, db, 20000)
 		requireComesToRest(t, sim, db)
 		require.Less(t, sim.Used(), int64(512<<10))
 		require.LessOrEqual(t, sim.Handles(), 4) // the lock, two logs and a mapping
@@ -77,7 +77,7 @@ func TestAnOpenIteratorKeepsItsTablesUntilItIsClosed(t *testing.T) {
 		db := openTiny(t, sim, lsm.SyncNever)
 		fill(t, db, 0, 500, 100)
 		it := db.Iter(lsm.Range{})
-		deleteKeys(t, db, 0, 500)
+		deleteKeys(t, db, 500)
 		compact(t, db)
 		n := 0
 		for range it.All() {

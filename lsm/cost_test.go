@@ -105,7 +105,7 @@ func TestAnIdleStoreDoesNothing(t *testing.T) {
 			sim := simfs.New()
 			db := openTiny(t, sim, mode)
 			fill(t, db, 0, 1000, 100)
-			deleteKeys(t, db, 0, 500)
+			deleteKeys(t, db, 500)
 			requireComesToRest(t, sim, db)
 		})
 	})

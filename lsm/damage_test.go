@@ -438,3 +438,27 @@ func TestAUsersOwnFilesAreNeverTouched(t *testing.T) {
 	maps.DeleteFunc(after, func(path string, _ []byte) bool { return own[path] == nil })
 	require.Equal(t, own, after)
 }
+
+func TestVerifyPassesALogThatComesIntoUseWhileItIsRead(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := simfs.New()
+		opts := onSim(sim, lsm.SyncAlways)
+		opts.MemoryBudget = 16 << 20
+		db, n := open(t, storeDir, opts), 0
+		put := func(count int) {
+			fill(t, db, n, n+count, 4000)
+			n += count
+		}
+		put(700) // over half a memtable, so there is a spare log
+		synctest.Wait()
+		spare := filesEndingIn(sim, ".log")[1]
+		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+			if op.Path == spare && op.Kind == "open" {
+				put(300)
+			} else if op.Path == spare && op.Kind == "read" && n < 1300 {
+				put(100) // beyond the zeros that the last read saw
+			}
+		}})
+		require.NoError(t, db.Verify(t.Context()))
+	})
+}

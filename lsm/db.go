@@ -43,6 +43,8 @@ type DB struct {
 		unpacedBytes int64
 	}
 	gaps                              gaps.Keeper
+	history                           txn.History // under writer; kept while there are openTxns
+	openTxns                          atomic.Int32
 	turns                             txn.Turns
 	idleAlarm, syncAlarm, expiryAlarm alarm
 	nextExpiry                        atomic.Int64 // when more of the tables will have expired
@@ -157,6 +159,9 @@ func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Clo
 // way finish or return ErrClosed, as do all later ones, on its snapshots and
 // iterators too. A second Close waits for the first and returns nil.
 func (db *DB) Close() (err error) {
+	if db == nil || db.gate == nil {
+		return nil
+	}
 	db.closeOnce.Do(func() {
 		db.stop()
 		if !db.cfg.ReadOnly {
@@ -214,7 +219,10 @@ func (db *DB) update(change func()) {
 
 // call runs fn as a long call, with a context that also ends at Close.
 func (db *DB) call(ctx context.Context, fn func(context.Context) error) error {
-	if !db.begin() {
+	if ctx == nil {
+		return errors.New("varve: the context is nil; use context.Background()")
+	}
+	if db.ended(nil) || !db.begin() {
 		return ErrClosed
 	}
 	defer db.tasks.Done()

@@ -230,3 +230,26 @@ func TestLongCallsHeedTheirContext(t *testing.T) {
 	}
 	require.NoDirExists(t, dir)
 }
+
+func TestNilArgumentsAndZeroValuesGiveErrors(t *testing.T) {
+	db := inMemory(t)
+	var noContext context.Context
+	_, loadErr := db.NewLoader().Commit(noContext)
+	for _, err := range []error{db.Update(nil), db.View(nil), db.Verify(noContext), db.Compact(noContext, lsm.Range{}), loadErr} {
+		require.ErrorContains(t, err, "is nil")
+	}
+	for _, db := range []*lsm.DB{nil, {}} { // the first is what a failed Open leaves
+		for _, r := range []lsm.Reader{db, db.Snapshot(), db.Begin(), &lsm.Snapshot{}, &lsm.Txn{}} {
+			_, err := r.Get(nil)
+			require.ErrorIs(t, err, lsm.ErrClosed)
+			require.ErrorIs(t, r.Iter(lsm.Range{}).Close(), lsm.ErrClosed)
+		}
+		_, err := db.Estimate(lsm.Range{})
+		for _, err := range []error{err, db.Put(nil, nil), db.Sync(), db.Begin().Commit(), db.NewLoader().Put(nil, nil), new(lsm.Loader).Put(nil, nil)} {
+			require.ErrorIs(t, err, lsm.ErrClosed)
+		}
+		require.Zero(t, db.Stats())
+		require.NoError(t, errors.Join(db.Close(), db.Snapshot().Close(), db.Begin().Rollback(), new(lsm.Loader).Close()))
+	}
+	require.False(t, new(lsm.Iterator).Next())
+}

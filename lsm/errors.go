@@ -31,3 +31,5 @@ var (
 	// batch over 1 GiB. Nothing was written.
 	ErrTooLarge = errors.New("varve: too large")
 )
+
+var errNilFunc = errors.New("varve: the function is nil")

@@ -12,16 +12,19 @@ type Estimate struct {
 	Bytes int64 // of the keys and values, before compression
 }
 
-// Estimate sizes up a range from a few hundred entries, however large it is, and
+// Estimate sizes up a range from about a thousand entries, however large it is, and
 // reads no large value. It is exact for a small range, and otherwise mostly
 // within a fifth. Bytes is rougher where a few values hold most of them.
 func (db *DB) Estimate(r Range) (Estimate, error) {
 	const samples, few = 256, 512
+	if db.ended(nil) {
+		return Estimate{}, ErrClosed
+	}
 	at := db.Snapshot()
 	defer at.end()
 	v := db.refView()
 	defer db.unref(v)
-	if v == nil || db.closed.Load() {
+	if v == nil {
 		return Estimate{}, ErrClosed
 	}
 	if r.empty() {

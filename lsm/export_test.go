@@ -24,3 +24,6 @@ func OpenUnmapped(dir string, opts *Options) (*DB, error) {
 
 // DeadPassed returns how many dead entries, or jumps over them, the last seek took.
 func (it *Iterator) DeadPassed() int { return it.scan.dead }
+
+// WalkedTheStore reports whether Commit had to look for conflicts in the store.
+func (t *Txn) WalkedTheStore() bool { return t.checked != t.snapshot.seq }

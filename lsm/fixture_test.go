@@ -99,9 +99,9 @@ func filled(from, to, valueBytes int) (s state) {
 	return s
 }
 
-func deleteKeys(t testing.TB, db *lsm.DB, from, to int) {
+func deleteKeys(t testing.TB, db *lsm.DB, n int) {
 	t.Helper()
-	for i := from; i < to; i++ {
+	for i := range n {
 		if err := db.Delete(key(i)); err != nil {
 			require.NoError(t, err, "key %d", i)
 		}

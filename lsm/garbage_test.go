@@ -167,3 +167,16 @@ func TestAFullDiskOfLargeValuesCanStillShrink(t *testing.T) {
 	}
 	require.Greater(t, fillUp(n), n/3)
 }
+
+func TestPutsResumeOnAFullDiskWhenASnapshotLetsGoOfSomeSpace(t *testing.T) {
+	sim := simfs.New()
+	sim.SetCapacity(8 << 20)
+	db := open(t, storeDir, onSim(sim, lsm.SyncNever))
+	ids, held := putUntilFull(t, db, 0), db.Snapshot()
+	for _, i := range ids[:len(ids)/9] {
+		require.NoError(t, db.Delete(key(i*7919%1000003)))
+	}
+	putUntilFull(t, db, 500000)
+	require.NoError(t, held.Close())
+	require.NotEmpty(t, putUntilFull(t, db, 700000))
+}

@@ -44,15 +44,25 @@ func (db *DB) iter(at *Snapshot, txn *Txn, r Range) *Iterator {
 }
 
 func (it *Iterator) open(r Range) {
-	db := it.db
-	switch v := db.refView(); {
-	case v == nil || db.ended(it.at):
-		db.unref(v)
-		it.err = ErrClosed
-	case it.at != nil:
-		it.scan = db.newScan(v, it.at.moment, r, it.txn)
-	default:
-		it.scan = db.newScan(v, db.present(db.cfg.now()), r, nil)
+	for db := it.db; it.scan == nil; {
+		if db.ended(it.at) {
+			it.err = ErrClosed
+			return
+		}
+		v := db.refView()
+		var m moment
+		if it.at != nil {
+			m = it.at.moment
+		} else {
+			m = db.present(db.cfg.now())
+		}
+		// A view that has been replaced may lack some of the moment's writes, and
+		// the scan would then take their place for a gap.
+		if v != nil && db.view.Load() == v {
+			it.scan = db.newScan(v, m, r, it.txn)
+		} else {
+			db.unref(v)
+		}
 	}
 }
 
@@ -205,7 +215,7 @@ func (it *Iterator) Key() []byte {
 // until the next move or Close. A large value is read only now; if that fails,
 // Value returns nil and the iterator stops with the error.
 func (it *Iterator) Value() []byte {
-	if it.entry != nil && it.scan.valuePending {
+	if it.entry != nil && it.scan.valuePending && it.usable() {
 		if it.err = it.scan.loadValue(); it.err != nil {
 			it.entry = nil
 		}

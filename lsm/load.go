@@ -34,7 +34,10 @@ type LoadReport struct {
 
 // NewLoader starts a bulk load.
 func (db *DB) NewLoader() *Loader {
-	l := &Loader{db: db, receipt: db.catalog.NewFile(), err: db.writable()}
+	if err := db.writable(); err != nil {
+		return &Loader{err: err}
+	}
+	l := &Loader{db: db, receipt: db.catalog.NewFile()}
 	l.sorter.Store = load.Store{Tables: db.tables, MemoryBytes: db.cfg.loaderBytes, Output: l.output, Call: db.call}
 	return l
 }
@@ -51,7 +54,7 @@ func (l *Loader) Put(key, value []byte) error { return l.PutExpiring(key, value,
 
 // PutExpiring is Put for a key that expires, as for DB.
 func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
-	if l.err == nil && l.db.closed.Load() {
+	if l.err == nil && l.db.ended(nil) {
 		l.err = ErrClosed
 	}
 	if l.err != nil {
@@ -100,7 +103,9 @@ func (l *Loader) Close() error {
 }
 
 func (l *Loader) end() {
-	l.sorter.Close()
+	if l.db != nil {
+		l.sorter.Close()
+	}
 	l.err = ErrClosed
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -141,5 +142,37 @@ func TestAKeyPutAmongOldPopsIsFound(t *testing.T) {
 		require.NoError(t, db.Put(key(i), nil))
 		require.Empty(t, contents(t, before))
 		require.Less(t, pop(t, db, "", i), 50)
+	}
+}
+
+func TestAKeyPutAsAnIteratorOpensIsNotLostInAGap(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var during atomic.Pointer[func()] // the next look at the clock
+		db := open(t, "", lsm.Options{InMemory: true, Now: func() time.Time {
+			if fn := during.Swap(nil); fn != nil {
+				(*fn)()
+			}
+			return time.Now()
+		}})
+		db.Snapshot() // keeps the tombstones
+		deleteKeys(t, db, 100)
+		flush(t, db)
+		synctest.Wait()
+		during.Store(new(func() { require.NoError(t, db.Put(key(50), nil)) }))
+		contents(t, db)
+		require.Len(t, contents(t, db), 1)
+	})
+}
+
+func TestATransactionalPopDoesNotWalkTheEarlierPops(t *testing.T) {
+	db := open(t, "", lsm.Options{InMemory: true})
+	for i := range 200 {
+		require.NoError(t, db.Put(key(i), nil))
+		txn := db.Begin()
+		it := txn.Iter(lsm.Range{})
+		require.True(t, it.First())
+		require.NoError(t, errors.Join(txn.Delete(it.Key()), it.Close(), db.Delete([]byte("later"))))
+		require.NoError(t, txn.Commit())
+		require.False(t, txn.WalkedTheStore())
 	}
 }

@@ -82,6 +82,9 @@ var lookups = sync.Pool{New: func() any { return new(lookup) }}
 
 // find looks key up, as of a snapshot or, if that is nil, of now.
 func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
+	if db.ended(nil) {
+		return answer{dst: dst, err: ErrClosed}
+	}
 	defer db.gate.Exit(db.gate.Enter())
 	v, seq := db.view.Load(), db.seq.Load()
 	if at != nil {
@@ -117,8 +120,11 @@ func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 	return a
 }
 
-// ended reports whether the store, or the snapshot if there is one, is closed.
-func (db *DB) ended(at *Snapshot) bool { return db.closed.Load() || at != nil && at.closed.Load() }
+// ended reports whether the store, or the snapshot if there is one, is closed or
+// was never opened.
+func (db *DB) ended(at *Snapshot) bool {
+	return db == nil || db.gate == nil || db.closed.Load() || at != nil && at.closed.Load()
+}
 
 // answer judges the newest entry of a key. Only one that expires costs a look at
 // the clock.

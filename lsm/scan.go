@@ -179,7 +179,7 @@ func (s *scan) live(e *kv.Entry, m move) (*kv.Entry, error) {
 		}
 		switch gap := s.gaps.Find(e.Key, s.now); {
 		case gap != nil && child >= s.firstMem:
-			e = s.merged.Skip(s.firstMem, gap.Start, gap.End)
+			e, since = s.merged.Skip(s.firstMem, gap.Start, gap.End), max(since, gap.Now)
 		case span != nil && from < child:
 			e = s.merged.Skip(from+1, span.Start, span.End)
 		case m.backward:

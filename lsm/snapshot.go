@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/varve/varve/internal/gaps"
+	"github.com/varve/varve/kv"
 )
 
 // A moment is what a reader sees: the writes up to seq, less what has expired by
@@ -51,6 +52,13 @@ type horizon struct {
 	now       int64
 }
 
+func (h horizon) oldestSeq() uint64 {
+	if len(h.snapshots) == 0 {
+		return kv.MaxSeq
+	}
+	return h.snapshots[0]
+}
+
 // horizon is not after now, and holds until done. A snapshot that it misses sees
 // all that was committed before the call.
 func (l *snapshotList) horizon(now int64) (h horizon, done func()) {
@@ -79,6 +87,9 @@ func (db *DB) Snapshot() *Snapshot {
 }
 
 func (s *Snapshot) open(db *DB) {
+	if db.ended(nil) {
+		return
+	}
 	l := &db.snapshots
 	l.Lock()
 	defer l.Unlock()
@@ -94,8 +105,11 @@ func (s *Snapshot) open(db *DB) {
 
 // View calls fn with a snapshot, which it closes afterwards, and returns fn's error.
 func (db *DB) View(fn func(Reader) error) error {
-	if db.closed.Load() {
+	switch {
+	case db.ended(nil):
 		return ErrClosed
+	case fn == nil:
+		return errNilFunc
 	}
 	s := db.Snapshot()
 	defer s.end()
@@ -109,9 +123,10 @@ func (s *Snapshot) Close() error {
 	return nil
 }
 
-func (s *Snapshot) end() {
-	if s.closed.Swap(true) {
-		return
+// end reports whether s was open.
+func (s *Snapshot) end() bool {
+	if s.db == nil || s.closed.Swap(true) {
+		return false
 	}
 	l := &s.db.snapshots
 	l.Lock()
@@ -127,6 +142,7 @@ func (s *Snapshot) end() {
 		s.db.idleAlarm.set() // what it alone could see is now garbage
 	}
 	s.older, s.newer = nil, nil
+	return true
 }
 
 func (*Snapshot) isReader() {}

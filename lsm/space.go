@@ -20,7 +20,20 @@ type space struct {
 	full      atomic.Pointer[error]
 
 	sync.Mutex
-	reclaimedAt uint64 // 1 + the sequence number at the last reclaim
+	reclaimed prospect // after the last reclaim
+}
+
+// A prospect changes whenever a reclaim might free more than the last.
+type prospect struct {
+	seq     uint64 // + 1
+	garbage int64  // which grows as snapshots end and keys expire
+}
+
+func (db *DB) prospect() prospect {
+	h, done := db.snapshots.horizon(db.cfg.now())
+	defer done()
+	census := compaction.Count(db.catalog.Version(), compaction.Policy{OldestSeq: h.oldestSeq(), Now: h.now})
+	return prospect{db.seq.Load() + 1, census.TableGarbage}
 }
 
 const maxAllowance = 4 << 20
@@ -39,11 +52,11 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 	defer s.Unlock()
 	s.allowance.Store(0)
 	d, full := db.measureSpace(), s.full.Load() != nil
-	if d.spare(size, full) < 0 && s.reclaimedAt != db.seq.Load()+1 && (puts || d.pending > d.free/2) {
+	if d.spare(size, full) < 0 && (puts || d.pending > d.free/2) && s.reclaimed != db.prospect() {
 		if err := db.reclaim(ctx); ctx.Err() != nil {
 			return ErrClosed
 		} else if !errors.Is(err, syscall.ENOSPC) {
-			s.reclaimedAt = db.seq.Load() + 1
+			s.reclaimed = db.prospect()
 		}
 		d, full = db.measureSpace(), true
 	}

@@ -88,6 +88,9 @@ func (c *counters) flushed(g *generation, bytes int64) {
 
 // Stats returns the store's figures. It is cheap, and works after Close too.
 func (db *DB) Stats() Stats {
+	if db == nil || db.gate == nil {
+		return Stats{}
+	}
 	s, v := db.workStats()
 	now, cache := db.cfg.now(), db.tables.Cache().Stats()
 	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterSkips, cache.FilterMisses

@@ -30,7 +30,10 @@ type Txn struct {
 // Begin starts a transaction, which must end with Commit or Rollback.
 func (db *DB) Begin() *Txn {
 	t := new(Txn)
-	t.snapshot.open(db)
+	if !db.ended(nil) {
+		db.openTxns.Add(1) // first, so that the history misses as little as it can
+		t.snapshot.open(db)
+	}
 	return t
 }
 
@@ -48,6 +51,9 @@ const (
 // transactions from Begin, never wait for a turn; if it loses to them in 64 turns
 // it returns ErrConflict.
 func (db *DB) Update(fn func(*Txn) error) (err error) {
+	if fn == nil {
+		return errNilFunc
+	}
 	again := true
 	for try := 0; again && try < maxTries; try++ {
 		if try < optimisticTries {
@@ -60,7 +66,7 @@ func (db *DB) Update(fn func(*Txn) error) (err error) {
 }
 
 func (db *DB) attempt(fn func(*Txn) error, hasTurn bool) (conflict bool, err error) {
-	if db.closed.Load() {
+	if db.ended(nil) {
 		return false, ErrClosed
 	}
 	t := db.Begin()
@@ -97,8 +103,9 @@ func (t *Txn) commit() (err error) {
 	if t.reads.Seal(); t.reads.Empty() {
 		return db.write(&t.writes.ops, nil)
 	}
-	// Tables are checked first, while other writers carry on.
-	if t.checked = t.snapshot.seq; db.catalog.Version().FlushedSeq > t.checked {
+	// What may take long is checked first, while other writers carry on.
+	const fewWrites = 1000
+	if t.checked = t.snapshot.seq; db.catalog.Version().FlushedSeq > t.checked || db.seq.Load()-t.checked > fewWrites {
 		err = t.catchUp()
 	}
 	if err == nil {
@@ -114,8 +121,15 @@ func (t *Txn) commit() (err error) {
 type validator Txn
 
 func (v *validator) Check(earlier *batch.Batch) error {
-	if v.reads.Expired(v.snapshot.db.cfg.now) || v.reads.WrittenBy(earlier) {
+	db := v.snapshot.db
+	if v.reads.Expired(db.cfg.now) || v.reads.WrittenBy(earlier) {
 		return ErrConflict
+	}
+	if since, ok := db.history.Since(v.checked, db.seq.Load()); ok && v.reads.Scanned() {
+		if v.reads.WrittenBy(&since) {
+			return ErrConflict
+		}
+		return nil
 	}
 	return (*Txn)(v).catchUp()
 }
@@ -156,7 +170,9 @@ func (t *Txn) Rollback() error {
 }
 
 func (t *Txn) end() {
-	t.snapshot.end()
+	if t.snapshot.end() {
+		t.snapshot.db.openTxns.Add(-1)
+	}
 	t.index.Release()
 	t.writes, t.reads = Batch{}, txn.Reads{}
 }

@@ -57,7 +57,7 @@ func TestAWriteMadeWhileItsKeysValueIsBeingMovedStands(t *testing.T) {
 		fill(t, db, 0, 50, 2000)
 		compact(t, db)
 		old := filesEndingIn(sim, ".val")
-		deleteKeys(t, db, 0, 47)
+		deleteKeys(t, db, 47)
 		var once sync.Once
 		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
 			if op.Kind == "create" && strings.HasSuffix(op.Path, ".val") {

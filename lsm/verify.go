@@ -67,6 +67,9 @@ func (db *DB) verifyLogs() (errs []error) {
 	defer db.logReaders.RUnlock()
 	db.mu.Lock()
 	logs := slices.Clone(db.mu.version.Logs)
+	if spare := db.mu.spare; spare != nil { // it may be written before it is read
+		logs[slices.Index(logs, spare.File)].Size = spare.bytes()
+	}
 	for _, g := range db.generations() {
 		if g.log == nil {
 			continue

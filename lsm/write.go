@@ -89,7 +89,7 @@ func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
 
 func (db *DB) writable() error {
 	switch {
-	case db.closed.Load():
+	case db.ended(nil):
 		return ErrClosed
 	case db.cfg.ReadOnly:
 		return ErrReadOnly
@@ -120,7 +120,9 @@ func (db *DB) commit(b *batch.Batch) error {
 	if db.gaps.Proposed() {
 		db.adoptGap()
 	}
-	db.gaps.Cut(b)
+	if db.gaps.Cut(b); db.openTxns.Load() > 0 {
+		db.history.Add(b, first)
+	}
 	b.Apply(g.mem, first)
 	db.seq.Store(last)
 	db.counters.userBytes.Add(b.Bytes)

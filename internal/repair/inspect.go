@@ -201,7 +201,9 @@ func (s *survey) wrongManifest() (bool, error) {
 	}
 	for _, t := range s.tables {
 		note(t.ID)
-		unnamedTable = unnamedTable || t.MaxSeq > 0 && !ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
+		_, committed := s.receipts[s.loads[t]]
+		unnamedTable = unnamedTable || t.MaxSeq > 0 && (committed || s.loads[t] == 0) &&
+			!ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
 	}
 	missing := slices.ContainsFunc(named, func(name string) bool { return !slices.Contains(s.names, name) })
 	if others && !ours && len(named) > 1 || missing && unnamedTable {

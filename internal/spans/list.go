@@ -38,6 +38,33 @@ type link struct {
 type mark struct {
 	*kv.Span
 	older *mark
+	// A jump leads further back, by lengths that let an old reader pass any number
+	// of newer marks in logarithmic time.
+	jump  *mark
+	depth int
+}
+
+func newMark(s *kv.Span, older *mark) *mark {
+	m := &mark{Span: s, older: older, jump: older}
+	if older != nil {
+		m.depth = older.depth + 1
+		if j := older.jump; j != nil && j.jump != nil && older.depth-j.depth == j.depth-j.jump.depth {
+			m.jump = j.jump
+		}
+	}
+	return m
+}
+
+// at returns the newest mark, from m on, that is not above seq, or nil.
+func (m *mark) at(seq uint64) *mark {
+	for m != nil && m.Seq > seq {
+		if m.jump != nil && m.jump.Seq > seq {
+			m = m.jump
+		} else {
+			m = m.older
+		}
+	}
+	return m
 }
 
 // Empty reports whether nothing has been added.
@@ -58,7 +85,7 @@ func (l *List) Add(s kv.Span) {
 	}
 	n := l.insert(s.Start)
 	s.Start = n.key
-	for l.bytes += 64; n != last; l.bytes += 16 {
+	for l.bytes += 64; n != last; l.bytes += 32 {
 		level := len(n.links) - 1
 		for ; last != nil && level > 0; level-- {
 			if next := n.links[level].next.Load(); next != nil && bytes.Compare(next.key, last.key) <= 0 {
@@ -66,7 +93,7 @@ func (l *List) Add(s kv.Span) {
 			}
 		}
 		link := &n.links[level]
-		link.marks.Store(&mark{&s, link.marks.Load()})
+		link.marks.Store(newMark(&s, link.marks.Load()))
 		n = link.next.Load()
 	}
 }
@@ -114,10 +141,8 @@ func (l *List) Cover(key []byte, seq uint64) (c kv.Cover, _ error) {
 	var next *node
 	for level := maxHeight - 1; level >= 0; level-- {
 		n, next = n.advance(level, key)
-		for m := n.links[level].marks.Load(); m != nil && m.Seq > c.Seq; m = m.older {
-			if m.Seq <= seq {
-				c.Span = *m.Span
-			}
+		if m := n.links[level].marks.Load().at(seq); m != nil && m.Seq > c.Seq {
+			c.Span = *m.Span
 		}
 	}
 	if c.Since = n.key; next != nil {

@@ -18,8 +18,7 @@ import (
 // Reads are what a transaction has read from the store. The zero Reads are none.
 //
 // They are checked against the store itself, in which the transaction's snapshot
-// keeps a trace of every later write. No history is held in memory, so one that
-// is forgotten costs none.
+// keeps a trace of every later write. So one that is forgotten costs no memory.
 type Reads struct {
 	keys      [][]byte
 	stretches []*Stretch
@@ -98,6 +97,9 @@ func (r *Reads) Seal() {
 
 // Empty reports whether nothing was read.
 func (r *Reads) Empty() bool { return len(r.keys)+len(r.stretches) == 0 }
+
+// Scanned reports whether a range was read.
+func (r *Reads) Scanned() bool { return len(r.stretches) > 0 }
 
 // WrittenBy reports whether b writes anything that was read.
 func (r *Reads) WrittenBy(b *batch.Batch) bool {
