@@ -41,6 +41,7 @@ type DB struct {
 		sync.Mutex
 		active       *generation // nil until a write needs one
 		unpacedBytes int64
+		scanned      bool // the last memtable was
 	}
 	gaps                              gaps.Keeper
 	history                           txn.History // under writer; kept while there are openTxns

@@ -95,6 +95,7 @@ func (db *DB) seal() {
 		return
 	}
 	db.gaps.Age()
+	db.writer.scanned = g.mem.Scanned()
 	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
 	db.update(func() {
 		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil
@@ -107,7 +108,9 @@ func (db *DB) activate(load memtable.Load) error {
 	if err := db.awaitRoom(); err != nil {
 		return err
 	}
-	mem, err := memtable.New(memtable.Options{Bytes: db.cfg.memtableBytes, Reserve: load, Reuse: db.takeUsedMemtable()})
+	mem, err := memtable.New(memtable.Options{
+		Bytes: db.cfg.memtableBytes, Reserve: load, Reuse: db.takeUsedMemtable(), Ordered: db.writer.scanned,
+	})
 	if err != nil {
 		return err
 	}

@@ -67,7 +67,7 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 	}
 	err := fmt.Errorf("varve: %s has %d bytes free, and %d are kept so that keys can still be deleted; delete keys or free some space: %w",
 		db.catalog.Path, d.free, 2*d.reserve, syscall.ENOSPC)
-	if d.spare(0, full) < 0 { // otherwise a smaller write would fit
+	if d.spare(0, full) < 0 || size < d.reserve/8 { // otherwise the write is to blame
 		s.full.Store(&err)
 	}
 	if !puts {

@@ -35,11 +35,11 @@ type throttle struct {
 // depth is that of level 0, or more if garbage is piling up: a few runs may be
 // enough to double a small store.
 func (t *throttle) depth() int {
-	const slowGarbage, runsPerGarbage = 0.35, 32
+	const slowGarbage, runsPerGarbage = 0.35, 48
 	if t.garbage < slowGarbage {
 		return t.level0Runs
 	}
-	return max(t.level0Runs, slowRuns+int(min(t.garbage-slowGarbage, 0.35)*runsPerGarbage))
+	return max(t.level0Runs, slowRuns+int(min(t.garbage-slowGarbage, 0.24)*runsPerGarbage))
 }
 
 func garbageRatio(c compaction.Census, memtableBytes int64) float64 {

@@ -104,6 +104,7 @@ func (db *DB) commit(b *batch.Batch) error {
 	if err != nil {
 		return err
 	}
+	b.Announce(g.mem)
 	first := db.seq.Load() + 1
 	last := first + uint64(b.Entries) - 1
 	g.lastTime = db.cfg.now()

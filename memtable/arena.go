@@ -21,7 +21,7 @@ func (r ref) offset() int { return int(r) * unit }
 // A node's tower of links lies below its ref, so that its key is at a fixed
 // distance from the lowest links:
 //
-//	... next[1] next[0] | key length, prev, newest version, key
+//	... next[1] next[0] | key length and height, prev, newest version, key
 const (
 	maxHeight   = 14
 	prevField   = 4
@@ -43,7 +43,7 @@ func padded(n int) int { return (n + unit - 1) &^ (unit - 1) }
 func (t *Table) newNode(key []byte, height int) ref {
 	at := t.front + unit*height
 	t.front = at + nodeBytes + padded(len(key))
-	binary.LittleEndian.PutUint32(t.arena[at:], uint32(len(key)))
+	binary.LittleEndian.PutUint32(t.arena[at:], uint32(height<<24|len(key)))
 	copy(t.arena[at+nodeBytes:], key)
 	return ref(at / unit)
 }
@@ -77,10 +77,12 @@ func (t *Table) older(version ref) ref {
 
 func (t *Table) key(node ref) []byte {
 	b := t.arena[node.offset():]
-	end := nodeBytes + int(binary.LittleEndian.Uint32(b))
+	end := nodeBytes + int(binary.LittleEndian.Uint32(b)&(1<<24-1))
 	return b[nodeBytes:end:end]
 }
 
+func (t *Table) heightOf(node ref) int { return int(t.arena[node.offset()+3]) }
+
 // denseHashes moves the index and the filter to large pages, once there are
 // enough keys to touch them all over.
-func (t *Table) denseHashes() { offheap.Dense(t.region.Bytes[:9*len(t.index)]) }
+func (t *Table) denseHashes() { offheap.Dense(t.region.Bytes[:slotBytes*len(t.index)]) }

@@ -15,7 +15,6 @@ type Cursor struct {
 	table   *Table
 	seq     uint64
 	pending []ref
-	buffer  [maxPending]ref
 
 	backward bool
 	// The nearest node of each kind at or beyond the current one, or zero.
@@ -28,14 +27,13 @@ type Cursor struct {
 // Reset makes c a cursor over t that reads at seq, or kv.AllVersions. The table
 // may be nil until the next Reset.
 func (c *Cursor) Reset(t *Table, seq uint64) {
-	c.table, c.seq, c.pending, c.entry = t, seq, c.buffer[:0], kv.Entry{}
-	for i := 0; t != nil && i < maxPending; i++ {
-		node := ref(t.pending[i].Load())
-		if node == 0 {
-			break
-		}
-		c.pending = append(c.pending, node)
+	if c.table, c.seq, c.pending, c.entry = t, seq, nil, (kv.Entry{}); t == nil {
+		return
 	}
+	if seq != kv.AllVersions && !t.Scanned() {
+		t.scanned.Store(true)
+	}
+	c.pending = t.loose()
 }
 
 // SeekGE moves to the first entry at or after key.

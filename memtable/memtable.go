@@ -1,14 +1,16 @@
 // Package memtable holds the newest writes in memory, in order.
 //
 // A Table is a skiplist in one arena outside the Go heap, with one writer and
-// any number of readers, none of which takes a lock. It has a node for each
+// any number of readers, for which it never waits. It has a node for each
 // key, and from each node a chain of versions, newest first. Nodes grow from
 // the front of the arena and versions from the back, so that a search touches
 // only keys. A filter and a hash index find a key's node without a search.
 //
-// A search of a large skiplist is a chain of cache misses. So new nodes wait in
-// a short pending list, where readers look too, and are linked in together, by
-// searches whose misses overlap.
+// A search of a large skiplist is a chain of cache misses, and only cursors need
+// the order. So nodes are linked late. Once a table is being scanned its writer
+// links them a few at a time, by searches whose misses overlap, and cursors also
+// look at those that wait. Until then nobody does: the first cursor, which is
+// mostly that of the flush, sorts them all, at a fraction of the cost.
 //
 // Everything is written before the atomic store that lets a reader reach it,
 // and only links change afterwards.
@@ -19,6 +21,8 @@ import (
 	"encoding/binary"
 	"math/bits"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/varve/varve/bloom"
@@ -36,6 +40,8 @@ type Options struct {
 	// Reuse, if set, is a table that nothing uses any more. New frees it or,
 	// to spare the page faults, takes over its memory.
 	Reuse *Table
+	// Ordered says that scans are expected, which spares the first one a sort.
+	Ordered bool
 }
 
 // A Load is an amount to be added.
@@ -51,33 +57,41 @@ func (l Load) arenaBytes() int64 {
 	return l.Bytes + int64(l.Entries)*(nodeBytes+unit+versionBytes+2*(unit-1))
 }
 
-const maxPending = 32
+// batchNodes is how many new nodes are indexed, or linked, together.
+const batchNodes = 32
 
 // A handle is the low half of a key's hash, and its node. Zero is none.
 type handle = uint64
 
+// slotBytes is what a slot of the index takes, with its share of filter and nodes.
+const slotBytes = 8 + 1 + 3
+
 // A Table is a sorted set of entries. Add, Fits and Fill belong to the writer.
 type Table struct {
-	region *offheap.Region
-	arena  []byte
-	filter []atomic.Uint64 // four bits of one word for each key
-	index  []atomic.Uint64 // of the handles of linked nodes; open addressing
-	head   ref
-	height atomic.Int32
-	filled atomic.Bool
-	spans  spans.List
-	_      [64]byte
+	region  *offheap.Region
+	arena   []byte
+	filter  []atomic.Uint64 // four bits of one word for each key
+	index   []atomic.Uint64 // of handles, but for the last batch; open addressing
+	nodes   []ref           // in the order of their making
+	head    ref
+	ordered bool
+	height  atomic.Int32
+	filled  atomic.Bool
+	scanned atomic.Bool
+	spans   spans.List
+	_       [64]byte
 
-	// The handles of nodes that are not linked yet, up to the first zero. They
-	// are cleared only when all are linked, so a reader looks here first.
-	pending [maxPending]atomic.Uint64
+	keys   atomic.Int32 // how many nodes there are
+	linked atomic.Int32 // and how many of them are in the skiplist
 
 	// The writer's:
 	front, back int // the free part of the arena
-	keys        int
 	entries     int
 	spare       int64 // of the room that Fits saw, what towers may take
 	random      uint64
+	unindexed   [batchNodes]handle
+
+	linkMu sync.Mutex // the writer only tries it
 	linker
 }
 
@@ -86,15 +100,16 @@ func New(opts Options) (*Table, error) {
 	const minBytes, sparseBytes = 4096, 1 << 20
 	size := min(max(opts.Bytes, minBytes), 1<<32)
 	slots := int64(1) << bits.Len64(uint64(max(size/128-1, int64(opts.Reserve.Entries)*4/3)))
-	hashBytes := 9 * slots
+	hashBytes := slotBytes * slots
 	size = (max(size, hashBytes+opts.Reserve.arenaBytes()+minBytes/2) + 7) &^ 7
 	if size-hashBytes >= unit<<32 {
 		return nil, errTooLarge
 	}
-	t := new(Table)
+	t := &Table{ordered: opts.Ordered}
 	if old := opts.Reuse; old != nil && old.Bytes() == size {
 		t.region = old.region
-		clear(t.region.Bytes[:hashBytes+unit*maxHeight])
+		clear(t.region.Bytes[:9*slots])
+		clear(t.region.Bytes[hashBytes:][:unit*maxHeight])
 	} else {
 		if old != nil {
 			old.Free()
@@ -109,7 +124,8 @@ func New(opts Options) (*Table, error) {
 		}
 	}
 	b := t.region.Bytes
-	t.index, t.filter, t.arena = offheap.Uint64s(b[:8*slots]), offheap.Uint64s(b[8*slots:hashBytes]), b[hashBytes:]
+	t.index, t.filter = offheap.Slice[atomic.Uint64](b[:8*slots]), offheap.Slice[atomic.Uint64](b[8*slots:9*slots])
+	t.nodes, t.arena = offheap.Slice[ref](b[9*slots:hashBytes]), b[hashBytes:]
 	t.back, t.random = len(t.arena), rand.Uint64()|1
 	t.head = t.newNode(nil, maxHeight)
 	t.height.Store(1)
@@ -121,13 +137,11 @@ func New(opts Options) (*Table, error) {
 // Free returns the memory. Nothing read from the table may be used afterwards.
 func (t *Table) Free() { t.region.Free() }
 
-func (t *Table) maxKeys() int { return len(t.index) / 4 * 3 }
-
 // Fits reports whether there is room for l. Add may be called only for entries
 // that the latest call, or Options.Reserve, has allowed.
 func (t *Table) Fits(l Load) bool {
 	t.spare = int64(t.back-t.front) - l.arenaBytes()
-	return t.spare >= 0 && l.Entries <= t.maxKeys()-t.keys && (l.Spans == 0 || t.spansFill() < 1)
+	return t.spare >= 0 && l.Entries <= len(t.nodes)-int(t.keys.Load()) && (l.Spans == 0 || t.spansFill() < 1)
 }
 
 // spansFill gives range deletes a small share, since they live on the heap.
@@ -135,7 +149,7 @@ func (t *Table) spansFill() float64 { return float64(t.spans.Bytes()) / float64(
 
 // Fill returns how full the table is, from 0 to 1.
 func (t *Table) Fill() float64 {
-	return max(1-float64(t.back-t.front)/float64(len(t.arena)), float64(t.keys)/float64(t.maxKeys()), min(t.spansFill(), 1))
+	return max(1-float64(t.back-t.front)/float64(len(t.arena)), float64(t.keys.Load())/float64(len(t.nodes)), min(t.spansFill(), 1))
 }
 
 // Len returns the number of entries added.
@@ -145,7 +159,7 @@ func (t *Table) Len() int { return t.entries }
 func (t *Table) Empty() bool { return !t.filled.Load() }
 
 // Bytes returns the memory that the table holds when it is full.
-func (t *Table) Bytes() int64 { return int64(len(t.arena)) + 9*int64(len(t.index)) }
+func (t *Table) Bytes() int64 { return int64(len(t.arena)) + slotBytes*int64(len(t.index)) }
 
 // Ranges returns the table's range deletes, or nil if it has none. Of its readers,
 // only Find applies them.
@@ -171,16 +185,37 @@ func (t *Table) Add(e *kv.Entry) {
 		newest.Store(uint32(t.newVersion(e, ref(newest.Load()))))
 		return
 	}
-	height := t.nextHeight()
-	node := t.newNode(e.Key, height)
+	node, n := t.newNode(e.Key, t.nextHeight()), int(t.keys.Load())
 	t.initWord(node, newestField, t.newVersion(e, 0))
-	n := t.keys % maxPending
-	t.lanes[n].node, t.lanes[n].height = node, height
-	t.pending[n].Store(uint64(hash)<<32 | uint64(node))
+	t.nodes[n], t.unindexed[n%batchNodes] = node, uint64(hash)<<32|uint64(node)
+	t.keys.Store(int32(n + 1))
 	word, mask := t.filterBits(hash)
-	word.Store(word.Load() | mask)
-	if t.keys++; n == maxPending-1 {
-		t.linkPending()
+	if word.Or(mask); n%batchNodes == batchNodes-1 {
+		t.finishBatch(n + 1)
+	}
+}
+
+// Expect says that key will be added soon, so that memory can get ready.
+func (t *Table) Expect(key []byte) {
+	hash, slots := uint(bloom.Sum(key)), uint(len(t.index))
+	offheap.Prefetch(&t.region.Bytes[8*slots+8*(hash&(slots/8-1))])
+	offheap.Prefetch(&t.region.Bytes[8*(hash&(slots-1))])
+}
+
+func (t *Table) finishBatch(keys int) {
+	for _, h := range t.unindexed {
+		slot := uint32(h >> 32)
+		for t.slot(slot).Load() != 0 {
+			slot++
+		}
+		t.slot(slot).Store(h)
+	}
+	if keys == 2*batchNodes {
+		t.denseHashes()
+	}
+	if (t.ordered || t.Scanned()) && t.linkMu.TryLock() {
+		t.linkUpTo(min(keys, int(t.linked.Load())+2*batchNodes)) // which gains on a backlog
+		t.linkMu.Unlock()
 	}
 }
 
@@ -228,27 +263,21 @@ func (t *Table) find(key []byte, hash bloom.Hash) ref {
 	if word, mask := t.filterBits(hash); word.Load()&mask != mask {
 		return 0
 	}
-	is := func(h handle) bool { return uint32(h>>32) == uint32(hash) && bytes.Equal(t.key(ref(h)), key) }
-	probe := func() ref {
-		for i := uint32(hash); ; i++ {
-			if h := t.slot(i).Load(); h == 0 || is(h) {
-				return ref(h)
-			}
-		}
-	}
-	// The pending list is busy with the writer's stores, so the index is tried
-	// first too. It must be tried last, in case the node is just being linked.
-	if node := probe(); node != 0 {
-		return node
-	}
-	for i := range t.pending {
-		if h := t.pending[i].Load(); h == 0 {
+	// Only the last batch may be missing from the index, so it is counted first.
+	keys := int(t.keys.Load())
+	for i := uint32(hash); ; i++ {
+		if h := t.slot(i).Load(); h == 0 {
 			break
-		} else if is(h) {
+		} else if uint32(h>>32) == uint32(hash) && bytes.Equal(t.key(ref(h)), key) {
 			return ref(h)
 		}
 	}
-	return probe()
+	for _, node := range slices.Backward(t.nodes[(keys-1)&^(batchNodes-1) : keys]) {
+		if bytes.Equal(t.key(node), key) {
+			return node
+		}
+	}
+	return 0
 }
 
 // Get finds the newest version of key that is not above seq, and sets e to it.

@@ -166,7 +166,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 			var c Cursor
 			seq := added.Load()
 			c.Reset(table, seq)
-			for _, e := range entries[seq-min(seq, maxPending) : min(int(seq)+2, len(entries))] {
+			for _, e := range entries[seq-min(seq, batchNodes) : min(int(seq)+2, len(entries))] {
 				if err := m.checkGet(table, e.Key, seq); err != nil {
 					return err
 				}

@@ -1,12 +1,13 @@
 package memtable
 
+import "github.com/varve/varve/internal/offheap"
+
 // A prefetcher speeds up a long walk, such as a flush, which would otherwise
 // wait for each node and then for its value. A higher level of the skiplist cuts
 // the way ahead into stretches, and it walks those side by side.
 type prefetcher struct {
 	steps int
-	until ref  // the end of what is warm, or zero
-	sink  byte // of the loads
+	until ref // the end of what is warm, or zero
 }
 
 const (
@@ -36,18 +37,15 @@ func (p *prefetcher) warm(t *Table, from ref) {
 		}
 	}
 	p.until = from
-	var versions [prefetchLanes]ref
 	for n > 0 {
-		for i := range n {
-			versions[i] = t.newest(lanes[i].at)
-		}
 		left := 0
-		for i, l := range lanes[:n] {
-			// Two lines more hold most values. What lies there is older, so
-			// the writer is done with it.
-			at := versions[i].offset()
-			p.sink += t.arena[at] + t.arena[min(at+64, len(t.arena)-1)] + t.arena[min(at+112, len(t.arena)-1)]
+		for _, l := range lanes[:n] {
+			for at, line := t.newest(l.at).offset(), 0; line < 3; line++ { // enough for most values
+				offheap.Prefetch(&t.arena[min(at+64*line, len(t.arena)-1)])
+			}
 			if next := t.next(l.at, 0); l.at != l.end && next != 0 {
+				offheap.Prefetch(&t.arena[next.offset()-unit])
+				offheap.Prefetch(&t.arena[next.offset()+nodeBytes+8])
 				lanes[left].at, lanes[left].end = next, l.end
 				left++
 			}

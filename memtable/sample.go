@@ -7,6 +7,7 @@ import "github.com/varve/varve/kv"
 // the last few keys added.
 func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weight float64)) {
 	const enough = 400
+	t.loose()
 	var before [maxHeight]ref
 	t.search(start, &before)
 	var nodes []ref

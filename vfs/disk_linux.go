@@ -10,7 +10,13 @@ func (f diskFile) Allocate(offset, length int64) error {
 
 // prefault takes a mapping's page faults in one call. Kernels before 5.14
 // refuse, and the pages then fault one by one.
-func prefault(data []byte) { _ = unix.Madvise(data, unix.MADV_POPULATE_WRITE) }
+func prefault(data []byte) {
+	const hugeBytes = 2 << 20
+	if len(data)%hugeBytes == 0 { // one fault in place of 512, if the file system can
+		_ = unix.Madvise(data, unix.MADV_HUGEPAGE)
+	}
+	_ = unix.Madvise(data, unix.MADV_POPULATE_WRITE)
+}
 
 // StartWriteback asks the kernel to start writing a stretch of the file. It
 // promises nothing, and an error in the writing is still reported by Sync.

@@ -22,7 +22,8 @@ type Options struct {
 }
 
 const (
-	maxStepBytes    = 1 << 20  // about the most that a log grows ahead of its frames
+	maxStepBytes    = 1 << 20
+	hugeBytes       = 2 << 20  // a huge page, and the most that a log grows ahead of its frames
 	directBytes     = 16 << 10 // from here, a system call costs less than preparing the space
 	maxStagingBytes = 256 << 10
 )
@@ -42,11 +43,15 @@ type Writer struct {
 	staging   []byte
 	window    vfs.Mapping // nil, or covers the log from its end to prepared
 	prepared  int64       // no need to prepare space below this offset
+	start     int64       // of the window
+	syncsSeen int64       // when it was prepared
 	appendErr error
 
 	end     atomic.Int64
 	dataEnd atomic.Int64 // of the last frame that is not a mark
 	synced  atomic.Int64 // zero until the first Sync
+
+	syncs atomic.Int64
 
 	syncMu  sync.Mutex
 	syncErr error
@@ -121,7 +126,7 @@ func (w *Writer) write(b []byte, offset int64) error {
 			w.prepare(offset, end)
 		}
 	}
-	if w.window != nil {
+	if w.window != nil && offset >= w.start {
 		if _, err := w.window.WriteAt(b, offset); err == nil {
 			return nil
 		}
@@ -150,9 +155,17 @@ func (w *Writer) prepare(offset, end int64) {
 	}
 	// A store to a mapping costs a fraction of a system call. The space is
 	// reserved first, or a full disk would be a fault.
-	start := offset &^ (vfs.MapAlignment - 1)
-	if w.file.Allocate(offset, w.prepared-offset) == nil {
-		if m, err := w.file.Map(start, int(w.prepared-start), true); err == nil {
+	w.start = offset &^ (vfs.MapAlignment - 1)
+	// A huge page makes a store ten times cheaper again, but each sync writes it
+	// whole.
+	syncs := w.syncs.Load()
+	if boundary := end &^ (hugeBytes - 1); boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 {
+		w.start, w.prepared = boundary, boundary+hugeBytes
+	} else {
+		w.prepared = min(w.prepared, boundary+hugeBytes)
+	}
+	if w.syncsSeen = syncs; w.file.Allocate(offset, w.prepared-offset) == nil {
+		if m, err := w.file.Map(w.start, int(w.prepared-w.start), true); err == nil {
 			w.window = m
 		}
 	}
@@ -176,6 +189,7 @@ func (w *Writer) Sync() error {
 		end := w.end.Load()
 		if w.syncErr = w.file.Sync(); w.syncErr == nil {
 			w.synced.Store(end)
+			w.syncs.Add(1)
 		}
 	}
 	return w.syncErr

@@ -94,10 +94,31 @@ func wellFormed(e *kv.Entry) bool {
 	return e.Valid() && !e.Kind.IsPointer() && len(e.Key) <= kv.MaxKeyBytes && len(e.Payload()) <= kv.MaxValueBytes
 }
 
+// lookahead is how many keys a memtable is told of before it is given them.
+const lookahead = 8
+
+// announce tells t of the next n keys of d.
+func announce(t *memtable.Table, d *wire.Decoder, n int) {
+	var e kv.Entry
+	for ; len(d.Rest) > 0 && n > 0; n-- {
+		Next(d, &e)
+		t.Expect(e.Key)
+	}
+}
+
+// Announce tells t of the first keys, which makes an Apply soon after faster.
+func (b *Batch) Announce(t *memtable.Table) { announce(t, &wire.Decoder{Rest: b.Data}, lookahead) }
+
 // Apply adds the operations to t, which they fit, numbering them from seq.
 func (b *Batch) Apply(t *memtable.Table, seq uint64) {
+	var ahead wire.Decoder
+	if b.Entries > lookahead {
+		ahead.Rest = b.Data
+		announce(t, &ahead, lookahead)
+	}
 	e := kv.Entry{Seq: seq}
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; e.Seq++ {
+		announce(t, &ahead, 1)
 		Next(&d, &e)
 		t.Add(&e)
 	}

@@ -74,7 +74,7 @@ func New(size int64) (*Cache, error) {
 		gate:       epoch.New(),
 		region:     region,
 		slots:      region.Bytes[:slots*PageBytes],
-		words:      offheap.Uint64s(region.Bytes[slots*PageBytes:]),
+		words:      offheap.Slice[atomic.Uint64](region.Bytes[slots*PageBytes:]),
 		bucketBits: bucketBits,
 		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, 13)),
 	}

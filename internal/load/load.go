@@ -93,7 +93,7 @@ func (s *Sorter) rotate() error {
 func (s *Sorter) spillBuffer(b *buffer) error {
 	const maxSamples = 1024
 	for i := 0; i < b.count; i += 1 + b.count/16 {
-		key := b.key(b.slots()[i])
+		key := b.key(b.items()[i].ID)
 		s.samples = append(s.samples, append([]byte{}, key[:min(len(key), 256)]...))
 	}
 	s.samples = s.samples[max(len(s.samples)-maxSamples, 0):]

@@ -48,12 +48,8 @@ func Uint32(b []byte, offset int) *atomic.Uint32 {
 	return (*atomic.Uint32)(unsafe.Pointer(&b[offset]))
 }
 
-// Uint64s views b, which must be aligned, as words.
-func Uint64s(b []byte) []atomic.Uint64 {
-	return unsafe.Slice((*atomic.Uint64)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/8)
-}
-
-// Words is Uint64s for memory that one goroutine has to itself.
-func Words(b []byte) []uint64 {
-	return unsafe.Slice((*uint64)(unsafe.Pointer(unsafe.SliceData(b))), len(b)/8)
+// Slice views b, which must be aligned, as values that hold no pointer.
+func Slice[T any](b []byte) []T {
+	var value T
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(value))
 }

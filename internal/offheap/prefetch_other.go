@@ -1,0 +1,6 @@
+//go:build !(amd64 || arm64) || purego
+
+package offheap
+
+// Prefetch is a hint that this platform does without.
+func Prefetch(*byte) {}
