@@ -7,6 +7,7 @@ package bloom
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/bits-and-blooms/bloom/v3"
 	"github.com/zeebo/xxh3"
@@ -31,10 +32,12 @@ func Sum(key []byte) Hash { return Hash(xxh3.Hash(key)) }
 // Line returns which of a filter's lines holds the key.
 func (h Hash) Line(lines int) int { return int(uint64(h) >> 32 * uint64(lines) >> 32) }
 
-// locations returns the key's bits within its line. The multiplication keeps
-// them apart from the high bits that chose the line.
+// bits has the key's places within its line, nine bits each from the top. The
+// multiplication keeps them apart from the high bits that chose the line.
+func (h Hash) bits() uint64 { return uint64(h) * 0x9e3779b97f4a7c15 }
+
 func (h Hash) locations() (bits [probes]uint64) {
-	x := uint64(h) * 0x9e3779b97f4a7c15
+	x := h.bits()
 	for i := range bits {
 		bits[i] = x >> (64 - 9)
 		x <<= 9
@@ -57,14 +60,15 @@ func (h Hash) MayBeIn(line []byte) bool {
 // Append appends to dst the filter of the keys, which has at least one line.
 func Append(dst []byte, keys []Hash) []byte {
 	lines := len(keys)*bitsPerKey/lineBits + 1
-	set := bloom.New(uint(lines)*lineBits, probes).BitSet()
+	words := bloom.New(uint(lines)*lineBits, probes).BitSet().Words()
 	for _, h := range keys {
-		start := uint(h.Line(lines)) * lineBits
-		for _, bit := range h.locations() {
-			set.Set(start + uint(bit))
+		line := (*[LineBytes / 8]uint64)(words[h.Line(lines)*LineBytes/8:])
+		for x, i := h.bits(), 0; i < probes; x, i = x<<9, i+1 {
+			line[x>>61] |= 1 << (x >> 55 & 63)
 		}
 	}
-	for _, word := range set.Words() {
+	dst = slices.Grow(dst, lines*LineBytes)
+	for _, word := range words {
 		dst = binary.LittleEndian.AppendUint64(dst, word)
 	}
 	return dst

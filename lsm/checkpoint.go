@@ -50,7 +50,7 @@ func (db *DB) copyView(ctx context.Context, v *view, seq uint64, to *catalog.Cat
 	merge := mergeMemtables(v.mems, seq, v.version)
 	merge.Progress = func(int, int64) error { return ctx.Err() }
 	out := db.output(0)
-	out.Catalog, out.Older = to, db.scale()
+	out.Catalog, out.Older = to, db.scale
 	written, err := out.Write(merge.Run)
 	if err != nil {
 		return nil, err

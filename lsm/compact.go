@@ -105,7 +105,9 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 	m.Progress = func(_ int, bytes int64) error { return out.Copied(bytes) }
 	upper, older := db.tables.Acquire(manifest.Stack(job.Upper)...), db.tables.Acquire(m.Older...)
 	defer db.tables.Release(slices.Concat(upper, older))
-	out.Older = db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) { use(older) })
+	out.Older = func() *tables.Scale {
+		return db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) { use(older) })
+	}
 
 	parts := job.Slices(compaction.TablesPerSlice*out.TableBytes, tables.NewProbe(upper).Touches)
 	for i, part := range parts {
@@ -114,9 +116,8 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
 		}
 		lower := db.tables.Acquire(part.Lower)
-		inputs := slices.Concat(upper, lower)
-		m.Inputs, m.Ranges, m.Start, m.End = tables.Cursors(inputs), tables.Coverers(inputs), part.Start, part.End
-		err := db.rewriteSlice(edit, out, m)
+		m.Start, m.End = part.Start, part.End
+		err := db.rewriteSlice(edit, out, m, slices.Concat(upper, lower))
 		if db.tables.Release(lower); err != nil {
 			return err
 		}
@@ -126,8 +127,11 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 	return nil
 }
 
-func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge) error {
-	written, err := out.Write(m.Run)
+func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge, inputs []tables.Run) error {
+	written, err := out.WriteMerges(out.Cuts(inputs, m.Start, m.End, db.cfg.workers), func() compaction.Merge {
+		m.Inputs, m.Ranges = tables.Cursors(inputs), tables.Coverers(inputs)
+		return m
+	})
 	if err != nil || len(written.Run)+len(edit.Remove) == 0 {
 		return err
 	}

@@ -96,15 +96,18 @@ func (db *DB) writeMemtable(mem *memtable.Table, h horizon) (tables.Written, err
 	t := &db.mu.throttle
 	db.update(func() { t.flushing, t.flushProgress = true, 0 })
 	defer db.update(func() { t.flushProgress = 1 })
-	m := mergeMemtables([]*memtable.Table{mem}, kv.AllVersions, db.catalog.Version())
-	m.Snapshots, m.Now = h.snapshots, h.now
-	m.Progress = func(entries int, _ int64) error {
-		db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
-		return nil
-	}
 	out := db.output(0)
-	out.Older = db.scale()
-	return out.Write(m.Run)
+	out.Older = db.scale
+	workers := min(db.cfg.workers, int(mem.Fill()*float64(mem.Bytes()/out.TableBytes)))
+	return out.WriteMerges(mem.Cuts(workers), func() compaction.Merge {
+		m := mergeMemtables([]*memtable.Table{mem}, kv.AllVersions, db.catalog.Version())
+		m.Snapshots, m.Now = h.snapshots, h.now
+		m.Progress = func(entries int, _ int64) error {
+			db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
+			return nil
+		}
+		return m
+	})
 }
 
 // mergeMemtables returns a merge of what mems hold at seq, over the tables of v.

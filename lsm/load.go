@@ -44,7 +44,7 @@ func (db *DB) NewLoader() *Loader {
 
 func (l *Loader) output(bytes, loadBytes int64) (tables.Output, error) {
 	out := l.db.output(loadBytes)
-	out.Load, out.Older = l.receipt.ID, l.db.scale()
+	out.Load, out.Older = l.receipt.ID, l.db.scale
 	return out, l.db.checkSpace(bytes/2, true) // which allows for a log
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/bits"
+	"runtime"
 	"time"
 
 	"github.com/varve/varve/internal/offheap"
@@ -81,6 +82,8 @@ type config struct {
 	loaderBytes   int64
 	minTableBytes int64
 	tableKeys     int
+	workers       int          // of one flush or compaction
+	stamp         func() int64 // gives a commit its time
 	limits        tables.Limits
 	idleDelay     time.Duration
 }
@@ -106,8 +109,10 @@ func newConfig(opts *Options) (config, error) {
 	case c.FS == nil:
 		c.FS = vfs.Disk()
 	}
-	if c.Now == nil {
-		c.Now = time.Now
+	if now := c.Now; now != nil {
+		c.stamp = func() int64 { return millis(now()) }
+	} else {
+		c.Now, c.stamp = time.Now, systemStamp()
 	}
 	c.SyncInterval, c.idleDelay = cmp.Or(c.SyncInterval, time.Second), time.Second
 
@@ -118,6 +123,7 @@ func newConfig(opts *Options) (config, error) {
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
+	c.workers = int(max(min(int64(runtime.GOMAXPROCS(0)+1)/2, budget/(32<<20), 8), 1)) // half of the cores are for users
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))
@@ -131,6 +137,19 @@ func newConfig(opts *Options) (config, error) {
 }
 
 func (c *config) now() int64 { return millis(c.Now()) }
+
+// systemStamp returns a clock for one goroutine at a time. It reads only the
+// monotonic half of time.Now, which is a tenth of a put, and the rest once a second.
+func systemStamp() func() int64 {
+	base := time.Now()
+	return func() int64 {
+		since := time.Since(base)
+		if since > time.Second {
+			base, since = time.Now(), 0
+		}
+		return (base.UnixNano() + int64(since)) / int64(time.Millisecond)
+	}
+}
 
 func (c *config) info(msg string, attrs ...slog.Attr) {
 	if c.Logger != nil {

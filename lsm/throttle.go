@@ -61,9 +61,10 @@ func (t *throttle) wrote(bytes int64) {
 }
 
 // holds reports whether a writer must wait, given how full its memtable is. The
-// last tenth is left for the time that a flush spends in syncs.
+// first part is left for the time that a flush spends sorting, and the last for
+// its syncs.
 func (t *throttle) holds(fill float64) bool {
-	return t.flushing && fill > 0.2+0.7*t.flushProgress ||
+	return t.flushing && fill > 0.4+0.5*t.flushProgress ||
 		t.compacting && t.depth() >= slowRuns && t.creditBytes < 0
 }
 

@@ -107,7 +107,7 @@ func (db *DB) commit(b *batch.Batch) error {
 	b.Announce(g.mem)
 	first := db.seq.Load() + 1
 	last := first + uint64(b.Entries) - 1
-	g.lastTime = db.cfg.now()
+	g.lastTime = db.cfg.stamp()
 	err = g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
 	if err == nil && db.cfg.Sync == SyncAlways {
 		err = g.log.Sync()

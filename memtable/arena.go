@@ -85,4 +85,4 @@ func (t *Table) heightOf(node ref) int { return int(t.arena[node.offset()+3]) }
 
 // denseHashes moves the index and the filter to large pages, once there are
 // enough keys to touch them all over.
-func (t *Table) denseHashes() { offheap.Dense(t.region.Bytes[:slotBytes*len(t.index)]) }
+func (t *Table) denseHashes() { offheap.Collapse(t.region.Bytes[:slotBytes*len(t.index)]) }

@@ -210,7 +210,7 @@ func (t *Table) finishBatch(keys int) {
 		}
 		t.slot(slot).Store(h)
 	}
-	if keys == 2*batchNodes {
+	if keys == 16*batchNodes {
 		t.denseHashes()
 	}
 	if (t.ordered || t.Scanned()) && t.linkMu.TryLock() {

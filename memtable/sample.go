@@ -25,3 +25,15 @@ func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weigh
 		}
 	}
 }
+
+// Cuts returns keys that cut t into about n equal parts. They point into t.
+func (t *Table) Cuts(n int) (cuts [][]byte) {
+	var keys [][]byte
+	if n > 1 {
+		t.Sample(nil, nil, kv.MaxSeq, func(e *kv.Entry, _ float64) { keys = append(keys, e.Key) })
+	}
+	for i := 1; i < n && len(keys) > 0; i++ {
+		cuts = append(cuts, keys[len(keys)*i/n])
+	}
+	return cuts
+}

@@ -18,6 +18,8 @@ type WriterOptions struct {
 	// Load, unless zero, marks a table of a bulk load, and is the load's id. Every
 	// entry must have the Seq 1; readers are given the real one as Table.Seq.
 	Load uint64
+	// Reuse, if set, is a finished writer whose buffers may be taken over.
+	Reuse *Writer
 }
 
 const writeBytes = 256 << 10
@@ -48,6 +50,7 @@ type Writer struct {
 
 	seen    tally
 	hashes  []bloom.Hash
+	filter  []byte
 	block   blockBuilder
 	page    indexBuilder
 	pages   []index
@@ -57,7 +60,13 @@ type Writer struct {
 
 // NewWriter returns a writer of a table to dst, which it buffers.
 func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
-	return &Writer{dst: dst, opts: opts, out: format.AppendStamp(nil, wire.Stamp{ID: opts.ID, B: opts.Load})}
+	w := &Writer{dst: dst}
+	if old := opts.Reuse; old != nil {
+		w.maker, w.out, w.hashes, w.filter = old.maker, old.out[:0], old.hashes[:0], old.filter
+	}
+	opts.Reuse = nil
+	w.opts, w.out = opts, format.AppendStamp(w.out, wire.Stamp{ID: opts.ID, B: opts.Load})
+	return w
 }
 
 // Size returns about the bytes of the table so far, and after Finish, exactly.
@@ -138,7 +147,8 @@ func (w *Writer) Finish() (kv.Properties, error) {
 	}
 	spanRootStart := w.finishSpans()
 
-	filterStart, filter := w.offset(), bloom.Append(nil, w.hashes)
+	w.filter = bloom.Append(w.filter[:0], w.hashes)
+	filterStart, filter := w.offset(), w.filter
 	for page := range slices.Chunk(filter, pageBytes) {
 		w.frame(frame.Filter, None, page)
 	}

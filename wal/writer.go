@@ -23,7 +23,7 @@ type Options struct {
 
 const (
 	maxStepBytes    = 1 << 20
-	hugeBytes       = 2 << 20  // a huge page, and the most that a log grows ahead of its frames
+	hugeBytes       = 2 << 20  // a huge page; a log grows at most two ahead of its frames
 	directBytes     = 16 << 10 // from here, a system call costs less than preparing the space
 	maxStagingBytes = 256 << 10
 )
@@ -41,10 +41,11 @@ type Writer struct {
 	opts Options
 
 	staging   []byte
-	window    vfs.Mapping // nil, or covers the log from its end to prepared
-	prepared  int64       // no need to prepare space below this offset
-	start     int64       // of the window
-	syncsSeen int64       // when it was prepared
+	window    vfs.Mapping      // nil, or covers the log from its end to prepared
+	next      chan vfs.Mapping // nil, or will give the window that starts at prepared
+	prepared  int64            // no need to prepare space below this offset
+	start     int64            // of the window
+	syncsSeen int64            // when it was prepared
 	appendErr error
 
 	end     atomic.Int64
@@ -120,11 +121,10 @@ func (w *Writer) append(h header, data []byte) error {
 }
 
 func (w *Writer) write(b []byte, offset int64) error {
-	if end := offset + int64(len(b)); end > w.prepared {
+	if end := offset + int64(len(b)); end > w.prepared && len(b) < directBytes {
+		w.prepare(offset, end)
+	} else if end > w.prepared {
 		w.unmap()
-		if len(b) < directBytes {
-			w.prepare(offset, end)
-		}
 	}
 	if w.window != nil && offset >= w.start {
 		if _, err := w.window.WriteAt(b, offset); err == nil {
@@ -139,6 +139,15 @@ func (w *Writer) write(b []byte, offset int64) error {
 // prepare makes the next writes cheap. If it cannot, they are plain writes, and
 // report what is wrong.
 func (w *Writer) prepare(offset, end int64) {
+	// A huge page makes a store ten times cheaper than small ones do, but each sync
+	// writes it whole.
+	syncs, boundary := w.syncs.Load(), end&^(hugeBytes-1)
+	huge := boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 && !w.opts.OftenSynced
+	if w.syncsSeen = syncs; huge {
+		w.prepareHuge(boundary)
+		return
+	}
+	w.unmap()
 	step := min(end/4, maxStepBytes)
 	w.prepared = (end + step + vfs.MapAlignment) &^ (vfs.MapAlignment - 1)
 	if w.opts.OftenSynced {
@@ -153,28 +162,51 @@ func (w *Writer) prepare(offset, end int64) {
 		}
 		return
 	}
-	// A store to a mapping costs a fraction of a system call. The space is
-	// reserved first, or a full disk would be a fault.
-	w.start = offset &^ (vfs.MapAlignment - 1)
-	// A huge page makes a store ten times cheaper again, but each sync writes it
-	// whole.
-	syncs := w.syncs.Load()
-	if boundary := end &^ (hugeBytes - 1); boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 {
-		w.start, w.prepared = boundary, boundary+hugeBytes
-	} else {
-		w.prepared = min(w.prepared, boundary+hugeBytes)
-	}
-	if w.syncsSeen = syncs; w.file.Allocate(offset, w.prepared-offset) == nil {
-		if m, err := w.file.Map(w.start, int(w.prepared-w.start), true); err == nil {
-			w.window = m
+	w.start, w.prepared = offset&^(vfs.MapAlignment-1), min(w.prepared, boundary+hugeBytes)
+	w.window = w.mapWindow(w.start, w.prepared)
+}
+
+// mapWindow returns a mapping, or nil. A store to it costs a fraction of a system
+// call. The space is reserved first, or a full disk would be a fault.
+func (w *Writer) mapWindow(start, end int64) vfs.Mapping {
+	if w.file.Allocate(start, end-start) == nil {
+		if m, err := w.file.Map(start, int(end-start), true); err == nil {
+			return m
 		}
 	}
+	return nil
+}
+
+// prepareHuge moves to the huge page at start, and has another core clear the next.
+func (w *Writer) prepareHuge(start int64) {
+	if w.next == nil || w.prepared != start {
+		w.unmap()
+		w.mapNext(nil, start)
+	}
+	last := w.window
+	w.window, w.start, w.prepared = <-w.next, start, start+hugeBytes
+	w.mapNext(last, w.prepared)
+}
+
+func (w *Writer) mapNext(last vfs.Mapping, start int64) {
+	next := make(chan vfs.Mapping, 1)
+	w.next = next
+	go func() {
+		closeWindow(last)
+		next <- w.mapWindow(start, start+hugeBytes)
+	}()
 }
 
 func (w *Writer) unmap() {
-	if w.window != nil {
-		_ = w.window.Close() // what was stored is in the page cache either way
-		w.window = nil
+	if closeWindow(w.window); w.next != nil {
+		closeWindow(<-w.next)
+	}
+	w.window, w.next = nil, nil
+}
+
+func closeWindow(m vfs.Mapping) {
+	if m != nil {
+		_ = m.Close() // what was stored is in the page cache either way
 	}
 }
 

@@ -6,12 +6,9 @@
 package load
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"runtime"
 	"slices"
-	"sync"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/merge"
@@ -38,9 +35,8 @@ type Sorter struct {
 	spilling       chan error // or nil
 
 	// The spill's, while one is running:
-	held    []tables.Run // oldest first
-	bytes   int64
-	samples [][]byte // of keys, to share out the merge
+	held  []tables.Run // oldest first
+	bytes int64
 }
 
 // Add copies in a pair.
@@ -90,15 +86,7 @@ func (s *Sorter) rotate() error {
 	return err
 }
 
-func (s *Sorter) spillBuffer(b *buffer) error {
-	const maxSamples = 1024
-	for i := 0; i < b.count; i += 1 + b.count/16 {
-		key := b.key(b.items()[i].ID)
-		s.samples = append(s.samples, append([]byte{}, key[:min(len(key), 256)]...))
-	}
-	s.samples = s.samples[max(len(s.samples)-maxSamples, 0):]
-	return s.spill(int64(b.front), b.drain)
-}
+func (s *Sorter) spillBuffer(b *buffer) error { return s.spill(int64(b.front), b.drain) }
 
 func (s *Sorter) spill(bytes int64, source func(compaction.Sink) error) error {
 	return s.Call(context.Background(), func(context.Context) error {
@@ -147,20 +135,11 @@ func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
 	workers := min(runtime.GOMAXPROCS(0), 4)
 	var merged []manifest.Run
 	for group := range slices.Chunk(runs, int(min(max(s.MemoryBytes/int64(workers)/cursorBytes, 24), 256))) {
-		inputs, bounds := s.Tables.Acquire(group...), s.bounds(workers)
-		parts, errs := make([]tables.Written, len(bounds)-1), make([]error, len(bounds)-1)
-		var wg sync.WaitGroup
-		for i := range parts {
-			wg.Go(func() { parts[i], errs[i] = s.merge(ctx, inputs, bounds[i], bounds[i+1]) })
-		}
-		wg.Wait()
-		var run manifest.Run
-		for _, part := range parts {
-			run = append(run, part.Run...)
-		}
-		s.held, merged = append(s.held, s.Tables.Acquire(run)...), append(merged, run)
-		if s.Tables.Release(inputs); errors.Join(errs...) != nil {
-			return errors.Join(errs...)
+		inputs := s.Tables.Acquire(group...)
+		written, err := s.merge(ctx, inputs, workers)
+		s.held, merged = append(s.held, s.Tables.Acquire(written.Run)...), append(merged, written.Run)
+		if s.Tables.Release(inputs); err != nil {
+			return err
 		}
 	}
 	slices.Reverse(merged)
@@ -168,33 +147,20 @@ func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
 	return nil
 }
 
-// bounds cuts all keys into at most n stretches, of about equal size.
-func (s *Sorter) bounds(n int) [][]byte {
-	slices.SortFunc(s.samples, bytes.Compare)
-	bounds := [][]byte{nil}
-	for i := 1; i < n && len(s.samples) > 0; i++ {
-		bounds = append(bounds, s.samples[len(s.samples)*i/n])
-	}
-	return append(bounds, nil)
-}
-
-func (s *Sorter) merge(ctx context.Context, runs []tables.Run, start, end []byte) (tables.Written, error) {
+func (s *Sorter) merge(ctx context.Context, runs []tables.Run, workers int) (tables.Written, error) {
 	var size int64
-	var children []kv.Cursor
 	for _, run := range runs {
-		c := new(tables.Cursor)
-		c.Reset(run.Within(start, end), kv.MaxSeq)
-		children, size = append(children, c), size+run.Bytes()
+		size += run.Bytes()
 	}
 	out, err := s.Output(size, s.bytes)
 	if err != nil {
 		return tables.Written{}, err
 	}
-	var input merge.Cursor
-	input.Reset(children, kv.MaxSeq) // so the newest spill of a key hides the others
-	return out.Write(compaction.Merge{
-		Inputs: []kv.Cursor{&input}, Start: start, End: end, Progress: func(int, int64) error { return ctx.Err() },
-	}.Run)
+	return out.WriteMerges(out.Cuts(runs, nil, nil, workers), func() compaction.Merge {
+		input := new(merge.Cursor)
+		input.Reset(tables.CursorsAt(runs, kv.MaxSeq), kv.MaxSeq) // so the newest spill of a key hides the others
+		return compaction.Merge{Inputs: []kv.Cursor{input}, Progress: func(int, int64) error { return ctx.Err() }}
+	})
 }
 
 func (s *Sorter) freeBuffers() {

@@ -104,11 +104,14 @@ func (c *Cursor) Reset(run Run, seq uint64) {
 }
 
 // Cursors returns a cursor over every version in each of the runs.
-func Cursors(runs []Run) []kv.Cursor {
+func Cursors(runs []Run) []kv.Cursor { return CursorsAt(runs, kv.AllVersions) }
+
+// CursorsAt returns a cursor for each of the runs that reads at seq.
+func CursorsAt(runs []Run, seq uint64) []kv.Cursor {
 	cursors := make([]kv.Cursor, len(runs))
 	for i, run := range runs {
 		c := new(Cursor)
-		c.Reset(run, kv.AllVersions)
+		c.Reset(run, seq)
 		cursors[i] = c
 	}
 	return cursors

@@ -31,8 +31,8 @@ type Output struct {
 	// is told of each. An error from it ends the writing.
 	Evacuate map[uint64]bool
 	Copied   func(bytes int64) error
-	// Older, if set, is what lies under the output, to estimate what that hides.
-	Older *Scale
+	// Older, if set, makes a scale of what lies under the output.
+	Older func() *Scale
 }
 
 // Written is a run of new tables.
@@ -45,6 +45,9 @@ type Written struct {
 // Write writes a run of synced tables from what source gives, or leaves no file.
 func (o Output) Write(source func(compaction.Sink) error) (Written, error) {
 	w := runWriter{Output: o}
+	if o.Older != nil {
+		w.scale = o.Older()
+	}
 	err := source(&w)
 	if err == nil {
 		err = w.finishTable(nil)
@@ -85,6 +88,8 @@ func (f *newFile) abandon() {
 type runWriter struct {
 	Output
 	Written
+	scale *Scale
+	spent *sstable.Writer // whose buffers the next table takes over
 
 	// The table being written:
 	file    newFile
@@ -136,8 +141,8 @@ func (w *runWriter) reach(key []byte) error {
 	if err := w.create(&w.file, catalog.Table); err != nil {
 		return err
 	}
-	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load})
-	w.keys, w.garbage = 0, garbageTally{older: w.Older, table: w.table}
+	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: w.spent})
+	w.keys, w.garbage = 0, garbageTally{older: w.scale, table: w.table}
 	return nil
 }
 
@@ -201,6 +206,6 @@ func (w *runWriter) finishTable(end []byte) error {
 	err = w.finish(&w.file, err)
 	t := &manifest.Table{File: w.file.File, Properties: props, Garbage: w.garbage.finish()}
 	t.Values, t.LargestValue = w.takePointed()
-	w.Run, w.table = append(w.Run, t), nil
+	w.Run, w.spent, w.table = append(w.Run, t), w.table, nil
 	return err
 }
