@@ -21,6 +21,9 @@ type Merge struct {
 	// Now, unless zero, is a time that no reader is before. What has expired by
 	// then becomes a tombstone.
 	Now int64
+	// Settled is zero, or from Job.Settled. Entries up to it are all given that sequence number,
+	// which then takes no room.
+	Settled uint64
 	// Progress, if set, is told now and then how many more entries and bytes
 	// have been read. An error from it ends the merge.
 	Progress func(entries int, bytes int64) error
@@ -69,7 +72,7 @@ func (m Merge) Run(out Sink) error {
 		key        []byte
 		lastStripe = -1 // of the key's latest version, or -1 before any key
 		newKey     bool // nothing of the key has survived yet
-		tombstone  kv.Entry
+		changed    kv.Entry
 		entries    int
 		read       int64
 	)
@@ -85,11 +88,15 @@ func (m Merge) Run(out Sink) error {
 		}
 		entries, read = entries+1, read+int64(len(e.Key)+len(e.Value)+8)
 		if e.Kind.Expires() && m.Now != 0 && !e.Live(m.Now) {
-			tombstone = kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
-			e = &tombstone
+			changed = kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
+			e = &changed
 		}
 		stripe := m.stripe(e.Seq)
 		if stripe < lastStripe && !ranges.hides(e.Seq, stripe) && (e.Kind != kv.Delete || stripe > 0 || m.mayHide(key, key)) {
+			if e.Seq < m.Settled {
+				changed = kv.Entry{Key: e.Key, Value: e.Value, Seq: m.Settled, Kind: e.Kind}
+				e = &changed
+			}
 			if err := out.Add(e, newKey); err != nil {
 				return err
 			}

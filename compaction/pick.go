@@ -7,6 +7,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
 
@@ -56,6 +57,27 @@ type Job struct {
 	Move bool
 	// Evacuate has the numbers of value files to copy values out of.
 	Evacuate map[uint64]bool
+}
+
+// Settled returns a sequence number that no reader, and no write that j leaves
+// above its output, is before; or zero. Raising older entries to it changes no
+// order. Lowering them would, if a repair met the tables that they came from.
+func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
+	if j.To != bottom {
+		return 0
+	}
+	inputs := slices.Concat(j.Upper, j.Lower)
+	smallest, largest := span(inputs)
+	var settled uint64
+	for _, t := range inputs {
+		settled = max(settled, min(t.MaxSeq, oldestSeq))
+	}
+	for level, t := range v.Tables {
+		if level < bottom && t.Overlaps(smallest, kv.After(largest)) && !slices.Contains(j.Upper, t) {
+			settled = min(settled, t.MinSeq-1)
+		}
+	}
+	return settled
 }
 
 // DropsExpired reports whether j would remove an entry that has expired by now.

@@ -85,7 +85,9 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 		edit := manifest.Edit{Remove: numbers(job.Upper), Level: job.To, Tables: job.Upper}
 		err = db.apply(edit, func() { db.counters.moves.Add(int64(len(job.Upper))) })
 	default:
-		err = db.rewrite(ctx, job, out, compaction.Merge{Snapshots: h.snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:]})
+		err = db.rewrite(ctx, job, out, compaction.Merge{
+			Snapshots: h.snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:], Settled: job.Settled(version, policy.OldestSeq),
+		})
 	}
 	db.update(func() { db.mu.shrunk = true })
 	if err != nil && ctx.Err() == nil {

@@ -98,7 +98,7 @@ func (db *DB) writeMemtable(mem *memtable.Table, h horizon) (tables.Written, err
 	defer db.update(func() { t.flushProgress = 1 })
 	out := db.output(0)
 	out.Older = db.scale
-	workers := min(db.cfg.workers, int(mem.Fill()*float64(mem.Bytes()/out.TableBytes)))
+	workers := min(db.cfg.workers, int(mem.Fill()*float64(mem.Bytes()/out.TableBytes)+0.5))
 	return out.WriteMerges(mem.Cuts(workers), func() compaction.Merge {
 		m := mergeMemtables([]*memtable.Table{mem}, kv.AllVersions, db.catalog.Version())
 		m.Snapshots, m.Now = h.snapshots, h.now

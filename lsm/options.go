@@ -123,7 +123,7 @@ func newConfig(opts *Options) (config, error) {
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
-	c.workers = int(max(min(int64(runtime.GOMAXPROCS(0)+1)/2, budget/(32<<20), 8), 1)) // half of the cores are for users
+	c.workers = int(max(min(int64(runtime.GOMAXPROCS(0)+1)/2, budget/(64<<20), 8), 1)) // half of the cores are for users
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))

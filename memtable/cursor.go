@@ -121,7 +121,7 @@ func (c *Cursor) pass() {
 		c.linked = t.prev(c.node)
 	default:
 		c.linked = t.next(c.node, 0)
-		c.passed(t, c.node)
+		c.passed(t, c.node, c.linked)
 	}
 }
 

@@ -176,12 +176,15 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 		}
 		var wg sync.WaitGroup
 		errs := make([]error, 3)
+		late := uint64(rng.IntN(2) * 600) // the first cursor then has many nodes to sort
 		for i := range errs {
 			own := rand.New(rand.NewPCG(rng.Uint64(), 0))
 			wg.Go(func() {
 				for last := false; !last && errs[i] == nil; runtime.Gosched() {
 					last = added.Load() == uint64(len(entries))
-					errs[i] = read(own)
+					if added.Load() >= late {
+						errs[i] = read(own)
+					}
 				}
 			})
 		}
@@ -193,5 +196,24 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 		}
 		wg.Wait()
 		require.NoError(t, errors.Join(errs...))
+	})
+}
+
+func TestACursorLinksAnyBacklogIntoAnySkiplist(t *testing.T) {
+	forSeeds(t, 20, func(t *testing.T, rng *rand.Rand) {
+		shapes := keyShapes(rng)
+		shape, entries := shapes[rng.IntN(len(shapes))], make([]kv.Entry, 2000)
+		for i := range entries {
+			entries[i] = entry(shape(), uint64(i+1))
+		}
+		table := newTable(t, rng, Options{Bytes: 1 << 20, Reserve: loadOf(entries...)})
+		var m model
+		var c Cursor
+		for _, e := range entries {
+			if m.add(table, e); rng.IntN(400) == 0 {
+				c.Reset(table, kv.AllVersions) // which leaves the writer as lazy as it was
+			}
+		}
+		m.requireHolds(t, table)
 	})
 }

@@ -2,6 +2,7 @@ package memtable
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/varve/varve/internal/keysort"
 	"github.com/varve/varve/internal/offheap"
@@ -41,6 +42,9 @@ func (t *Table) linkUpTo(n int) {
 // memory to sort them.
 func (t *Table) linkSorted(nodes []ref) bool {
 	const ahead = 16
+	if t.linkInOrder(nodes) {
+		return true
+	}
 	region, err := offheap.New(int64(len(nodes)) * keysort.ItemBytes)
 	if err != nil {
 		return false
@@ -64,6 +68,20 @@ func (t *Table) linkSorted(nodes []ref) bool {
 		}
 		t.advance(t.key(ref(item.ID)))
 		t.linkAfterLast(ref(item.ID))
+	}
+	return true
+}
+
+// linkInOrder links nodes if they all came in order, after the linked ones.
+func (t *Table) linkInOrder(nodes []ref) bool {
+	if !t.followsLast(t.key(nodes[0])) || t.next(t.before[0], 0) != 0 ||
+		!slices.IsSortedFunc(nodes, func(a, b ref) int { return bytes.Compare(t.key(a), t.key(b)) }) {
+		return false
+	}
+	t.share(t.key(nodes[0]))
+	t.share(t.key(nodes[len(nodes)-1]))
+	for _, node := range nodes {
+		t.linkAfterLast(node)
 	}
 	return true
 }

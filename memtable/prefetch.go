@@ -16,9 +16,11 @@ const (
 	prefetchLanes = 32
 )
 
-// passed tells p of a step forward from node.
-func (p *prefetcher) passed(t *Table, node ref) {
-	if p.steps++; p.steps == prefetchAfter {
+// passed tells p of a step forward.
+func (p *prefetcher) passed(t *Table, node, next ref) {
+	if next > node && next-node < 64 { // keys that came in order need no help
+		p.steps, p.until = 0, 0
+	} else if p.steps++; p.steps == prefetchAfter {
 		var before [maxHeight]ref
 		t.search(t.key(node), &before)
 		p.warm(t, before[prefetchLevel])

@@ -141,18 +141,27 @@ func VerifyOrder(ctx context.Context, runs []Run, blame string) error {
 	}
 	var c merge.Cursor
 	c.Reset(Cursors(runs), kv.AllVersions)
-	var key []byte
+	var key, newest []byte
 	for e := c.SeekGE(nil); e != nil && ctx.Err() == nil; {
-		key = append(key[:0], e.Key...)
-		newest, first, firstSeq := e.Seq, len(runs), e.Seq
-		for ; e != nil && bytes.Equal(e.Key, key); e = c.Next() {
+		key, newest = append(key[:0], e.Key...), appendGist(newest[:0], e)
+		first, seq, stale := c.Child(), e.Seq, false
+		for e = c.Next(); e != nil && bytes.Equal(e.Key, key); e = c.Next() {
+			// A job that is half done leaves a write above its settled copy.
 			if c.Child() < first {
-				first, firstSeq = c.Child(), e.Seq
+				first, stale = c.Child(), e.Seq != seq && !bytes.Equal(appendGist(nil, e), newest)
 			}
 		}
-		if firstSeq != newest {
+		if stale {
 			return &kv.CorruptError{File: blame, Reason: fmt.Sprintf("an old version of key %.64q lies above a newer one", key)}
 		}
 	}
 	return errors.Join(c.Err(), ctx.Err())
+}
+
+// appendGist appends what stays the same of an entry as compaction copies it.
+func appendGist(dst []byte, e *kv.Entry) []byte {
+	if dst = append(dst, byte(e.Kind)); e.Kind.IsPointer() {
+		return wire.AppendUvarints(dst, uint64(e.Expiry()), uint64(values.PointerOf(e).Size))
+	}
+	return append(dst, e.Value...)
 }
