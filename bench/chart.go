@@ -17,8 +17,8 @@ func (c *comparison) chart() string {
 	b.WriteString(`<rect width="100%" height="100%" fill="#fff"/>` + "\n")
 	b.WriteString(`<text x="12" y="22" font-size="14" font-weight="bold">varve's lead over the best LSM peer in each row</text>` + "\n")
 	for lead := 0.5; lead <= 512; lead *= 2 {
-		fmt.Fprintf(&b, `<path d="M%.0f %dV%d" stroke="#ddd"/><text x="%[1].0f" y="%[4]d" text-anchor="middle" fill="#555">%gx</text>`+"\n",
-			x(lead), top, height-24, height-10, lead)
+		fmt.Fprintf(&b, `<path d="M%.0f %dV%d" stroke="#ddd"/><text x="%.0f" y="%d" text-anchor="middle" fill="#555">%gx</text>`+"\n",
+			x(lead), top, height-24, x(lead), height-10, lead)
 	}
 	for i, r := range c.rows {
 		lead, y, colour := c.lead(r), top+rowHeight*i, "#2a6f97"
