@@ -63,7 +63,7 @@ type Job struct {
 // above its output, is before; or zero. Raising older entries to it changes no
 // order. Lowering them would, if a repair met the tables that they came from.
 func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
-	if j.To != bottom {
+	if j.To != bottom || len(j.Evacuate) > 0 { // a repair must know two places of a value for one write
 		return 0
 	}
 	inputs := slices.Concat(j.Upper, j.Lower)

@@ -217,3 +217,17 @@ func TestSlicesCoverAllButTheTablesLeftAlone(t *testing.T) {
 		cut(Job{Upper: upper, Lower: lower}, 2, 6))
 	require.Equal(t, []string{".. [1 2 3 4 5 6]"}, cut(Job{Lower: lower}, 2), "tables to be joined stay together")
 }
+
+func TestSettledStaysBelowEveryReaderAndEveryWriteThatIsLeftAbove(t *testing.T) {
+	upper, lower := sketch{from: "b", to: "d", minSeq: 10, maxSeq: 50}.table(1), sketch{from: "a", to: "e", minSeq: 1, maxSeq: 9}.table(2)
+	job := &Job{Upper: []*manifest.Table{upper}, Lower: manifest.Run{lower}, To: bottom}
+	with := func(others ...*manifest.Table) *manifest.Version {
+		return &manifest.Version{Level0: others, Deeper: [manifest.Levels]manifest.Run{bottom - 1: {upper}, bottom: {lower}}}
+	}
+	require.EqualValues(t, 50, job.Settled(with(), kv.MaxSeq))
+	require.EqualValues(t, 30, job.Settled(with(), 30))
+	require.EqualValues(t, 19, job.Settled(with(sketch{from: "e", to: "f", minSeq: 20, maxSeq: 60}.table(3)), 30))
+	require.EqualValues(t, 50, job.Settled(with(sketch{from: "f", to: "g", minSeq: 20, maxSeq: 60}.table(3)), kv.MaxSeq))
+	job.To--
+	require.Zero(t, job.Settled(with(), kv.MaxSeq))
+}

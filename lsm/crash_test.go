@@ -68,6 +68,14 @@ func churn(db *lsm.DB, o *oracle, mode lsm.SyncMode, rng *rand.Rand, commits int
 	}
 }
 
+// sample returns a stride, which is 1 in a long run.
+func sample(stride int) int {
+	if *longFlag > 0 {
+		return 1
+	}
+	return stride
+}
+
 // An image is what a crash left, and what the store had promised by then.
 type image struct {
 	fs      *simfs.FS
@@ -171,7 +179,7 @@ func TestPowerCutDuringRecoveryAndAgainDuringTheNext(t *testing.T) {
 			p := o.afterPowerCut(interval(mode))
 			return fs.PowerCut(cuts), p
 		})
-		for n := cuts.IntN(20); n < len(images); n += len(images) / effort(16) {
+		for n := cuts.IntN(20); n < len(images); n += sample(len(images) / effort(16)) {
 			second := crashAgain(t, o, images[n], images[n].promise, cuts)
 			again := second[cuts.IntN(len(second))]
 			again.fs = again.fs.Kill()
@@ -192,7 +200,7 @@ func TestKillAfterEveryOperationThenAPowerCut(t *testing.T) {
 		})
 		for n, i := range images {
 			// A kill just after a rename leaves a manifest that is not yet durable.
-			if n%20 == 0 && !testing.Short() || i.after.Kind == "rename" {
+			if n%sample(20) == 0 && !testing.Short() || i.after.Kind == "rename" {
 				checkImages(t, o, crashAgain(t, o, i, durable[i.fs], cuts))
 			} else {
 				checkImages(t, o, []image{i})
@@ -236,10 +244,7 @@ func TestPowerCutAsTheLogRotatesLeavesAPrefix(t *testing.T) {
 // failEach runs a store once for each call that it makes, failing that call and,
 // if lasting, all that follow for a while.
 func failEach(t *testing.T, mode lsm.SyncMode, fault error, lasting bool) {
-	stride := 1
-	if *longFlag == 0 {
-		stride = 11 // the modes and the faults each start elsewhere
-	}
+	stride := sample(11) // the modes and the faults each start elsewhere
 	if testing.Short() {
 		stride = 97
 	}

@@ -423,9 +423,10 @@ func TestAUsersOwnFilesAreNeverTouched(t *testing.T) {
 	own := map[string][]byte{}
 	for _, name := range []string{
 		"notes.txt", "000001.log", "000002.sst", "MANIFEST", "LOCK", "CURRENT", "varve-1.sst", "varve-000003.sst.bak", "varve-old.log",
+		"varve-20261221.log", "varve-000001.log", "varve-202612.sst", "varve-000002.val", "varve-000004.load",
 	} {
-		own[filepath.Join(storeDir, name)] = []byte(name)
-		fs.SetFile(filepath.Join(storeDir, name), []byte(name))
+		own[filepath.Join(storeDir, name)] = bytes.Repeat([]byte(name), 9)
+		fs.SetFile(filepath.Join(storeDir, name), own[filepath.Join(storeDir, name)])
 	}
 	db := openTiny(t, fs, lsm.SyncNever)
 	fill(t, db, 0, 500, 100)

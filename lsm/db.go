@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -83,8 +84,7 @@ type DB struct {
 // After a crash it recovers every write that the sync mode promised. Nil opts
 // are the defaults.
 //
-// The directory may hold other files. Names that start with "varve" belong to
-// the store.
+// The directory may hold other files. The store's own start with "varve".
 func Open(dir string, opts *Options) (*DB, error) {
 	cfg, err := newConfig(opts)
 	if err != nil {
@@ -150,7 +150,9 @@ func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Clo
 	if err == nil {
 		lock, err = dir.FS.Lock(dir.Path, cfg.ReadOnly)
 	}
-	if err != nil && !errors.Is(err, ErrLocked) {
+	if !create && errors.Is(err, os.ErrNotExist) {
+		err = fmt.Errorf("varve: %s has no store, and ReadOnly, MustExist and Repair make none: %w", dir.Path, err)
+	} else if err != nil && !errors.Is(err, ErrLocked) {
 		err = fmt.Errorf("varve: opening %s: %w", dir.Path, err)
 	}
 	return dir, lock, err

@@ -4,11 +4,16 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"log"
+	"log/slog"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -252,4 +257,31 @@ func TestNilArgumentsAndZeroValuesGiveErrors(t *testing.T) {
 		require.NoError(t, errors.Join(db.Close(), db.Snapshot().Close(), db.Begin().Rollback(), new(lsm.Loader).Close()))
 	}
 	require.False(t, new(lsm.Iterator).Next())
+}
+
+func TestSyncPeriodicKeepsToItsInterval(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := simfs.New()
+		opts := onSim(sim, lsm.SyncPeriodic)
+		opts.SyncInterval = 10 * time.Millisecond
+		fill(t, open(t, storeDir, opts), 0, 5, 10)
+		pass(opts.SyncInterval)
+		for seed := range uint64(10) {
+			requireContents(t, filled(0, 5, 10), openTiny(t, sim.PowerCut(rand.New(rand.NewPCG(seed, 0))), lsm.SyncNever))
+		}
+	})
+}
+
+func TestWithNoLoggerOnlyWarningsGoToTheDefault(t *testing.T) {
+	var book logbook
+	defer log.SetOutput(log.Writer()) // which SetDefault redirects
+	defer slog.SetDefault(slog.Default())
+	slog.SetDefault(book.logger())
+	sim := crashedStore(t, 3)
+	path := largest(sim, ".log")
+	flipBit(sim, path, logEnd(sim.Files()[path])-1)
+	db, err := lsm.Open(storeDir, &lsm.Options{FS: sim})
+	require.NoError(t, errors.Join(err, db.Close()))
+	require.Contains(t, book.String(), "level=WARN")
+	require.NotContains(t, book.String(), "level=INFO")
 }

@@ -12,11 +12,11 @@ type Estimate struct {
 	Bytes int64 // of the keys and values, before compression
 }
 
-// Estimate sizes up a range from about a thousand entries, however large it is, and
-// reads no large value. It is exact for a small range, and otherwise mostly
-// within a fifth. Bytes is rougher where a few values hold most of them.
+// Estimate sizes up a range from a sample of its entries, and reads no large
+// value. It is mostly within a fifth, and rougher where most entries are dead or a
+// few values hold most of the bytes. If the sample shows few keys, it counts them.
 func (db *DB) Estimate(r Range) (Estimate, error) {
-	const samples, few = 256, 512
+	const samples, fewLive, fewKeys = 256, 32, 4096
 	if db.ended(nil) {
 		return Estimate{}, ErrClosed
 	}
@@ -31,13 +31,14 @@ func (db *DB) Estimate(r Range) (Estimate, error) {
 		return Estimate{}, nil
 	}
 	// Each sample stands for some entries, and counts if it is the live version.
-	var entries, keys, bytes float64
+	var keys, bytes float64
+	var live int
 	var failure error
 	take := func(e *kv.Entry, weight float64) {
-		entries += weight
-		if a := db.find(at, e.Key, nil, false); a.err != nil {
+		if a := db.findIn(v, at, at.seq, e.Key, nil, false); a.err != nil {
 			failure = a.err
 		} else if a.seq == e.Seq {
+			live++
 			keys, bytes = keys+weight, bytes+weight*float64(pairBytes(e))
 		}
 	}
@@ -47,15 +48,19 @@ func (db *DB) Estimate(r Range) (Estimate, error) {
 	if err := tables.Sample(v.runs, r.Start, r.End, samples, at.seq, take); err != nil {
 		return Estimate{}, err
 	}
-	if entries > few || failure != nil {
-		return Estimate{int64(keys), int64(bytes)}, failure
+	rough := Estimate{int64(keys), int64(bytes)}
+	if live > fewLive && keys > samples || failure != nil {
+		return rough, failure
 	}
-	var exact Estimate
+	var counted Estimate
 	it := at.Iter(r)
-	for it.Next() {
-		exact.Keys, exact.Bytes = exact.Keys+1, exact.Bytes+pairBytes(it.entry)
+	for counted.Keys < fewKeys && it.Next() {
+		counted.Keys, counted.Bytes = counted.Keys+1, counted.Bytes+pairBytes(it.entry)
 	}
-	return exact, it.Close()
+	if counted.Keys == fewKeys && rough.Keys > fewKeys {
+		counted = rough
+	}
+	return counted, it.Close()
 }
 
 func pairBytes(e *kv.Entry) int64 {

@@ -165,3 +165,61 @@ func ExampleDB_Checkpoint() {
 	check(errors.Join(backup.Close(), db.Close(), os.RemoveAll(dir)))
 	// Output: kept
 }
+
+// A queue: keys in order at the tail, and First and Delete at the head.
+func ExampleIterator_First() {
+	db := exampleStore("job/001", "job/002")
+	for more := true; more; {
+		it := db.Iter(lsm.Prefix([]byte("job/")))
+		if more = it.First(); more {
+			fmt.Printf("%s\n", it.Key())
+			check(db.Delete(it.Key()))
+		}
+		check(it.Close())
+	}
+	check(db.Close())
+	// Output:
+	// job/001
+	// job/002
+}
+
+func ExampleDB_View() {
+	db := exampleStore("old")
+	check(db.View(func(r lsm.Reader) error {
+		check(db.Put([]byte("new"), nil))
+		printKeys(r)
+		fmt.Println(db.Stats().Snapshots, "snapshot is open")
+		return nil
+	}))
+	check(db.Close())
+	// Output:
+	// old
+	// 1 snapshot is open
+}
+
+// Space comes back by itself within seconds. Compact gives it back at once.
+func ExampleDB_Compact() {
+	db := exampleStore("gone")
+	check(db.Delete([]byte("gone")))
+	check(db.Compact(context.Background(), lsm.Range{}))
+	fmt.Println(db.Stats().DiskBytes < 1000, db.Close())
+	// Output: true <nil>
+}
+
+func ExampleRepair() {
+	dir, err := os.MkdirTemp("", "example")
+	check(err)
+	db, err := lsm.Open(dir, nil)
+	check(errors.Join(err, db.Put([]byte("kept"), nil), db.Close(), os.Remove(filepath.Join(dir, "varve.MANIFEST"))))
+
+	if _, err := lsm.Open(dir, nil); errors.Is(err, lsm.ErrCorrupt) {
+		report, err := lsm.Repair(context.Background(), dir, nil)
+		fmt.Println(report, err)
+	}
+	db, err = lsm.Open(dir, nil)
+	printKeys(db)
+	check(errors.Join(err, db.Close(), os.RemoveAll(dir)))
+	// Output:
+	// rebuilt the manifest from the files that were there <nil>
+	// kept
+}

@@ -180,3 +180,23 @@ func TestPutsResumeOnAFullDiskWhenASnapshotLetsGoOfSomeSpace(t *testing.T) {
 	require.NoError(t, held.Close())
 	require.NotEmpty(t, putUntilFull(t, db, 700000))
 }
+
+func TestAStoreWithALargeMemtableThatFillsASmallDiskCanStillBeCleared(t *testing.T) {
+	skipUnlessRoomy(t)
+	t.Parallel()
+	for i, capacity := range []int64{7 << 20, 15 << 20, 11 << 20} {
+		sim := simfs.New()
+		sim.SetCapacity(capacity)
+		db := open(t, storeDir, lsm.Options{FS: sim, Sync: []lsm.SyncMode{lsm.SyncNever, lsm.SyncAlways}[i%2]})
+		for n, err := 0, error(nil); err == nil; n += 10 {
+			var b lsm.Batch
+			for i := n; i < n+10+90*(i%2); i++ {
+				b.Put(key(i*7919%1000003+n), noise[i%4000*900:][:900])
+			}
+			err = db.Write(&b)
+		}
+		require.NoError(t, db.DeleteRange(lsm.Range{}), capacity)
+		compact(t, db)
+		fill(t, db, 0, 1000, 900)
+	}
+}

@@ -45,6 +45,7 @@ func (db *DB) createLog() (*logFile, error) {
 	}
 	log.Writer, err = wal.Create(f, wal.Options{
 		ID: log.ID, Seq: db.seq.Load(), Time: time.Now().UnixMilli(), OftenSynced: db.cfg.Sync == SyncAlways,
+		MayPrepare: db.hasRoomForLog,
 	})
 	if err != nil {
 		db.catalog.Discard(log.name())

@@ -19,11 +19,11 @@ import (
 // Commit. A loader takes up to a quarter of the memory budget, on top of it, and
 // for a while twice the disk space of its keys and small values.
 type Loader struct {
-	db      *DB
-	sorter  load.Sorter
-	receipt manifest.File
-	pairs   int64
-	err     error // is final
+	db           *DB
+	sorter       load.Sorter
+	receipt      manifest.File
+	pairs, bytes int64
+	err          error // is final
 }
 
 // A LoadReport says what a load added.
@@ -38,7 +38,9 @@ func (db *DB) NewLoader() *Loader {
 		return &Loader{err: err}
 	}
 	l := &Loader{db: db, receipt: db.catalog.NewFile()}
-	l.sorter.Store = load.Store{Tables: db.tables, MemoryBytes: db.cfg.loaderBytes, Output: l.output, Call: db.call}
+	l.sorter.Store = load.Store{
+		Tables: db.tables, MemoryBytes: db.cfg.loaderBytes, Output: l.output, Call: db.call, Written: &db.counters.loadBytes,
+	}
 	return l
 }
 
@@ -66,7 +68,7 @@ func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
 	if err := l.sorter.Add(key, value, expiryOf(at)); err != nil {
 		l.err = fmt.Errorf("varve: loading: %w", err)
 	}
-	l.pairs++
+	l.pairs, l.bytes = l.pairs+1, l.bytes+int64(len(key)+len(value))
 	return l.err
 }
 
@@ -91,6 +93,7 @@ func (l *Loader) Commit(ctx context.Context) (report LoadReport, err error) {
 	if err != nil {
 		return LoadReport{}, fmt.Errorf("varve: loading: %w", err)
 	}
+	l.db.counters.userBytes.Add(l.bytes)
 	report.Duplicates = l.pairs - report.Keys
 	return report, nil
 }

@@ -90,6 +90,8 @@ func TestALoadInOrderIsWrittenOnce(t *testing.T) {
 		require.NoError(t, err)
 	}), int64(100<<10))
 	requireContents(t, filled(0, 30000, 100), db)
+	require.EqualValues(t, 30000*110, db.Stats().UserBytes)
+	require.InEpsilon(t, 30000*110, db.Stats().LoadBytes, 0.1)
 }
 
 func TestALoadOfFarMoreThanMemoryStaysInTheBudget(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"math/bits"
 	"runtime"
@@ -104,6 +105,8 @@ func newConfig(opts *Options) (config, error) {
 		return c, fmt.Errorf("varve: Compression is %d; use CompressionS2, CompressionZstd or CompressionNone", c.Compression)
 	case c.InMemory && c.FS != nil:
 		return c, errors.New("varve: InMemory and FS are both set; use one or the other")
+	case c.InMemory && (c.ReadOnly || c.MustExist):
+		return c, fmt.Errorf("varve: an InMemory store starts empty, so it cannot be ReadOnly or MustExist: %w", fs.ErrNotExist)
 	case c.InMemory:
 		c.FS = vfs.Memory()
 	case c.FS == nil:

@@ -93,6 +93,10 @@ func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 	if v == nil || db.ended(at) {
 		return answer{dst: dst, err: ErrClosed}
 	}
+	return db.findIn(v, at, seq, key, dst, wantValue)
+}
+
+func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantValue bool) answer {
 	hash := bloom.Sum(key)
 	for _, mem := range v.mems {
 		var e kv.Entry

@@ -1,8 +1,11 @@
 package lsm
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/varve/varve/internal/repair"
@@ -25,6 +28,36 @@ type RepairReport struct {
 	// SetAside has the paths at which damaged and unfinished files now lie.
 	// The store never reads or deletes them.
 	SetAside []string
+}
+
+// String returns the report as lines of text, with keys and paths quoted.
+func (r RepairReport) String() string {
+	var lines []string
+	if r.ManifestRebuilt {
+		lines = append(lines, "rebuilt the manifest from the files that were there")
+	}
+	for _, l := range r.LostKeys {
+		end := fmt.Sprintf("up to %q", l.End)
+		if l.End == nil {
+			end = "on"
+		}
+		line := fmt.Sprintf("lost entries of %q, from %q %s", l.File, l.Start, end)
+		if l.OlderMayShow {
+			line += "; older values may show there"
+		}
+		lines = append(lines, line)
+	}
+	if l := r.LostCommits; l != nil {
+		line := fmt.Sprintf("lost the commits from offset %d of %q on: at least %d writes", l.Offset, l.File, l.Writes)
+		if !l.After.IsZero() {
+			line += ", made after " + l.After.Format(time.RFC3339Nano)
+		}
+		lines = append(lines, line)
+	}
+	for _, path := range r.SetAside {
+		lines = append(lines, fmt.Sprintf("set aside %q", path))
+	}
+	return cmp.Or(strings.Join(lines, "\n"), "nothing was damaged")
 }
 
 // LostKeys is a range in which some entries were lost.

@@ -116,8 +116,8 @@ func (db *DB) View(fn func(Reader) error) error {
 	return fn(s)
 }
 
-// Close ends the snapshot and its iterators. It returns nil, and a second call
-// does nothing.
+// Close ends the snapshot, and stops its iterators, which still need their own
+// Close. It returns nil, and a second call does nothing.
 func (s *Snapshot) Close() error {
 	s.end()
 	return nil

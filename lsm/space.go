@@ -113,6 +113,13 @@ func (db *DB) measureSpace() diskSpace {
 	return d
 }
 
+// hasRoomForLog reports whether a log may take space ahead of its frames. Only
+// its flush gives that back, and needs room itself.
+func (db *DB) hasRoomForLog(end int64) bool {
+	free, err := db.cfg.FS.FreeBytes(db.catalog.Path)
+	return err != nil || free >= 3*end+8<<20
+}
+
 // reclaim gives back all the space that can be had.
 func (db *DB) reclaim(ctx context.Context) error {
 	if err := db.flushAll(ctx); err != nil {

@@ -24,6 +24,7 @@ type Stats struct {
 	LogBytes        int64 // written to logs
 	FlushBytes      int64 // written by flushes
 	CompactionBytes int64 // written by compactions
+	LoadBytes       int64 // written by bulk loads
 	Flushes         int64
 	Compactions     int64
 	Moves           int64 // of tables to a deeper level, with no rewrite
@@ -53,7 +54,8 @@ type Stats struct {
 	// tidying which starts a second after the last write, or after Open.
 	Busy bool
 	// Degraded is why writes or background work are failing, or nil. It clears
-	// by itself once the cause is gone and the work has been retried.
+	// by itself once the cause is gone and the work has been retried. Damage that
+	// only a read or Verify has met is in their errors, and not here.
 	Degraded error
 }
 
@@ -73,9 +75,9 @@ type LevelStats struct {
 }
 
 type counters struct {
-	userBytes, logBytes, flushBytes, compactionBytes atomic.Int64
-	flushes, compactions, moves, conflicts           atomic.Int64
-	stalls, stallNanos                               atomic.Int64
+	userBytes, loadBytes, logBytes, flushBytes, compactionBytes atomic.Int64
+	flushes, compactions, moves, conflicts                      atomic.Int64
+	stalls, stallNanos                                          atomic.Int64
 }
 
 func (c *counters) flushed(g *generation, bytes int64) {
@@ -122,7 +124,7 @@ func (db *DB) workStats() (Stats, *manifest.Version) {
 	c := &db.counters
 	s := Stats{
 		Levels:    make([]LevelStats, manifest.Levels),
-		UserBytes: c.userBytes.Load(), LogBytes: c.logBytes.Load(),
+		UserBytes: c.userBytes.Load(), LogBytes: c.logBytes.Load(), LoadBytes: c.loadBytes.Load(),
 		FlushBytes: c.flushBytes.Load(), CompactionBytes: c.compactionBytes.Load(),
 		Flushes: c.flushes.Load(), Compactions: c.compactions.Load(), Moves: c.moves.Load(),
 		Stalls: c.stalls.Load(), StallTime: time.Duration(c.stallNanos.Load()),

@@ -50,7 +50,7 @@ func TestEstimatesAreClose(t *testing.T) {
 		}
 		require.NoError(t, errors.Join(db.DeleteRange(lsm.Range{Start: key(10000), End: key(13000)}), db.Put(key(1), value(1, 2000))))
 		all := contents(t, db)
-		for _, r := range []lsm.Range{{}, {Start: key(15000)}, {End: key(20)}, lsm.Prefix([]byte("none")), {Start: key(9), End: key(2)}} {
+		for _, r := range []lsm.Range{{}, {Start: key(15000)}, {End: key(20)}, {Start: key(9990), End: key(13010)}, lsm.Prefix([]byte("none")), {Start: key(9), End: key(2)}} {
 			var want lsm.Estimate
 			for _, p := range all.within(r) {
 				want.Keys, want.Bytes = want.Keys+1, want.Bytes+int64(len(p.key)+len(p.value))

@@ -3,6 +3,7 @@ package lsm
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/varve/varve/internal/batch"
@@ -62,6 +63,9 @@ func (db *DB) Update(fn func(*Txn) error) (err error) {
 			return ErrClosed
 		}
 	}
+	if again {
+		return fmt.Errorf("%w (Update lost %d times to writes that do not take turns; make those through Update too)", err, maxTries)
+	}
 	return err
 }
 
@@ -74,6 +78,9 @@ func (db *DB) attempt(fn func(*Txn) error, hasTurn bool) (conflict bool, err err
 	defer t.end()
 	if err := fn(t); err != nil {
 		return false, err
+	}
+	if t.ended() && !db.ended(nil) {
+		return false, fmt.Errorf("%w (to roll an Update back, return an error in place of calling Rollback)", ErrClosed)
 	}
 	if hasTurn || t.writes.Len() == 0 {
 		err = t.commit()

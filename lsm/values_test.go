@@ -96,6 +96,7 @@ func TestADamagedValueStopsAnIteratorAndRepairLosesOnlyThatKey(t *testing.T) {
 
 	report := requireRepairKeepsTheRest(t, sim, append(filled(0, 20, 2000), filled(20, 1000, 10)...))
 	require.Equal(t, []lsm.LostKeys{{Range: lsm.Range{Start: key(5), End: lsm.After(key(5))}, File: path}}, report.LostKeys)
+	require.Contains(t, report.String(), `.val", from "key0000005" up to "key0000005\x00"`)
 	requireAbsent(t, openTiny(t, sim, lsm.SyncNever), string(key(5)))
 }
 

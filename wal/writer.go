@@ -19,6 +19,9 @@ type Options struct {
 	Time int64
 	// OftenSynced tunes the log for a Sync after every Append.
 	OftenSynced bool
+	// MayPrepare, if set, is asked before space is taken ahead of the frames, up
+	// to an offset. Without that space an Append is a plain write.
+	MayPrepare func(end int64) bool
 }
 
 const (
@@ -143,7 +146,12 @@ func (w *Writer) prepare(offset, end int64) {
 	// writes it whole.
 	syncs, boundary := w.syncs.Load(), end&^(hugeBytes-1)
 	huge := boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 && !w.opts.OftenSynced
-	if w.syncsSeen = syncs; huge {
+	if w.syncsSeen = syncs; w.opts.MayPrepare != nil && !w.opts.MayPrepare(end+2*hugeBytes) {
+		w.unmap()
+		w.prepared = end + vfs.MapAlignment
+		return
+	}
+	if huge {
 		w.prepareHuge(boundary)
 		return
 	}

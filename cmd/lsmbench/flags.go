@@ -41,6 +41,12 @@ func newCommand(start func(*options) error) *cobra.Command {
 			return start(o)
 		},
 	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if flag, _, ok := strings.Cut(err.Error(), "strconv."); ok {
+			return errors.New(flag + "give a number, in digits")
+		}
+		return err
+	})
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.Int64VarP(&o.Keys, "keys", "n", o.Keys, "keys in the store")
@@ -68,6 +74,9 @@ func newCommand(start func(*options) error) *cobra.Command {
 func (o *options) check() error {
 	if err := o.Validate(); err != nil {
 		return err
+	}
+	if o.jsonPath == "-" || o.htmlPath == "-" {
+		return errors.New("--json and --html take the name of a file: the table has the standard output")
 	}
 	if o.jsonPath != "" && filepath.Clean(o.jsonPath) == filepath.Clean(o.htmlPath) {
 		return errors.New("--json and --html name the same file")

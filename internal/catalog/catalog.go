@@ -49,13 +49,22 @@ const (
 // Load reads the manifest, and checks that the files that it names are there.
 // If the directory has no store, it starts one or fails with fs.ErrNotExist.
 func Load(d Dir, access Access) (*Catalog, error) {
-	names, err := d.List()
-	v := new(manifest.Version)
+	all, err := d.List()
+	if err != nil {
+		return nil, err
+	}
+	v, manifestErr := new(manifest.Version), d.Missing(ManifestName)
+	if slices.Contains(all, ManifestName) {
+		if v, manifestErr = d.ReadManifest(); manifestErr != nil {
+			return nil, manifestErr
+		}
+	}
+	names, err := d.Own(all, v)
 	switch {
 	case err != nil:
 	case slices.ContainsFunc(names, ofStore):
 		// Whoever wrote a manifest with no log may have died before it was durable.
-		if v, err = d.ReadManifest(); err == nil && len(v.Logs) == 0 && access != ReadOnly {
+		if err = manifestErr; err == nil && len(v.Logs) == 0 && access != ReadOnly {
 			err = d.FS.SyncDir(d.Path)
 		}
 	case access != Create:
@@ -73,10 +82,10 @@ func Load(d Dir, access Access) (*Catalog, error) {
 		return nil, err
 	}
 	c, orphans := New(d, v), map[string]bool{}
+	c.next.Store(max(c.next.Load(), NumberAfter(all)))
 	for _, name := range names {
-		if _, number, ok := Parse(name); ok {
+		if _, _, ok := Parse(name); ok {
 			orphans[name] = true
-			c.next.Store(max(c.next.Load(), number+1))
 		}
 	}
 	for _, name := range Names(v) {
@@ -89,11 +98,22 @@ func Load(d Dir, access Access) (*Catalog, error) {
 	return c, nil
 }
 
+// NumberAfter returns a number above that of every numbered file among names.
+func NumberAfter(names []string) (next uint64) {
+	for _, name := range names {
+		if _, number, ok := Parse(name); ok {
+			next = max(next, number+1)
+		}
+	}
+	return next
+}
+
 // List returns the names in d, unless it is an unfinished checkpoint.
 func (d Dir) List() ([]string, error) {
 	names, err := d.FS.List(d.Path)
 	if err == nil && slices.Contains(names, incompleteName) {
-		err = fmt.Errorf("%w: %s is a checkpoint that was never finished; delete it and make another", kv.ErrCorrupt, d.Path)
+		err = fmt.Errorf("varve: %s is a checkpoint that was never finished; delete it and make another%.0w", d.Path,
+			&kv.CorruptError{File: d.Join(incompleteName), Reason: "the checkpoint was never finished"}) // less its advice
 	}
 	return names, err
 }

@@ -9,6 +9,7 @@ import (
 	"context"
 	"runtime"
 	"slices"
+	"sync/atomic"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/merge"
@@ -26,6 +27,8 @@ type Store struct {
 	Output func(bytes, loadBytes int64) (tables.Output, error)
 	// Call runs work that must end before the store closes.
 	Call func(context.Context, func(context.Context) error) error
+	// Written counts the bytes of the files.
+	Written *atomic.Int64
 }
 
 // A Sorter serves one goroutine. After an error it can only be closed.
@@ -95,6 +98,7 @@ func (s *Sorter) spill(bytes int64, source func(compaction.Sink) error) error {
 			return err
 		}
 		written, err := out.Write(source)
+		s.Written.Add(written.Size)
 		s.held, s.bytes = append(s.held, s.Tables.Acquire(written.Run)...), s.bytes+written.Size
 		return err
 	})
@@ -137,6 +141,7 @@ func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
 	for group := range slices.Chunk(runs, int(min(max(s.MemoryBytes/int64(workers)/cursorBytes, 24), 256))) {
 		inputs := s.Tables.Acquire(group...)
 		written, err := s.merge(ctx, inputs, workers)
+		s.Written.Add(written.Size)
 		s.held, merged = append(s.held, s.Tables.Acquire(written.Run)...), append(merged, written.Run)
 		if s.Tables.Release(inputs); err != nil {
 			return err

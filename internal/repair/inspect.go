@@ -63,6 +63,10 @@ func inspect(ctx context.Context, dir catalog.Dir) (s *survey, err error) {
 	if s.rebuild, err = damage(err); err != nil {
 		return nil, err
 	}
+	s.nextNumber = catalog.NumberAfter(s.names)
+	if s.names, err = dir.Own(s.names, s.version); err != nil {
+		return nil, err
+	}
 	for _, name := range s.names {
 		if _, err := damage(errors.Join(ctx.Err(), s.identify(name))); err != nil {
 			return nil, err
@@ -139,7 +143,7 @@ func (s *survey) identify(name string) error {
 	if !ok {
 		return nil
 	}
-	s.numbered, s.nextNumber = append(s.numbered, name), max(s.nextNumber, number+1)
+	s.numbered = append(s.numbered, name)
 	file := manifest.File{Number: number}
 	switch kind {
 	case catalog.Values:

@@ -18,7 +18,7 @@ import (
 )
 
 // ErrClosed means that the store is closed.
-var ErrClosed = errors.New("varve: closed")
+var ErrClosed = errors.New("varve: the store is closed, or the snapshot, transaction, iterator or loader has ended")
 
 // Limits bound what a Set holds.
 type Limits struct {

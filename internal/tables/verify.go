@@ -148,7 +148,8 @@ func VerifyOrder(ctx context.Context, runs []Run, blame string) error {
 		for e = c.Next(); e != nil && bytes.Equal(e.Key, key); e = c.Next() {
 			// A job that is half done leaves a write above its settled copy.
 			if c.Child() < first {
-				first, stale = c.Child(), e.Seq != seq && !bytes.Equal(appendGist(nil, e), newest)
+				expired := e.Kind == kv.Delete && kv.Kind(newest[0]).Expires()
+				first, stale = c.Child(), e.Seq != seq && !expired && !bytes.Equal(appendGist(nil, e), newest)
 			}
 		}
 		if stale {

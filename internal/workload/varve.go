@@ -52,7 +52,7 @@ func (v varve) NewBatch() Batch { return &varveBatch{db: v.DB} }
 
 func (v varve) Status() (Status, error) {
 	stats := v.Stats()
-	s := Status{Busy: stats.Busy, WrittenBytes: stats.LogBytes + stats.FlushBytes + stats.CompactionBytes}
+	s := Status{Busy: stats.Busy, WrittenBytes: stats.LogBytes + stats.FlushBytes + stats.CompactionBytes + stats.LoadBytes}
 	for _, l := range stats.Levels {
 		s.Levels = append(s.Levels, Level{l.Tables, l.Bytes})
 	}
