@@ -124,10 +124,15 @@ func requireComesToRest(t testing.TB, sim *simfs.FS, db *lsm.DB) {
 
 func TestOpeningReadsNoTable(t *testing.T) {
 	sim, _ := layeredStore(t, 0, lsm.CompressionS2)
-	sim.SetHooks(simfs.Hooks{After: func(op simfs.Op) {
-		if strings.HasSuffix(op.Path, ".sst") {
-			t.Errorf("Open did %v", op)
-		}
-	}})
-	synctest.Test(t, func(t *testing.T) { require.NoError(t, open(t, storeDir, onSim(sim, lsm.SyncAlways)).Close()) })
+	synctest.Test(t, func(t *testing.T) { // where waiting for such a read would be a deadlock
+		opened := make(chan struct{})
+		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+			if strings.HasSuffix(op.Path, ".sst") || strings.HasSuffix(op.Path, ".val") {
+				<-opened
+			}
+		}})
+		db := open(t, storeDir, onSim(sim, lsm.SyncAlways))
+		close(opened)
+		require.NoError(t, db.Close())
+	})
 }

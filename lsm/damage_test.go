@@ -441,6 +441,7 @@ func TestAUsersOwnFilesAreNeverTouched(t *testing.T) {
 }
 
 func TestVerifyPassesALogThatComesIntoUseWhileItIsRead(t *testing.T) {
+	skipUnlessRoomy(t)
 	synctest.Test(t, func(t *testing.T) {
 		sim := simfs.New()
 		opts := onSim(sim, lsm.SyncAlways)

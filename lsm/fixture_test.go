@@ -76,6 +76,15 @@ func eachSyncMode(t *testing.T, test func(*testing.T, lsm.SyncMode)) {
 	}
 }
 
+// eachSyncModeAtLength is eachSyncMode, but for one mode alone under -short.
+func eachSyncModeAtLength(t *testing.T, test func(*testing.T, lsm.SyncMode)) {
+	if testing.Short() {
+		test(t, lsm.SyncPeriodic)
+		return
+	}
+	eachSyncMode(t, test)
+}
+
 // pass lets time go by in a synctest bubble, and the work that falls due finish.
 func pass(d time.Duration) {
 	<-time.After(d)

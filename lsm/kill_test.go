@@ -51,7 +51,7 @@ func writeUntilKilled(dir string, mode lsm.SyncMode) {
 		}
 	}
 	fmt.Println(0, 0)
-	db, err := lsm.Open(dir, &lsm.Options{Sync: mode, MemoryBudget: 4 << 20, Logger: quiet})
+	db, err := lsm.Open(dir, &lsm.Options{Sync: mode, MemoryBudget: 4 << 20 << (3 * (os.Getpid() % 2)), Logger: quiet}) // the larger has logs of huge pages
 	must(err)
 	var wg sync.WaitGroup
 	for w := range childWriter {
@@ -74,7 +74,7 @@ func TestAKilledProcessLosesNoAcknowledgedWriteAndLeavesNoLock(t *testing.T) {
 	if exec.Command(os.Args[0], "-test.run=^$").Run() != nil {
 		t.Skip("the test binary cannot start itself, as under an emulator")
 	}
-	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+	eachSyncModeAtLength(t, func(t *testing.T, mode lsm.SyncMode) {
 		dir := t.TempDir()
 		require.NoError(t, open(t, dir, lsm.Options{}).Close())
 		var acked [childWriter]int

@@ -33,8 +33,9 @@ func tmpfsDisk(t *testing.T, mode lsm.SyncMode) smallDisk {
 }
 
 func TestARealFullDisk(t *testing.T) {
+	skipUnlessRoomy(t)
 	t.Parallel()
-	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+	eachSyncModeAtLength(t, func(t *testing.T, mode lsm.SyncMode) {
 		t.Run("filled by the store", func(t *testing.T) { tmpfsDisk(t, mode).testFilledByTheStore(t) })
 		t.Run("filled by another", func(t *testing.T) { tmpfsDisk(t, mode).testFilledByAnother(t) })
 	})

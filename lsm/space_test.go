@@ -116,13 +116,13 @@ func (d smallDisk) testFilledByAnother(t *testing.T) {
 
 func TestAStoreThatFillsTheDiskCanStillDeleteAndShrink(t *testing.T) {
 	t.Parallel()
-	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+	eachSyncModeAtLength(t, func(t *testing.T, mode lsm.SyncMode) {
 		synctest.Test(t, func(t *testing.T) { simDisk(t, mode).testFilledByTheStore(t) })
 	})
 }
 
 func TestOnAFullDiskReadsGoOnAndWritesResumeWithRoom(t *testing.T) {
-	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
+	eachSyncModeAtLength(t, func(t *testing.T, mode lsm.SyncMode) {
 		synctest.Test(t, func(t *testing.T) { simDisk(t, mode).testFilledByAnother(t) })
 	})
 }
