@@ -3,6 +3,7 @@ package lsm_test
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"hash/crc32"
 	"maps"
 	"os"
@@ -47,7 +48,9 @@ func requireDamageIsSeen(t testing.TB, fs *simfs.FS, want state) {
 		return
 	}
 	defer func() { require.NoError(t, db.Close()) }()
-	requireCorrupt(t, db.Verify(t.Context()))
+	opts.FS, opts.ReadOnly = fs.Kill(), true // or compaction might first drop the file as garbage
+	still := open(t, storeDir, opts)
+	requireCorrupt(t, errors.Join(still.Verify(t.Context()), still.Close()))
 	for i := 0; i < len(want); i += 1 + len(want)/200 {
 		if got, err := db.Get([]byte(want[i].key)); err != nil {
 			requireCorrupt(t, err)

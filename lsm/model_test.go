@@ -1,6 +1,7 @@
 package lsm_test
 
 import (
+	"bytes"
 	"errors"
 	"flag"
 	"fmt"
@@ -58,10 +59,11 @@ func effort(n int) int {
 func TestStoreBehavesAsASortedMap(t *testing.T) {
 	eachSeed(t, 3, func(t *testing.T, seed uint64) {
 		m := newModel(t, seed, false)
-		if m.run(effort(12000)); testing.Short() {
-			return
+		if !testing.Short() {
+			m.depth = 3
 		}
-		require.GreaterOrEqual(t, m.deepest, 3, "levels in use at once")
+		m.run(effort(12000))
+		require.GreaterOrEqual(t, m.deepest, m.depth, "levels in use at once")
 	})
 }
 
@@ -72,15 +74,15 @@ func TestStoreKeepsItsPromisesThroughCrashesFaultsAndDamage(t *testing.T) {
 // A model drives a store and an oracle with the same random operations.
 type model struct {
 	*testing.T
-	rng     *rand.Rand
-	hostile bool
-	fs      *simfs.FS
-	opts    lsm.Options
-	db      *lsm.DB
-	oracle  *oracle
-	prefix  string
-	keys    int
-	deepest int
+	rng            *rand.Rand
+	hostile        bool
+	fs             *simfs.FS
+	opts           lsm.Options
+	db             *lsm.DB
+	oracle         *oracle
+	prefix         string
+	keys           int
+	deepest, depth int // levels in use at once: so far, and to go on until
 
 	snapshots []modelSnapshot
 	walks     []*walk
@@ -125,7 +127,7 @@ func (m *model) run(steps int) {
 	for _, a := range actions {
 		total += a.weight
 	}
-	for range steps {
+	for step := 0; step < steps || m.deepest < m.depth && step < 5*steps; step++ {
 		n := m.rng.IntN(total)
 		actions[slices.IndexFunc(actions, func(a action) bool { n -= a.weight; return n < 0 })].do()
 		m.deepest = max(m.deepest, levelsInUse(m.db))
@@ -408,8 +410,8 @@ func (m *model) damage() {
 	paths := slices.DeleteFunc(filesEndingIn(image, ""), func(path string) bool { return filepath.Dir(path) != storeDir })
 	path := paths[rng.IntN(len(paths))]
 	before := image.Files()[path]
-	if len(before) == 0 || strings.HasSuffix(path, ".new") {
-		return
+	if !bytes.HasPrefix(before, []byte("varve")) || strings.HasSuffix(path, ".new") {
+		return // noise that a power cut left is not the store's
 	}
 	flipBit(image, path, rng.IntN(len(before)))
 	requireDamageIsSeen(m, image, want)

@@ -231,6 +231,9 @@ func (o *oracle) load(db *lsm.DB, writes []write) error {
 }
 
 func (o *oracle) commitBy(mode lsm.SyncMode, writes []write, commit func() error) error {
+	if batchOf(writes).Len() == 0 { // no commit at all, so an earlier one that failed may still be the last
+		return commit()
+	}
 	var removed []state
 	o.mu.Lock()
 	for _, w := range writes {
@@ -256,8 +259,7 @@ func (o *oracle) commitBy(mode lsm.SyncMode, writes []write, commit func() error
 		return err
 	}
 	o.acked = len(o.history) - 1
-	// A commit of empty ranges alone is none, and syncs nothing.
-	if o.history[o.acked].at = time.Now(); mode == lsm.SyncAlways && batchOf(writes).Len() > 0 {
+	if o.history[o.acked].at = time.Now(); mode == lsm.SyncAlways {
 		o.durable = o.acked
 	}
 	return nil
