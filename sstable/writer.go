@@ -62,7 +62,7 @@ type Writer struct {
 func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 	w := &Writer{dst: dst}
 	if old := opts.Reuse; old != nil {
-		w.maker, w.out, w.hashes, w.filter = old.maker, old.out[:0], old.hashes[:0], old.filter
+		w.out, w.hashes, w.filter = old.out[:0], old.hashes[:0], old.filter
 	}
 	opts.Reuse = nil
 	w.opts, w.out = opts, format.AppendStamp(w.out, wire.Stamp{ID: opts.ID, B: opts.Load})

@@ -27,6 +27,13 @@ const (
 	maxBytes    = 256 << 20
 )
 
+// free returns the memory of b, which may be nil.
+func (b *buffer) free() {
+	if b != nil {
+		b.region.Free()
+	}
+}
+
 func (b *buffer) items() []keysort.Item {
 	all := b.region.Bytes
 	return offheap.Slice[keysort.Item](all[len(all)-keysort.ItemBytes*b.count:])

@@ -1,11 +1,12 @@
 // Package load sorts any number of pairs into one run of tables.
 //
-// Pairs fill one buffer while another is sorted and spilled as tables, and at the
+// Pairs fill one buffer while others are sorted and spilled as tables, and at the
 // end the spills are merged. Large values reach their value files with the spill,
 // and stay there. Pairs that come in order need no merge.
 package load
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"slices"
@@ -34,13 +35,22 @@ type Store struct {
 // A Sorter serves one goroutine. After an error it can only be closed.
 type Sorter struct {
 	Store
-	filling, other *buffer
-	spilling       chan error // or nil
-
-	// The spill's, while one is running:
-	held  []tables.Run // oldest first
-	bytes int64
+	filling *buffer
+	spills  []*spill     // that may be running, oldest first
+	held    []tables.Run // oldest first
+	bytes   int64
 }
+
+// A spill turns a buffer into tables.
+type spill struct {
+	*buffer
+	done chan struct{}
+	runs []tables.Run
+	size int64
+	err  error
+}
+
+func workers() int { return min(runtime.GOMAXPROCS(0), 4) }
 
 // Add copies in a pair.
 func (s *Sorter) Add(key, value []byte, expiry int64) error {
@@ -54,63 +64,74 @@ func (s *Sorter) Add(key, value []byte, expiry int64) error {
 	if expiry != kv.Never {
 		e.Kind, e.Value = kv.ExpiringPut, append(kv.AppendExpiry(nil, expiry), value...)
 	}
-	if err := s.wait(); err != nil {
-		return err
-	}
-	return s.spill(int64(len(value)), func(out compaction.Sink) error { return out.Add(&e, true) })
-}
-
-func (s *Sorter) wait() (err error) {
-	if s.spilling != nil {
-		err, s.spilling = <-s.spilling, nil
-	}
-	return err
+	s.start(nil, int64(len(value)), func(out compaction.Sink) error { return out.Add(&e, true) })
+	return s.waitAll()
 }
 
 // rotate starts to spill what has been added, and leaves an empty buffer.
-func (s *Sorter) rotate() error {
-	if err := s.wait(); err != nil {
+func (s *Sorter) rotate() (err error) {
+	if s.spillFilling(); s.filling == nil && len(s.spills) > workers() {
+		s.filling, err = s.waitOldest()
+	}
+	if s.filling != nil || err != nil {
 		return err
 	}
-	if full := s.filling; full != nil && full.count > 0 {
-		done := make(chan error, 1)
-		s.filling, s.other, s.spilling = s.other, full, done
-		go func() { done <- s.spillBuffer(full) }()
-	}
-	if s.filling != nil {
-		return nil
-	}
-	region, err := offheap.New(min(s.MemoryBytes/2, maxBytes) &^ 7)
+	region, err := offheap.New(min(s.MemoryBytes/int64(workers()+1), maxBytes) &^ 15)
 	if err == nil {
-		if s.filling = (&buffer{region: region}); s.other != nil {
+		if s.filling = (&buffer{region: region}); len(s.spills) > 0 {
 			offheap.Dense(region.Bytes)
 		}
 	}
 	return err
 }
 
-func (s *Sorter) spillBuffer(b *buffer) error { return s.spill(int64(b.front), b.drain) }
+func (s *Sorter) spillFilling() {
+	if b := s.filling; b != nil && b.count > 0 {
+		s.filling = nil
+		s.start(b, int64(b.front), b.drain)
+	}
+}
 
-func (s *Sorter) spill(bytes int64, source func(compaction.Sink) error) error {
-	return s.Call(context.Background(), func(context.Context) error {
-		out, err := s.Output(bytes, s.bytes)
-		if err != nil {
+func (s *Sorter) start(b *buffer, bytes int64, source func(compaction.Sink) error) {
+	sp, loadBytes := &spill{buffer: b, done: make(chan struct{})}, s.bytes
+	s.spills = append(s.spills, sp)
+	go func() {
+		defer close(sp.done)
+		sp.err = s.Call(context.Background(), func(context.Context) error {
+			out, err := s.Output(bytes, loadBytes)
+			if err != nil {
+				return err
+			}
+			written, err := out.Write(source)
+			sp.runs, sp.size = s.Tables.Acquire(written.Run), written.Size
 			return err
-		}
-		written, err := out.Write(source)
-		s.Written.Add(written.Size)
-		s.held, s.bytes = append(s.held, s.Tables.Acquire(written.Run)...), s.bytes+written.Size
-		return err
-	})
+		})
+	}()
+}
+
+// waitOldest ends the oldest spill, and returns its buffer, if it has one.
+func (s *Sorter) waitOldest() (*buffer, error) {
+	sp := s.spills[0]
+	<-sp.done
+	s.spills, s.held, s.bytes = s.spills[1:], append(s.held, sp.runs...), s.bytes+sp.size
+	s.Written.Add(sp.size)
+	return sp.buffer, sp.err
+}
+
+func (s *Sorter) waitAll() (err error) {
+	for len(s.spills) > 0 {
+		b, spillErr := s.waitOldest()
+		b.free()
+		err = cmp.Or(err, spillErr)
+	}
+	return err
 }
 
 // Finish returns all the pairs as one run, which is held until Close. Every
 // entry has the sequence number 1.
 func (s *Sorter) Finish(ctx context.Context) (run tables.Run, err error) {
-	if err = s.wait(); err == nil && s.filling != nil && s.filling.count > 0 {
-		err = s.spillBuffer(s.filling)
-	}
-	s.freeBuffers()
+	s.spillFilling()
+	err = s.waitAll()
 	for err == nil {
 		var all []*manifest.Table
 		for _, run := range s.held {
@@ -136,11 +157,10 @@ func (s *Sorter) replace(runs []manifest.Run) {
 // pass merges runs, which are newest first, in groups that fit the memory.
 func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
 	const cursorBytes = 160 << 10
-	workers := min(runtime.GOMAXPROCS(0), 4)
 	var merged []manifest.Run
-	for group := range slices.Chunk(runs, int(min(max(s.MemoryBytes/int64(workers)/cursorBytes, 24), 256))) {
+	for group := range slices.Chunk(runs, int(min(max(s.MemoryBytes/int64(workers())/cursorBytes, 24), 256))) {
 		inputs := s.Tables.Acquire(group...)
-		written, err := s.merge(ctx, inputs, workers)
+		written, err := s.merge(ctx, inputs)
 		s.Written.Add(written.Size)
 		s.held, merged = append(s.held, s.Tables.Acquire(written.Run)...), append(merged, written.Run)
 		if s.Tables.Release(inputs); err != nil {
@@ -152,7 +172,7 @@ func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
 	return nil
 }
 
-func (s *Sorter) merge(ctx context.Context, runs []tables.Run, workers int) (tables.Written, error) {
+func (s *Sorter) merge(ctx context.Context, runs []tables.Run) (tables.Written, error) {
 	var size int64
 	for _, run := range runs {
 		size += run.Bytes()
@@ -161,25 +181,17 @@ func (s *Sorter) merge(ctx context.Context, runs []tables.Run, workers int) (tab
 	if err != nil {
 		return tables.Written{}, err
 	}
-	return out.WriteMerges(out.Cuts(runs, nil, nil, workers), func() compaction.Merge {
+	return out.WriteMerges(out.Cuts(runs, nil, nil, workers()), func() compaction.Merge {
 		input := new(merge.Cursor)
 		input.Reset(tables.CursorsAt(runs, kv.MaxSeq), kv.MaxSeq) // so the newest spill of a key hides the others
 		return compaction.Merge{Inputs: []kv.Cursor{input}, Progress: func(int, int64) error { return ctx.Err() }}
 	})
 }
 
-func (s *Sorter) freeBuffers() {
-	for _, b := range []*buffer{s.filling, s.other} {
-		if b != nil {
-			b.region.Free()
-		}
-	}
-	s.filling, s.other = nil, nil
-}
-
 // Close frees the memory, and deletes the tables unless the store holds them.
 func (s *Sorter) Close() {
-	_ = s.wait() // nothing is wanted of the spill
-	s.freeBuffers()
+	_ = s.waitAll() // nothing is wanted of the spills
+	s.filling.free()
+	s.filling = nil
 	s.replace(nil)
 }

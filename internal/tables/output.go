@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"sync"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
@@ -84,12 +85,14 @@ func (f *newFile) abandon() {
 	}
 }
 
+// spentWriters have buffers for later tables to take over, which spares page faults.
+var spentWriters sync.Pool
+
 // A runWriter is a compaction.Sink.
 type runWriter struct {
 	Output
 	Written
 	scale *Scale
-	spent *sstable.Writer // whose buffers the next table takes over
 
 	// The table being written:
 	file    newFile
@@ -141,7 +144,8 @@ func (w *runWriter) reach(key []byte) error {
 	if err := w.create(&w.file, catalog.Table); err != nil {
 		return err
 	}
-	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: w.spent})
+	spent, _ := spentWriters.Get().(*sstable.Writer)
+	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: spent})
 	w.keys, w.garbage = 0, garbageTally{older: w.scale, table: w.table}
 	return nil
 }
@@ -206,6 +210,7 @@ func (w *runWriter) finishTable(end []byte) error {
 	err = w.finish(&w.file, err)
 	t := &manifest.Table{File: w.file.File, Properties: props, Garbage: w.garbage.finish()}
 	t.Values, t.LargestValue = w.takePointed()
-	w.Run, w.spent, w.table = append(w.Run, t), w.table, nil
+	spentWriters.Put(w.table)
+	w.Run, w.table = append(w.Run, t), nil
 	return err
 }

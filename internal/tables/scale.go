@@ -16,21 +16,19 @@ import (
 // may hide most of the bytes. What cannot be read weighs nothing, and so does
 // everything on the nil Scale.
 type Scale struct {
-	cache  *sstable.Cache
-	older  func(use func([]Run))
-	stride int64 // one key in so many is looked up
-	skip   int64
-	lookup sstable.Lookup
-	cursor Cursor
+	cache *sstable.Cache
+	older func(use func([]Run))
+	// The store with the keys so far, and the most that one of its entries weighs.
+	bytes, largest int64
+	skip, stride   int64 // the next key to look up is after so many, and stands for so many
+	lookup         sstable.Lookup
+	cursor         Cursor
 }
 
 // NewScale returns a scale for a store like v. It reaches the older tables
 // through a function, so as not to keep them alive in between.
 func (set *Set) NewScale(v *manifest.Version, older func(use func([]Run))) *Scale {
-	// No sample may stand for more than a small share of the store.
-	s := &Scale{cache: set.cache, older: older, stride: min(max(v.Weight()/256/LargestEntry(v), 1), 256)}
-	s.skip = rand.Int64N(s.stride)
-	return s
+	return &Scale{cache: set.cache, older: older, bytes: v.Weight(), largest: LargestEntry(v), stride: 1}
 }
 
 // LargestEntry returns about the most disk space that one of v's entries takes.
@@ -71,8 +69,12 @@ func (s *Scale) sample(key []byte, g *manifest.Garbage) {
 		return
 	}
 	if s.skip--; s.skip < 0 {
-		s.skip = rand.Int64N(2*s.stride - 1)
 		s.weighKey(key, g)
+		// No sample may stand for more than a small share of the store.
+		const keyBytes, share, maxStride = 64, 256, 256
+		s.bytes += keyBytes * s.stride
+		s.stride = min(max(s.bytes/share/s.largest, 1), maxStride)
+		s.skip = rand.Int64N(2*s.stride - 1)
 	}
 }
 
