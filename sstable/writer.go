@@ -1,6 +1,7 @@
 package sstable
 
 import (
+	"bytes"
 	"errors"
 	"io"
 	"slices"
@@ -18,6 +19,8 @@ type WriterOptions struct {
 	// Load, unless zero, marks a table of a bulk load, and is the load's id. Every
 	// entry must have the Seq 1; readers are given the real one as Table.Seq.
 	Load uint64
+	// Unfiltered is for a table that no Lookup will read: its filter passes every key.
+	Unfiltered bool
 	// Reuse, if set, is a finished writer whose buffers may be taken over.
 	Reuse *Writer
 }
@@ -102,7 +105,7 @@ func (w *Writer) Add(e *kv.Entry) error {
 		}
 	}
 	w.block.add(e, shared)
-	if w.seen.add(e, shared, sameKey); !sameKey {
+	if w.seen.add(e, shared, sameKey); !sameKey && !w.opts.Unfiltered {
 		w.hashes = append(w.hashes, bloom.Sum(e.Key))
 	}
 	return w.err
@@ -147,7 +150,9 @@ func (w *Writer) Finish() (kv.Properties, error) {
 	}
 	spanRootStart := w.finishSpans()
 
-	w.filter = bloom.Append(w.filter[:0], w.hashes)
+	if w.filter = bloom.Append(w.filter[:0], w.hashes); w.opts.Unfiltered {
+		w.filter = bytes.Repeat([]byte{0xff}, bloom.LineBytes)
+	}
 	filterStart, filter := w.offset(), w.filter
 	for page := range slices.Chunk(filter, pageBytes) {
 		w.frame(frame.Filter, None, page)

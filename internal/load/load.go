@@ -6,6 +6,7 @@
 package load
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"runtime"
@@ -39,6 +40,10 @@ type Sorter struct {
 	spills  []*spill     // that may be running, oldest first
 	held    []tables.Run // oldest first
 	bytes   int64
+
+	last      []byte // the last key, for as long as they come in order
+	unordered bool
+	scratch   bool // some spills cannot be the result
 }
 
 // A spill turns a buffer into tables.
@@ -54,6 +59,9 @@ func workers() int { return min(runtime.GOMAXPROCS(0), 4) }
 
 // Add copies in a pair.
 func (s *Sorter) Add(key, value []byte, expiry int64) error {
+	if !s.unordered {
+		s.unordered, s.last = bytes.Compare(key, s.last) < 0, append(s.last[:0], key...)
+	}
 	if s.filling != nil && s.filling.add(key, value, expiry) {
 		return nil
 	}
@@ -92,15 +100,19 @@ func (s *Sorter) spillFilling() {
 	}
 }
 
-func (s *Sorter) start(b *buffer, bytes int64, source func(compaction.Sink) error) {
+func (s *Sorter) start(b *buffer, size int64, source func(compaction.Sink) error) {
 	sp, loadBytes := &spill{buffer: b, done: make(chan struct{})}, s.bytes
-	s.spills = append(s.spills, sp)
+	scratch := s.unordered && len(s.spills)+len(s.held) > 0 // a small load is its one spill
+	s.spills, s.scratch = append(s.spills, sp), s.scratch || scratch
 	go func() {
 		defer close(sp.done)
 		sp.err = s.Call(context.Background(), func(context.Context) error {
-			out, err := s.Output(bytes, loadBytes)
+			out, err := s.Output(size, loadBytes)
 			if err != nil {
 				return err
+			}
+			if scratch {
+				out.Scratch, out.Older = true, nil
 			}
 			written, err := out.Write(source)
 			sp.runs, sp.size = s.Tables.Acquire(written.Run), written.Size
@@ -138,11 +150,11 @@ func (s *Sorter) Finish(ctx context.Context) (run tables.Run, err error) {
 			all = append(all, run.Run...)
 		}
 		runs := manifest.Stack(all)
-		if len(runs) <= 1 {
+		if len(runs) <= 1 && !s.scratch {
 			s.replace([]manifest.Run{slices.Concat(runs...)})
 			return s.held[0], nil
 		}
-		err = s.pass(ctx, runs)
+		err, s.scratch = s.pass(ctx, runs), false
 	}
 	return run, err
 }

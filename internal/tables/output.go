@@ -24,7 +24,10 @@ type Output struct {
 	TableBytes     int64
 	TableKeys      int
 	ValueFileBytes int64
-	Load           uint64 // as for sstable.WriterOptions
+	// Scratch tables are read through once and deleted, so they take the fast codec,
+	// and are neither filtered nor synced. Their value files are as any others.
+	Scratch bool
+	Load    uint64 // as for sstable.WriterOptions
 
 	// Values finds the files that the source points into.
 	Values func(number uint64) (*values.File, error)
@@ -65,14 +68,15 @@ func (o Output) Write(source func(compaction.Sink) error) (Written, error) {
 // A newFile is a file being written. The zero one is none.
 type newFile struct {
 	manifest.File
-	handle vfs.File
+	handle  vfs.File
+	scratch bool
 }
 
 // Write appends to the file. It starts the disk on each piece at once where it
 // can: a sync of a whole table would hold up the log's, and the writers.
 func (f *newFile) Write(p []byte) (int, error) {
 	n, err := f.handle.WriteAt(p, f.Size)
-	if h, ok := f.handle.(interface{ StartWriteback(offset, length int64) }); ok {
+	if h, ok := f.handle.(interface{ StartWriteback(offset, length int64) }); ok && !f.scratch {
 		h.StartWriteback(f.Size, int64(n))
 	}
 	f.Size += int64(n)
@@ -107,7 +111,7 @@ type runWriter struct {
 }
 
 func (w *runWriter) create(f *newFile, kind catalog.Kind) (err error) {
-	*f = newFile{File: w.Catalog.NewFile()}
+	*f = newFile{File: w.Catalog.NewFile(), scratch: w.Scratch && kind == catalog.Table}
 	if f.handle, err = w.Catalog.FS.Create(w.Catalog.Join(kind.Name(f.Number))); err != nil {
 		f.handle = nil
 		return err
@@ -118,7 +122,7 @@ func (w *runWriter) create(f *newFile, kind catalog.Kind) (err error) {
 
 // finish syncs and closes a file, whose last write had the given result.
 func (w *runWriter) finish(f *newFile, err error) error {
-	if err == nil {
+	if err == nil && !f.scratch {
 		err = f.handle.Sync()
 	}
 	err, f.handle = errors.Join(err, f.handle.Close()), nil
@@ -145,7 +149,11 @@ func (w *runWriter) reach(key []byte) error {
 		return err
 	}
 	spent, _ := spentWriters.Get().(*sstable.Writer)
-	w.table = sstable.NewWriter(&w.file, sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: spent})
+	opts := sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: spent}
+	if w.Scratch {
+		opts.Compression, opts.Unfiltered = sstable.S2, true
+	}
+	w.table = sstable.NewWriter(&w.file, opts)
 	w.keys, w.garbage = 0, garbageTally{older: w.scale, table: w.table}
 	return nil
 }
