@@ -10,11 +10,11 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// outcomes returns what a file may hold after a power cut: "absent" if none.
-func outcomes(f *FS, path string) map[string]bool {
+// outcomes returns what the file /f may hold after a power cut: "absent" if none.
+func outcomes(f *FS) map[string]bool {
 	seen := map[string]bool{}
 	for seed := range uint64(500) {
-		data, ok := f.PowerCut(rand.New(rand.NewPCG(seed, 0))).Files()[path]
+		data, ok := f.PowerCut(rand.New(rand.NewPCG(seed, 0))).Files()["/f"]
 		if !ok {
 			data = []byte("absent")
 		}
@@ -30,7 +30,7 @@ func TestAPowerCutKeepsWhatWasSyncedAndAnyPartOfTheRest(t *testing.T) {
 	require.NoError(t, err)
 	_, err = file.WriteAt([]byte(sectors("aa")), 0)
 	require.NoError(t, errors.Join(err, file.Sync()))
-	require.Equal(t, map[string]bool{"absent": true, sectors("aa"): true}, outcomes(f, "/f"), "its name is not synced")
+	require.Equal(t, map[string]bool{"absent": true, sectors("aa"): true}, outcomes(f), "its name is not synced")
 
 	require.NoError(t, f.SyncDir("/"))
 	mapping, err := file.Map(0, 2*sectorBytes, true)
@@ -38,13 +38,13 @@ func TestAPowerCutKeepsWhatWasSyncedAndAnyPartOfTheRest(t *testing.T) {
 	_, err = mapping.WriteAt([]byte(sectors("bb")), 0)
 	require.NoError(t, err)
 	anyPart := map[string]bool{sectors("aa"): true, sectors("ab"): true, sectors("ba"): true, sectors("bb"): true}
-	require.Equal(t, anyPart, outcomes(f, "/f"))
-	require.Equal(t, anyPart, outcomes(f.Kill(), "/f"), "a kill syncs nothing")
+	require.Equal(t, anyPart, outcomes(f))
+	require.Equal(t, anyPart, outcomes(f.Kill()), "a kill syncs nothing")
 
 	f.SetHooks(Hooks{Fail: func(Op) error { return syscall.EIO }})
 	require.Error(t, file.Sync())
 	f.SetHooks(Hooks{})
 	require.NoError(t, file.Sync())
 	require.Equal(t, sectors("bb"), string(f.Files()["/f"]))
-	require.Equal(t, map[string]bool{sectors("aa"): true}, outcomes(f, "/f"), "a failed sync drops its pages")
+	require.Equal(t, map[string]bool{sectors("aa"): true}, outcomes(f), "a failed sync drops its pages")
 }
