@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -31,7 +32,7 @@ func keyShape(shape string) func(*workload.Config) {
 }
 
 // valueSize keeps the data to about four times that of the main table.
-func valueSize(size workload.Size) func(*workload.Config) {
+func valueSize(size human.Size) func(*workload.Config) {
 	return func(c *workload.Config) { c.ValueSize, c.Keys = size, max(min(c.Keys, c.Keys*400/int64(size)), 1) }
 }
 

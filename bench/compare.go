@@ -9,6 +9,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/report"
 	"github.com/varve/varve/internal/workload"
 )
@@ -85,7 +86,7 @@ func (c *comparison) lead(r row) float64 {
 	return slices.Min(leads)
 }
 
-func times(lead float64) string { return report.Number(lead) + "x" }
+func times(lead float64) string { return human.Number(lead) + "x" }
 
 func cell(figure float64, format func(float64) string) string {
 	if math.IsNaN(figure) {

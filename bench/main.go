@@ -18,7 +18,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/varve/varve/internal/report"
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -37,7 +37,7 @@ func main() {
 	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
-	fmt.Fprintln(os.Stderr, "bench:", report.Printable(err.Error()))
+	fmt.Fprintln(os.Stderr, "bench:", human.Printable(err.Error()))
 	os.Exit(1)
 }
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve/varve/internal/report"
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -24,18 +24,18 @@ type measure struct {
 }
 
 var (
-	speed   = measure{"ops/s", false, func(r *workload.Result) float64 { return r.OpsPerSecond }, report.Number}
-	written = measure{"bytes written per byte put", true, (*workload.Result).WriteAmplification, report.Number}
-	disk    = measure{"disk used per byte of data", true, (*workload.Result).SpaceAmplification, report.Number}
-	memory  = measure{"peak MiB", true, func(r *workload.Result) float64 { return float64(r.MemoryBytes >> 20) }, report.Number}
-	fetched = measure{"KiB from disk per get", true, func(r *workload.Result) float64 { return float64(r.DiskReadBytes) / 1024 / float64(r.Ops) }, report.Number}
+	speed   = measure{"ops/s", false, func(r *workload.Result) float64 { return r.OpsPerSecond }, human.Number}
+	written = measure{"bytes written per byte put", true, (*workload.Result).WriteAmplification, human.Number}
+	disk    = measure{"disk used per byte of data", true, (*workload.Result).SpaceAmplification, human.Number}
+	memory  = measure{"peak MiB", true, func(r *workload.Result) float64 { return float64(r.MemoryBytes >> 20) }, human.Number}
+	fetched = measure{"KiB from disk per get", true, func(r *workload.Result) float64 { return float64(r.DiskReadBytes) / 1024 / float64(r.Ops) }, human.Number}
 )
 
 func timing(unit string, of func(*workload.Result) time.Duration) measure {
 	return measure{
 		unit, true,
 		func(r *workload.Result) float64 { return float64(of(r)) },
-		func(ns float64) string { return report.Duration(time.Duration(ns)) },
+		func(ns float64) string { return human.Duration(time.Duration(ns)) },
 	}
 }
 

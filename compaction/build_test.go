@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"sort"
 	"strings"
@@ -16,13 +15,6 @@ import (
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
-
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
 
 func entry(key string, seq uint64, deleted bool) kv.Entry {
 	if deleted {

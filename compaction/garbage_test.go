@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
@@ -163,7 +164,7 @@ func (tr *tree) deadShare() float64 {
 }
 
 func TestCollectingComesToAnEndWithLittleGarbageLeft(t *testing.T) {
-	forSeeds(t, 6, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 6, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		tr.rich = true
 		for round, deletePercent := range []int{0, 10, 50, 90, 0, 10} {

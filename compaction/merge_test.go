@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
@@ -35,7 +36,7 @@ func survivors(m Merge, all []kv.Entry) (kept []kv.Entry) {
 }
 
 func TestAMergeKeepsExactlyWhatSomeReaderNeeds(t *testing.T) {
-	forSeeds(t, 200, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 200, func(t *testing.T, rng *rand.Rand) {
 		keys := []string{"", "a", "a\x00", "b", "c", "d", "e", "f"}
 		key := func() string { return keys[rng.IntN(len(keys))] }
 		var m Merge

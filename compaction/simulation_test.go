@@ -9,6 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
@@ -186,7 +187,7 @@ func newTree(t *testing.T, rng *rand.Rand) *tree {
 }
 
 func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
-	forSeeds(t, 8, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		for _, deletePercent := range []int{0, 10, 50, 100, 100, 10} {
 			tr.churn(30, deletePercent)
@@ -202,7 +203,7 @@ func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
 }
 
 func TestARangeReachesTheBottomWhileWritesGoOn(t *testing.T) {
-	forSeeds(t, 8, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		tr.churn(60, 20)
 		r := Range{Start: []byte("100"), End: []byte("300"), Seq: tr.seq, FirstNew: tr.v.NextNumber}

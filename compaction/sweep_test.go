@@ -11,6 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -104,7 +105,7 @@ func randomMerge(t *testing.T, rng *rand.Rand) (m Merge, inputs, older history) 
 }
 
 func TestAMergeOfRangeDeletesAndExpiriesChangesNoRead(t *testing.T) {
-	forSeeds(t, 400, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 400, func(t *testing.T, rng *rand.Rand) {
 		m, inputs, older := randomMerge(t, rng)
 		out := collect(t, m)
 		kept := out.history()
@@ -130,7 +131,7 @@ func TestAMergeOfRangeDeletesAndExpiriesChangesNoRead(t *testing.T) {
 }
 
 func TestAMergeKeepsNoWriteThatIsHiddenExpiredOrHidesNothing(t *testing.T) {
-	forSeeds(t, 400, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 400, func(t *testing.T, rng *rand.Rand) {
 		m, inputs, older := randomMerge(t, rng)
 		out, readers := collect(t, m), append(slices.Clone(m.Snapshots), kv.MaxSeq)
 		for _, e := range out.history() {

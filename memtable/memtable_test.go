@@ -15,13 +15,14 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 )
 
 // Entries are added between the moves of a cursor, so the nodes that were
 // pending when it began are linked under its feet.
 func TestATableReadsLikeASortedSliceWhileItGrows(t *testing.T) {
-	forSeeds(t, 28, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 28, func(t *testing.T, rng *rand.Rand) {
 		table, shapes := newTable(t, rng, Options{Bytes: 1 << 20}), keyShapes(rng)
 		shape := shapes[rng.IntN(len(shapes))]
 		var m model
@@ -87,7 +88,7 @@ func fill(t *testing.T, rng *rand.Rand, table *Table) (m model) {
 }
 
 func TestAFullTableIsIntactAndItsMemoryServesAgain(t *testing.T) {
-	forSeeds(t, 10, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 10, func(t *testing.T, rng *rand.Rand) {
 		var old *Table
 		for _, size := range []int64{32 << 10, 32 << 10, 32 << 10, 8 << 10, 8 << 10} {
 			table := newTable(t, rng, Options{Bytes: size, Reuse: old})
@@ -106,7 +107,7 @@ func TestAFullTableIsIntactAndItsMemoryServesAgain(t *testing.T) {
 
 // Keys and values of one byte more than a multiple of four waste the most.
 func TestTheLargestLoadThatFitsDoesNotOverflow(t *testing.T) {
-	forSeeds(t, 10, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 10, func(t *testing.T, rng *rand.Rand) {
 		table := newTable(t, rng, Options{Bytes: 32 << 10})
 		batch := make([]kv.Entry, 100+rng.IntN(90))
 		for i := range batch {
@@ -130,7 +131,7 @@ func TestTheLargestLoadThatFitsDoesNotOverflow(t *testing.T) {
 }
 
 func TestATableIsEnlargedForItsReserve(t *testing.T) {
-	forSeeds(t, 6, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 6, func(t *testing.T, rng *rand.Rand) {
 		batch := make([]kv.Entry, []int{1, 24, 25, 96, 97, 1536}[rng.IntN(6)])
 		for i := range batch {
 			batch[i] = entry(fmt.Sprint(i), kv.MaxSeq-uint64(i))
@@ -151,7 +152,7 @@ func TestAReserveBeyondWhatRefsReachIsAnError(t *testing.T) {
 }
 
 func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
-	forSeeds(t, 7, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 7, func(t *testing.T, rng *rand.Rand) {
 		shapes := keyShapes(rng)
 		shape, entries := shapes[rng.IntN(len(shapes))], make([]kv.Entry, 1500)
 		for i := range entries {
@@ -200,7 +201,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 }
 
 func TestACursorLinksAnyBacklogIntoAnySkiplist(t *testing.T) {
-	forSeeds(t, 20, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 20, func(t *testing.T, rng *rand.Rand) {
 		shapes := keyShapes(rng)
 		shape, entries := shapes[rng.IntN(len(shapes))], make([]kv.Entry, 2000)
 		for i := range entries {

@@ -15,13 +15,6 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
-
 // newTable returns a table whose towers follow from rng.
 func newTable(t *testing.T, rng *rand.Rand, opts Options) *Table {
 	table, err := New(opts)

@@ -13,6 +13,7 @@ import (
 	"os/signal"
 	"syscall"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/report"
 	"github.com/varve/varve/internal/workload"
 )
@@ -44,7 +45,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (exitCode
 	if ctx.Err() != nil {
 		exitCode = exitInterrupted
 	}
-	_, _ = fmt.Fprintln(stderr, "lsmbench:", report.Printable(err.Error())) // nowhere is left to report a failure
+	_, _ = fmt.Fprintln(stderr, "lsmbench:", human.Printable(err.Error())) // nowhere is left to report a failure
 	return exitCode
 }
 

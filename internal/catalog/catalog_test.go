@@ -1,7 +1,6 @@
 package catalog
 
 import (
-	"fmt"
 	"io"
 	"io/fs"
 	"math/rand/v2"
@@ -11,19 +10,13 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/internal/simfs"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
-
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
 
 func dirOn(disk *simfs.FS) Dir { return Dir{FS: disk, Path: "store"} }
 
@@ -67,7 +60,7 @@ func faults(rng *rand.Rand, oneIn int) func(simfs.Op) error {
 }
 
 func TestNoFaultOrCrashLeavesAManifestWithoutItsFiles(t *testing.T) {
-	forSeeds(t, 20, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 20, func(t *testing.T, rng *rand.Rand) {
 		disk, c := create(t)
 		// What a crash may bring back: the last edit that succeeded, or any tried since.
 		possible := [][]string{nil}
@@ -113,7 +106,7 @@ func TestNoFaultOrCrashLeavesAManifestWithoutItsFiles(t *testing.T) {
 }
 
 func TestStoreThatIsBeingBuiltOpensWholeOrNotAtAll(t *testing.T) {
-	forSeeds(t, 60, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 60, func(t *testing.T, rng *rand.Rand) {
 		disk := simfs.New()
 		load := func(image *simfs.FS) error {
 			c, err := Load(dirOn(image), ReadOnly)

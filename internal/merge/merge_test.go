@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"sort"
@@ -13,15 +12,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 )
-
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
 
 // entry returns a version whose value says which child holds it.
 func entry(key string, seq uint64, child int) kv.Entry {
@@ -115,7 +108,7 @@ func randomMove(rng *rand.Rand, model *sliceCursor) func(kv.Cursor) *kv.Entry {
 }
 
 func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
-	forSeeds(t, 30, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 30, func(t *testing.T, rng *rand.Rand) {
 		var c Cursor
 		for _, n := range widths {
 			children, model := deal(rng, n, kv.MaxSeq)
@@ -134,7 +127,7 @@ func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
 }
 
 func TestAllVersionsComeThroughNewestFirst(t *testing.T) {
-	forSeeds(t, 50, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 50, func(t *testing.T, rng *rand.Rand) {
 		children, model := deal(rng, widths[rng.IntN(len(widths))], kv.AllVersions)
 		var c Cursor
 		c.Reset(children, kv.AllVersions)
@@ -159,7 +152,7 @@ func TestOfTwoCopiesOfAWriteTheTombstoneComesSecond(t *testing.T) {
 }
 
 func TestSkipTakesOnlyTheLaterChildrenOutOfARange(t *testing.T) {
-	forSeeds(t, 200, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 200, func(t *testing.T, rng *rand.Rand) {
 		children, model := deal(rng, widths[rng.IntN(len(widths))], kv.MaxSeq)
 		var c Cursor
 		c.Reset(children, kv.MaxSeq)
@@ -201,7 +194,7 @@ func TestAChildsErrorDuringSkipEndsTheCursor(t *testing.T) {
 }
 
 func TestAChildsErrorEndsTheCursorUntilReset(t *testing.T) {
-	forSeeds(t, 100, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 100, func(t *testing.T, rng *rand.Rand) {
 		children, model := deal(rng, 1+rng.IntN(5), kv.MaxSeq)
 		broken := children[rng.IntN(len(children))].(*sliceCursor)
 		broken.failIn = 1 + rng.IntN(20)

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -142,7 +143,7 @@ func levelBars(levels []workload.Level) []levelBar {
 			continue
 		}
 		bars[i].Width = max(math.Round(longest*float64(l.Bytes)/float64(largest)), 2)
-		bars[i].Label = fmt.Sprintf("%s, %d table", size(l.Bytes), l.Tables)
+		bars[i].Label = fmt.Sprintf("%s, %d table", human.Bytes(l.Bytes), l.Tables)
 		if l.Tables > 1 {
 			bars[i].Label += "s"
 		}

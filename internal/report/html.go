@@ -6,6 +6,8 @@ import (
 	"html/template"
 	"io"
 	"time"
+
+	"github.com/varve/varve/internal/human"
 )
 
 //go:embed page.html
@@ -31,13 +33,13 @@ type card struct {
 // WriteHTML writes one page, with no script, that needs no other file.
 func (r *Report) WriteHTML(w io.Writer) error {
 	p := page{
-		Started: r.Started.Format("2 January 2006, 15:04 MST"), Error: Printable(r.Error), Setup: r.Setup(),
+		Started: r.Started.Format("2 January 2006, 15:04 MST"), Error: human.Printable(r.Error), Setup: r.Setup(),
 		Speed: r.speedTable(), SpeedNote: r.speedNote(), Space: r.spaceTable(), SpaceNote: r.spaceNote(),
 	}
 	for _, x := range r.Results {
 		p.Cards = append(p.Cards, card{
-			Name: x.Name, About: x.About, Rate: Number(x.OpsPerSecond),
-			Extent: fmt.Sprintf("%s in %s", Count(x.Ops), Duration(time.Duration(x.Seconds*1e9))),
+			Name: x.Name, About: x.About, Rate: human.Number(x.OpsPerSecond),
+			Extent: fmt.Sprintf("%s in %s", human.Count(x.Ops), human.Duration(time.Duration(x.Seconds*1e9))),
 			Plots:  []plot{throughputPlot(&x), latencyPlot(x.Latency)}, Levels: levelBars(x.Levels),
 		})
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -51,9 +52,9 @@ func (r *Report) WriteJSON(w io.Writer) error {
 func (r *Report) Setup() []string {
 	c, m := r.Config, r.Machine
 	data := fmt.Sprintf("%s keys (%s), values of %v that compress to %.0f%%",
-		Count(c.Keys), c.KeyShape, c.ValueSize, 100*c.CompressRatio)
+		human.Count(c.Keys), c.KeyShape, c.ValueSize, 100*c.CompressRatio)
 	if c.Files != "" {
-		files := "the files under " + Printable(c.Files)
+		files := "the files under " + human.Printable(c.Files)
 		if slices.ContainsFunc(c.Workloads, func(name string) bool { return !strings.HasPrefix(name, "files") }) {
 			files = data + ", and " + files
 		}

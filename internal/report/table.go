@@ -7,6 +7,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -21,8 +22,8 @@ func (r *Report) speedTable() table {
 			name += " *"
 		}
 		t = append(t, []string{
-			name, Count(int64(x.Threads)), Count(x.Ops), Number(x.OpsPerSecond), Number(x.MBPerSecond),
-			Duration(l.P50), Duration(l.P99), Duration(l.P999), Duration(l.Max),
+			name, human.Count(int64(x.Threads)), human.Count(x.Ops), human.Number(x.OpsPerSecond), human.Number(x.MBPerSecond),
+			human.Duration(l.P50), human.Duration(l.P99), human.Duration(l.P999), human.Duration(l.Max),
 		})
 	}
 	return t
@@ -32,8 +33,8 @@ func (r *Report) spaceTable() table {
 	t := table{{"workload", "written/put", "disk", "disk/data", "memory", "levels (tables, size)"}}
 	for _, x := range r.Results {
 		t = append(t, []string{
-			x.Name, ratio(x.WriteAmplification()), size(x.DiskBytes), ratio(x.SpaceAmplification()),
-			size(x.MemoryBytes), levels(x.Levels),
+			x.Name, ratio(x.WriteAmplification()), human.Bytes(x.DiskBytes), ratio(x.SpaceAmplification()),
+			human.Bytes(x.MemoryBytes), levels(x.Levels),
 		})
 	}
 	return t
@@ -43,14 +44,14 @@ func ratio(x float64) string {
 	if x == 0 {
 		return "-"
 	}
-	return Number(x)
+	return human.Number(x)
 }
 
 func levels(all []workload.Level) string {
 	var parts []string
 	for i, l := range all {
 		if l.Tables > 0 {
-			parts = append(parts, fmt.Sprintf("L%d: %d, %s", i, l.Tables, size(l.Bytes)))
+			parts = append(parts, fmt.Sprintf("L%d: %d, %s", i, l.Tables, human.Bytes(l.Bytes)))
 		}
 	}
 	if len(parts) == 0 {

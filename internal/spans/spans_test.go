@@ -3,7 +3,6 @@ package spans
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"runtime"
 	"slices"
@@ -13,15 +12,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 )
-
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
 
 // key returns the ith key in order. The first is empty.
 func key(i int) []byte { return []byte{byte(i >> 8), byte(i)}[:2*min(i, 1)] }
@@ -76,7 +69,7 @@ func (m model) requireCover(t *testing.T, l *List, key []byte, seq uint64) {
 }
 
 func TestListAnswersAsASliceOfSpans(t *testing.T) {
-	forSeeds(t, 40, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 40, func(t *testing.T, rng *rand.Rand) {
 		keys := 2 << rng.IntN(10)
 		m := randomSpans(rng, rng.IntN(2<<rng.IntN(9)), keys)
 		l := m.list()
@@ -88,7 +81,7 @@ func TestListAnswersAsASliceOfSpans(t *testing.T) {
 }
 
 func TestReaderBesideTheWriterSeesEverySpanUpToItsNumber(t *testing.T) {
-	forSeeds(t, 20, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 20, func(t *testing.T, rng *rand.Rand) {
 		const keys = 2000
 		m := randomSpans(rng, 300, keys)
 		var l List
@@ -147,7 +140,7 @@ func (t *table) Cover(key []byte, seq uint64) (kv.Cover, error) {
 func TestMaskHidesLaterChildrenAndAChildsOwnOlderEntries(t *testing.T) {
 	const keys, children, seqs = 40, 4, 5
 	var mask Mask
-	forSeeds(t, 50, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 50, func(t *testing.T, rng *rand.Rand) {
 		mask.Reset()
 		require.True(t, mask.Empty())
 		var models [children]model

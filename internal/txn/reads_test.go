@@ -10,6 +10,7 @@ import (
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/internal/simfs"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
@@ -65,7 +66,7 @@ func flush(t *testing.T, mem *memtable.Table, seq uint64) (*tables.Set, []tables
 }
 
 func TestConflictIsExactlyALaterWriteToWhatWasRead(t *testing.T) {
-	forSeeds(t, 150, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 150, func(t *testing.T, rng *rand.Rand) {
 		var earlier, later batch.Batch
 		for range rng.IntN(20) {
 			addRandomWrite(rng, &earlier)

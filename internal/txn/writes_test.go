@@ -10,15 +10,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 )
-
-// forSeeds names each run by its seed, so that -run replays it.
-func forSeeds(t *testing.T, n uint64, test func(*testing.T, *rand.Rand)) {
-	for seed := range n {
-		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { test(t, rand.New(rand.NewPCG(seed, 0))) })
-	}
-}
 
 var keys = []string{"", "\x00", "a", "a\x00", "a\x00\x00", "ab", "b", "c", "d", "e", "f", "g", "h", "i", "j", "\xff"}
 
@@ -84,7 +78,7 @@ func (w *walker) move(t *testing.T, rng *rand.Rand) {
 }
 
 func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
-	forSeeds(t, 50, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 50, func(t *testing.T, rng *rand.Rand) {
 		var b batch.Batch
 		var x Index
 		defer x.Release() // to the next seed, which must find it empty

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/varve/varve/internal/human"
 )
 
 const (
@@ -35,15 +37,15 @@ type Config struct {
 	// Cold takes the store out of the page cache before each workload that only reads.
 	Cold bool `json:"cold,omitempty"`
 
-	KeyShape      string  `json:"key_shape"`
-	ValueSize     Size    `json:"value_size"`
-	CompressRatio float64 `json:"compress_ratio"`         // what a value shrinks to; 1 is incompressible
-	Distribution  string  `json:"distribution,omitempty"` // "": each workload's own
-	Seed          uint64  `json:"seed"`
+	KeyShape      string     `json:"key_shape"`
+	ValueSize     human.Size `json:"value_size"`
+	CompressRatio float64    `json:"compress_ratio"`         // what a value shrinks to; 1 is incompressible
+	Distribution  string     `json:"distribution,omitempty"` // "": each workload's own
+	Seed          uint64     `json:"seed"`
 
-	Sync        string `json:"sync"`
-	Compression string `json:"compression"`
-	Memory      Size   `json:"memory"`
+	Sync        string     `json:"sync"`
+	Compression string     `json:"compression"`
+	Memory      human.Size `json:"memory"`
 
 	Dir  string `json:"dir,omitempty"`  // empty or absent; "": the system's temporary directory
 	Keep bool   `json:"keep,omitempty"` // leave the last store in Dir
@@ -80,9 +82,9 @@ func (c *Config) Validate() error {
 		demand(c.Ops == 0 || c.Duration == 0, "give --ops or --duration, not both"),
 		demand(c.Threads >= 0 && c.Threads <= maxThreads, fmt.Sprintf("--threads must be from 1 to %d", maxThreads)),
 		demand(c.Rate == 0 || c.Rate >= minRate && c.Rate <= 1e9, "--rate must be from 0.001 to 1e9 operations a second"),
-		demand(c.ValueSize >= 0 && c.ValueSize <= maxValueSize, "--value-size must be at most "+Size(maxValueSize).String()),
+		demand(c.ValueSize >= 0 && c.ValueSize <= maxValueSize, "--value-size must be at most "+human.Size(maxValueSize).String()),
 		demand(c.CompressRatio > 0 && c.CompressRatio <= 1, "--compress-ratio must be above 0 and at most 1"),
-		demand(c.Memory >= minMemory, "--memory must be at least "+Size(minMemory).String()),
+		demand(c.Memory >= minMemory, "--memory must be at least "+human.Size(minMemory).String()),
 		demand(!c.Keep || c.Dir != "", "--keep needs --dir"),
 		oneOf("--key-shape", c.KeyShape, "prefix", "long", "decimal", "uuid"),
 		oneOf("--distribution", cmp.Or(c.Distribution, uniform), uniform, zipfian, latest),

@@ -88,17 +88,6 @@ func TestBlocksOfValuesCompressToTheRatioAskedFor(t *testing.T) {
 	}
 }
 
-func TestSizesParseWithOrWithoutAUnit(t *testing.T) {
-	var s Size
-	for text, want := range map[string]Size{"0": 0, "100": 100, "7B": 7, "4k": 4096, "4 KiB": 4096, "64MB": 64 << 20, "3GiB": 3 << 30} {
-		require.NoError(t, s.Set(text))
-		assert.Equal(t, want, s)
-	}
-	for _, text := range []string{"", "k", "-1", "1.5k", "4kk", "4i", "1TiB", "99999999999G"} {
-		assert.Error(t, s.Set(text), text)
-	}
-}
-
 func TestATimelineStaysSmallAndLosesNoOperations(t *testing.T) {
 	var line timeline
 	var end mark

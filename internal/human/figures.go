@@ -1,27 +1,9 @@
-package report
+package human
 
 import (
 	"strconv"
-	"strings"
 	"time"
-	"unicode"
-	"unicode/utf8"
 )
-
-// Printable escapes whatever a terminal would obey, hide or break a line at.
-func Printable(text string) string {
-	var b strings.Builder
-	for len(text) > 0 {
-		r, n := utf8.DecodeRuneInString(text)
-		if unicode.IsPrint(r) && r != utf8.RuneError {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.Quote(text[:n]), `"`))
-		}
-		text = text[n:]
-	}
-	return b.String()
-}
 
 // Count writes n, which is not negative, with commas.
 func Count(n int64) string {
@@ -46,7 +28,8 @@ func Number(x float64) string {
 	return strconv.FormatFloat(x, 'f', 2, 64)
 }
 
-func size(bytes int64) string {
+// Bytes writes a size to three figures.
+func Bytes(bytes int64) string {
 	return scaled(float64(bytes), 1024, " B", " KiB", " MiB", " GiB", " TiB")
 }
 
@@ -60,4 +43,12 @@ func scaled(x, step float64, units ...string) string {
 		return Count(int64(x)) + units[0]
 	}
 	return Number(x) + units[i]
+}
+
+// Plural writes a count of things, whose plural takes an s.
+func Plural(n int64, thing string) string {
+	if n != 1 {
+		thing += "s"
+	}
+	return Count(n) + " " + thing
 }
