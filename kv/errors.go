@@ -20,7 +20,7 @@ type CorruptError struct {
 }
 
 func (e *CorruptError) Error() string {
-	return fmt.Sprintf("varve: %s is damaged at offset %d: %s; restore a backup or run lsm.Repair",
+	return fmt.Sprintf("varve: %s is damaged at offset %d: %s; restore a backup, or run \"varve repair\" or lsm.Repair",
 		e.File, e.Offset, e.Reason)
 }
 

@@ -42,10 +42,18 @@ func TestAKeyIsGoneAtExactlyItsDeadlineWhereverItLies(t *testing.T) {
 		sim := simfs.New()
 		db := now.open(t, sim)
 		require.NoError(t, db.PutExpiring(key(0), value(0, size), time.UnixMilli(2000).Add(900*time.Microsecond)))
-		for _, db := range []*lsm.DB{db, now.open(t, sim.Kill())} { // in the memtable, and recovered from the log
-			now.Store(1999)
+		for _, killed := range []*simfs.FS{nil, sim.Kill()} { // in the memtable, and recovered from the log
+			// A store that was open while the clock stood at 2000 could have dropped the key.
+			if now.Store(1999); killed != nil {
+				db = now.open(t, killed)
+			}
 			earlier := db.Snapshot()
 			requirePresence(t, db, key(0), true)
+			it := db.Iter(lsm.Range{})
+			require.True(t, it.First())
+			require.Len(t, it.Value(), size)
+			require.Equal(t, time.UnixMilli(2000), it.Expiry())
+			require.NoError(t, it.Close())
 			at, err := db.Expiry(key(0))
 			require.NoError(t, err)
 			require.Equal(t, time.UnixMilli(2000), at)

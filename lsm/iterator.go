@@ -3,6 +3,7 @@ package lsm
 import (
 	"bytes"
 	"iter"
+	"time"
 
 	"github.com/varve/varve/internal/txn"
 	"github.com/varve/varve/kv"
@@ -224,6 +225,14 @@ func (it *Iterator) Value() []byte {
 		return nil
 	}
 	return nonNil(it.entry.Value)
+}
+
+// Expiry returns when the current key expires, or the zero time.
+func (it *Iterator) Expiry() time.Time {
+	if it.entry == nil || !it.entry.Kind.Expires() {
+		return time.Time{}
+	}
+	return time.UnixMilli(it.scan.expiry)
 }
 
 func nonNil(b []byte) []byte {

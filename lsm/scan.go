@@ -37,6 +37,7 @@ type scan struct {
 	copied       kv.Entry
 	key, val     []byte
 	valuePending bool
+	expiry       int64 // of copied
 	values       values.Reader
 
 	firstDead, lastDead []byte
@@ -212,6 +213,7 @@ func (s *scan) own(e *kv.Entry) *kv.Entry {
 	}
 	s.key = append(s.key[:0], e.Key...)
 	s.copied.Key, s.copied.Value, s.copied.Kind = s.key[:len(s.key):len(s.key)], e.Value, e.Kind
+	s.expiry = e.Expiry()
 	return &s.copied
 }
 
