@@ -1,0 +1,80 @@
+// Command cows compares package records with SQLite, on a herd of cows of 1 to
+// 8 KB with an index by breed and age. It needs cgo.
+package main
+
+import (
+	"cmp"
+	"context"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/workload"
+)
+
+const memoryBytes = 384 << 20
+
+type config struct {
+	cows, rounds int
+	dir, only    string
+}
+
+func main() {
+	var c config
+	flag.IntVar(&c.cows, "cows", 1_000_000, "records in the herd")
+	flag.IntVar(&c.rounds, "rounds", 5, "times that every record is replaced")
+	flag.StringVar(&c.dir, "dir", "", "work in `DIR`, which must be empty or absent (default: a temporary directory)")
+	flag.StringVar(&c.only, "only", "", "run only varve, or only sqlite")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	table, err := compare(ctx, c)
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "cows:", human.Printable(err.Error()))
+		os.Exit(1)
+	}
+	fmt.Print(table)
+}
+
+func compare(ctx context.Context, c config) (table string, err error) {
+	if c.cows < 100 || c.only != "" && c.only != "varve" && c.only != "sqlite" {
+		return "", fmt.Errorf("use at least 100 cows, and varve or sqlite for -only")
+	}
+	var columns [][]figure
+	for _, e := range []struct {
+		name string
+		open opener
+	}{{"varve", openVarve}, {"sqlite", openSQLite}} {
+		if c.only != "" && c.only != e.name {
+			continue
+		}
+		scratch, err := workload.NewScratch(c.dir)
+		if err != nil {
+			return "", err
+		}
+		figures, err := measure(ctx, c, scratch.Path, e.open)
+		if err = cmp.Or(err, scratch.Remove()); err != nil {
+			return "", fmt.Errorf("%s: %w", e.name, err)
+		}
+		columns = append(columns, figures)
+	}
+	if table = "| row | varve | SQLite | lead |\n|---|--:|--:|--:|\n"; c.only != "" {
+		table = "| row | " + c.only + " |\n|---|--:|\n"
+	}
+	for i, f := range columns[0] {
+		table += fmt.Sprintf("| %s | %s |", f.name, human.Number(f.value))
+		if len(columns) > 1 {
+			other := columns[1][i].value
+			lead := f.value / other
+			if f.lessIsBetter {
+				lead = 1 / lead
+			}
+			table += fmt.Sprintf(" %s | %sx |", human.Number(other), human.Number(lead))
+		}
+		table += "\n"
+	}
+	return table, nil
+}

@@ -1,0 +1,98 @@
+package main
+
+import (
+	"cmp"
+	"database/sql"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	_ "github.com/mattn/go-sqlite3"
+)
+
+type sqliteHerd struct {
+	db                                     *sql.DB
+	inserts, updates, deletes, gets, finds *sql.Stmt
+}
+
+// openSQLite takes synchronous=NORMAL for unsynced commits. Like SyncNever, it
+// loses nothing to a kill, and only the last commits to a power cut. The file is
+// mapped, and checkpoints are ten times rarer than by default, as its users would
+// have them for heavy writes.
+func openSQLite(dir string, synced bool) (herd, error) {
+	db, err := sql.Open("sqlite3", filepath.Join(dir, "cows.db")+"?_mutex=no")
+	if err != nil {
+		return nil, err
+	}
+	db.SetMaxOpenConns(1)
+	mode := "NORMAL"
+	if synced {
+		mode = "FULL"
+	}
+	_, err = db.Exec(fmt.Sprintf(`
+		PRAGMA journal_mode = WAL; PRAGMA synchronous = %s; PRAGMA cache_size = -%d;
+		PRAGMA mmap_size = 17179869184; PRAGMA wal_autocheckpoint = 10000;
+		CREATE TABLE IF NOT EXISTS cows (id INTEGER PRIMARY KEY, breed TEXT, age INTEGER, name TEXT, dna BLOB);
+		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode, memoryBytes>>10))
+	prepare := func(query string) (stmt *sql.Stmt) {
+		if err == nil {
+			stmt, err = db.Prepare(query)
+		}
+		return stmt
+	}
+	s := sqliteHerd{
+		db:      db,
+		inserts: prepare("INSERT INTO cows (breed, age, name, dna, id) VALUES (?, ?, ?, ?, ?)"),
+		updates: prepare("UPDATE cows SET breed = ?, age = ?, name = ?, dna = ? WHERE id = ?"),
+		deletes: prepare("DELETE FROM cows WHERE id = ?"),
+		gets:    prepare("SELECT * FROM cows WHERE id = ?"),
+		finds:   prepare("SELECT * FROM cows WHERE breed = ? AND age >= ? ORDER BY age, id LIMIT ?"),
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	return s, nil
+}
+
+func changedOne(result sql.Result, err error) error {
+	if err != nil {
+		return err
+	}
+	n, err := result.RowsAffected()
+	if err == nil && n != 1 {
+		err = fmt.Errorf("%d rows changed", n)
+	}
+	return err
+}
+
+func (s sqliteHerd) insert(c cow) error {
+	return changedOne(s.inserts.Exec(c.Breed, c.Age, c.Name, c.DNA, c.ID))
+}
+
+func (s sqliteHerd) update(c cow) error {
+	return changedOne(s.updates.Exec(c.Breed, c.Age, c.Name, c.DNA, c.ID))
+}
+
+func (s sqliteHerd) remove(id int64) error { return changedOne(s.deletes.Exec(id)) }
+
+func (s sqliteHerd) get(id int64) (c cow, err error) {
+	err = s.gets.QueryRow(id).Scan(&c.ID, &c.Breed, &c.Age, &c.Name, &c.DNA)
+	return c, err
+}
+
+func (s sqliteHerd) find(breed string, age, limit int, fn func(cow) error) error {
+	rows, err := s.finds.Query(breed, age, limit)
+	if err != nil {
+		return err
+	}
+	for err == nil && rows.Next() {
+		var c cow
+		if err = rows.Scan(&c.ID, &c.Breed, &c.Age, &c.Name, &c.DNA); err == nil {
+			err = fn(c)
+		}
+	}
+	return cmp.Or(err, rows.Err(), rows.Close())
+}
+
+func (sqliteHerd) settle() error  { return nil }
+func (s sqliteHerd) close() error { return s.db.Close() }
