@@ -1,0 +1,45 @@
+package server
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+)
+
+var backupName = regexp.MustCompile(`^\w[\w.-]{0,99}$`)
+
+// backup is BACKUP name. A client chooses one new name in one directory, and no more.
+func (c *conn) backup(args [][]byte) error {
+	cfg, name := &c.srv.cfg, string(quoted(args[0], 128))
+	switch {
+	case c.transaction.open:
+		c.transaction.doomed = true
+		return Refusal("ERR Command not allowed inside a transaction")
+	case cfg.BackupDir == "":
+		return Refusal("ERR backups are off; start the server with --backup-dir")
+	case !backupName.Match(args[0]) || !filepath.IsLocal(name):
+		return Refusal("ERR a backup's name has up to 100 letters, digits, dots, dashes and underscores, and starts with neither dot nor dash")
+	}
+	c.settle()
+	c.flush()
+	dir := filepath.Join(cfg.BackupDir, name)
+	// Making it claims the name, and fails on a link to somewhere else.
+	err := os.Mkdir(dir, 0o777)
+	if errors.Is(err, fs.ErrExist) {
+		return refusef("ERR there is already a backup named %s", name)
+	}
+	if err == nil {
+		if err = cfg.Backend.Backup(c.srv.ctx, dir); err != nil {
+			err = errors.Join(err, os.RemoveAll(dir))
+		}
+	}
+	if err != nil {
+		cfg.Logger.Error("a backup failed", "dir", dir, "error", err)
+		return err
+	}
+	cfg.Logger.Info("made a backup", "dir", dir)
+	c.out.OK()
+	return nil
+}

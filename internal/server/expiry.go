@@ -1,0 +1,125 @@
+package server
+
+import (
+	"math"
+
+	"github.com/varve/varve/kv"
+)
+
+// A timeUnit is one of the four ways in which commands give a time.
+type timeUnit struct {
+	milliseconds int64
+	fromNow      bool
+}
+
+var (
+	seconds          = timeUnit{1000, true}
+	milliseconds     = timeUnit{1, true}
+	unixSeconds      = timeUnit{1000, false}
+	unixMilliseconds = timeUnit{1, false}
+)
+
+// instant returns n in Unix milliseconds, short of kv.Never, unless it overflows.
+func (u timeUnit) instant(n, now int64) (at int64, ok bool) {
+	if !u.fromNow {
+		now = 0
+	}
+	if n > (math.MaxInt64-now)/u.milliseconds || n < math.MinInt64/u.milliseconds {
+		return 0, false
+	}
+	return min(n*u.milliseconds+now, kv.Never-1), true
+}
+
+func (c *call) errExpireTime() error {
+	return refusef("ERR invalid expire time in '%s' command", c.name)
+}
+
+// putUntil takes a time that has passed for a delete.
+func (c *call) putUntil(key, value []byte, at int64) {
+	if at <= c.now {
+		c.remove(key)
+	} else {
+		c.put(key, value, at)
+	}
+}
+
+// expireCondition is the options of EXPIRE.
+type expireCondition struct{ nx, xx, gt, lt bool }
+
+func parseExpireCondition(args [][]byte) (e expireCondition, err error) {
+	for _, arg := range args {
+		switch {
+		case is(arg, "nx"):
+			e.nx = true
+		case is(arg, "xx"):
+			e.xx = true
+		case is(arg, "gt"):
+			e.gt = true
+		case is(arg, "lt"):
+			e.lt = true
+		default:
+			return e, refusef("ERR Unsupported option %s", quoted(arg, 128))
+		}
+	}
+	switch {
+	case e.nx && (e.xx || e.gt || e.lt):
+		err = Refusal("ERR NX and XX, GT or LT options at the same time are not compatible")
+	case e.gt && e.lt:
+		err = Refusal("ERR GT and LT options at the same time are not compatible")
+	}
+	return e, err
+}
+
+func (e expireCondition) allows(old, at int64) bool {
+	return (!e.nx || old == kv.Never) && (!e.xx || old != kv.Never) && (!e.gt || at > old) && (!e.lt || at < old)
+}
+
+func expire(unit timeUnit) func(*call) error {
+	return func(c *call) error {
+		condition, err := parseExpireCondition(c.args[2:])
+		if err != nil {
+			return err
+		}
+		n, err := integer(c.args[1])
+		if err != nil {
+			return err
+		}
+		at, ok := unit.instant(n, c.now)
+		if !ok {
+			return c.errExpireTime()
+		}
+		old, found := c.expiry(c.args[0])
+		c.setExpiryIf(found && condition.allows(old, at), at)
+		return nil
+	}
+}
+
+func (c *call) persist() error {
+	old, _ := c.expiry(c.args[0])
+	c.setExpiryIf(old != kv.Never, kv.Never)
+	return nil
+}
+
+func (c *call) setExpiryIf(wanted bool, at int64) {
+	if c.out.Bool(wanted); wanted {
+		value, _ := c.get(c.args[0])
+		c.putUntil(c.args[0], value, at)
+	}
+}
+
+func timeToLive(unit timeUnit) func(*call) error {
+	return func(c *call) error {
+		switch at, found := c.expiry(c.args[0]); {
+		case !found:
+			c.out.Int(-2)
+		case at == kv.Never:
+			c.out.Int(-1)
+		default:
+			if unit.fromNow {
+				at, c.timeMattered = max(at-c.now, 0), true
+			}
+			c.out.Int((at + unit.milliseconds/2) / unit.milliseconds)
+		}
+		return nil
+	}
+}

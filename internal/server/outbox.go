@@ -1,0 +1,109 @@
+package server
+
+import (
+	"bytes"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+)
+
+const outboxChunkBytes = 256 << 10
+
+// An outbox is a socket whose writes do not wait for the client, up to a limit.
+// Many clients send a whole pipeline before they read a reply, and a server that
+// stopped reading as soon as it could not write would lock with them.
+//
+// A write goes straight to the socket if it can. Only for the rest is there a
+// goroutine, which wait waits for.
+type outbox struct {
+	net.Conn
+	stall time.Duration
+
+	raw     syscall.RawConn // or nil
+	unsent  []byte
+	sendNow func(fd uintptr) bool
+
+	mu      sync.Mutex
+	changed sync.Cond
+	limit   int
+	chunks  [][]byte // the first is being written
+	bytes   int
+	err     error
+}
+
+func newOutbox(socket net.Conn, stall time.Duration) *outbox {
+	o := &outbox{Conn: socket, stall: stall}
+	o.changed.L = &o.mu
+	if s, ok := socket.(syscall.Conn); ok {
+		o.raw, _ = s.SyscallConn() // without it, all goes through the goroutine
+	}
+	o.sendNow = func(fd uintptr) bool {
+		o.unsent = o.unsent[writeNow(fd, o.unsent):]
+		return true
+	}
+	return o
+}
+
+func (o *outbox) setLimit(n int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.limit = n
+}
+
+func (o *outbox) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.unsent = p; o.bytes == 0 && o.raw != nil && o.err == nil {
+		o.err = o.raw.Write(o.sendNow)
+	}
+	for len(o.unsent) > 0 && o.err == nil {
+		if o.bytes >= o.limit {
+			o.awaitProgress()
+			continue
+		}
+		if o.bytes == 0 {
+			go o.drain()
+		}
+		n := min(len(o.unsent), outboxChunkBytes)
+		if last := len(o.chunks) - 1; last > 0 && len(o.chunks[last])+n <= outboxChunkBytes {
+			o.chunks[last] = append(o.chunks[last], o.unsent[:n]...)
+		} else {
+			o.chunks = append(o.chunks, bytes.Clone(o.unsent[:n]))
+		}
+		o.unsent, o.bytes = o.unsent[n:], o.bytes+n
+	}
+	n := len(p) - len(o.unsent)
+	o.unsent = nil
+	return n, o.err
+}
+
+// awaitProgress closes the socket if the client takes nothing for too long.
+func (o *outbox) awaitProgress() {
+	defer time.AfterFunc(o.stall, func() { _ = o.Close() }).Stop() // drain then fails
+	o.changed.Wait()
+}
+
+func (o *outbox) drain() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.bytes > 0 {
+		chunk := o.chunks[0]
+		o.mu.Unlock()
+		_, err := o.Conn.Write(chunk)
+		o.mu.Lock()
+		if o.chunks[0], o.chunks, o.bytes = nil, o.chunks[1:], o.bytes-len(chunk); err != nil {
+			o.chunks, o.bytes, o.err = nil, 0, err
+		}
+		o.changed.Broadcast()
+	}
+}
+
+// wait returns once all has been sent, or never can be.
+func (o *outbox) wait() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.bytes > 0 {
+		o.awaitProgress()
+	}
+}

@@ -1,0 +1,185 @@
+package server
+
+import (
+	"encoding/binary"
+	"errors"
+	"strings"
+
+	"github.com/varve/varve/internal/resp"
+	"github.com/varve/varve/internal/wire"
+)
+
+// A Request is a stretch of one client's pipeline, and the replies to it.
+//
+// It is answered from the front, and perhaps only in part, which bounds the replies
+// that wait for a commit. The caller sends what is left again.
+type Request struct {
+	steps []step
+	// Watch, if set, guards the request, which is then one transaction.
+	Watch *Watch
+	// Stale allows a member of a cluster to answer from its own copy.
+	Stale bool
+
+	out      resp.Writer
+	answered int  // steps
+	aborted  bool // by Watch
+}
+
+// A step is a command, a reply that is already made, or the start of a transaction.
+type step struct {
+	kind stepKind
+	v3   bool
+	cmd  *command
+	args [][]byte // with the command's name; or the reply alone
+	size int      // of a transaction: how many of the next steps are in it
+}
+
+type stepKind uint8
+
+// These are stored in the log of a cluster.
+const (
+	commandStep     stepKind = 0
+	replyStep       stepKind = 1
+	transactionStep stepKind = 2
+)
+
+// Probe returns a request that looks at keys, and changes nothing.
+func Probe(keys [][]byte) *Request {
+	args := append([][]byte{[]byte("exists")}, keys...)
+	return &Request{steps: []step{{cmd: lookUp(args[0]), args: args}}}
+}
+
+// unitAt returns the step at i along with its transaction, if it starts one.
+func (r *Request) unitAt(i int) []step { return r.steps[i : i+1+r.steps[i].size] }
+
+// Writes reports whether any command of the request can write.
+func (r *Request) Writes() bool {
+	for i := range r.steps {
+		if cmd := r.steps[i].cmd; cmd != nil && cmd.access == writes {
+			return true
+		}
+	}
+	return false
+}
+
+// Bytes returns about the size of the request's encoding.
+func (r *Request) Bytes() (n int) {
+	for i := range r.steps {
+		for _, arg := range r.steps[i].args {
+			n += len(arg) + 4
+		}
+	}
+	return n
+}
+
+// Abort answers the request as a watched transaction that has lost.
+func (r *Request) Abort() {
+	r.out.V3 = r.steps[0].v3
+	r.out.NullArray()
+	r.answered, r.aborted = len(r.steps), true
+}
+
+// Fail answers every command and transaction of the request with an error.
+func (r *Request) Fail(err error) {
+	for r.answered = 0; r.answered < len(r.steps); r.answered += len(r.unitAt(r.answered)) {
+		if s := r.steps[r.answered]; s.kind == replyStep {
+			r.out.Bytes = append(r.out.Bytes, s.args[0]...)
+		} else {
+			r.out.Error(ErrorText(err))
+		}
+	}
+}
+
+// A Refusal is an error reply, which starts with its code.
+type Refusal string
+
+func (r Refusal) Error() string { return string(r) }
+
+// ErrorText returns the reply for an error.
+func ErrorText(err error) string {
+	if r, ok := errors.AsType[Refusal](err); ok {
+		return string(r)
+	}
+	return "ERR " + strings.ReplaceAll(err.Error(), "varve: ", "")
+}
+
+// Append appends the encoding of the request's steps.
+func (r *Request) Append(dst []byte) []byte {
+	dst = binary.AppendUvarint(dst, uint64(len(r.steps)))
+	for _, s := range r.steps {
+		tag := uint64(s.kind) << 1
+		if s.v3 {
+			tag |= 1
+		}
+		dst = wire.AppendUvarints(dst, tag, uint64(s.size+len(s.args)))
+		for _, arg := range s.args {
+			dst = wire.AppendBytes(dst, arg)
+		}
+	}
+	return dst
+}
+
+var errMalformed = errors.New("varve: a request is malformed, or comes from a later version of varve")
+
+// DecodeRequest takes what Append wrote off d. The request points into it.
+func DecodeRequest(d *wire.Decoder) (*Request, error) {
+	r := new(Request)
+	inTransaction := 0
+	for left := d.Uvarint(); left > 0 && !d.Failed; left-- {
+		tag, n := d.Uvarint(), d.Uvarint()
+		s := step{kind: stepKind(tag >> 1), v3: tag&1 == 1}
+		if tag>>1 > uint64(transactionStep) || n > uint64(len(d.Rest)) {
+			return nil, errMalformed
+		}
+		if s.kind == transactionStep {
+			if s.size = int(n); inTransaction > 0 || n >= left {
+				return nil, errMalformed
+			}
+			inTransaction = s.size + 1
+		} else {
+			s.args = make([][]byte, n)
+			for i := range s.args {
+				s.args[i] = d.Bytes()
+			}
+			if !s.resolve() {
+				return nil, errMalformed
+			}
+		}
+		r.steps, inTransaction = append(r.steps, s), max(inTransaction-1, 0)
+	}
+	if d.Failed || len(r.steps) == 0 {
+		return nil, errMalformed
+	}
+	return r, nil
+}
+
+func (s *step) resolve() bool {
+	if s.kind == replyStep || len(s.args) == 0 {
+		return len(s.args) == 1
+	}
+	s.cmd = lookUp(s.args[0])
+	return s.cmd != nil && s.cmd.run != nil && s.cmd.takes(len(s.args))
+}
+
+// An Answer is what became of a request, apart from the request.
+type Answer struct {
+	Replies []byte
+	Steps   int // that were answered
+	Aborted bool
+}
+
+// Answer returns what has been answered.
+func (r *Request) Answer() Answer { return Answer{r.out.Bytes, r.answered, r.aborted} }
+
+// Adopt takes the answer to a copy of the request.
+func (r *Request) Adopt(a Answer) error {
+	i := 0
+	for i < min(a.Steps, len(r.steps)) {
+		i += len(r.unitAt(i))
+	}
+	if i != a.Steps {
+		return errMalformed
+	}
+	r.out.Bytes, r.answered, r.aborted = append(r.out.Bytes, a.Replies...), a.Steps, a.Aborted
+	return nil
+}

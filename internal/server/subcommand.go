@@ -1,0 +1,50 @@
+package server
+
+import (
+	"slices"
+	"strings"
+)
+
+// A subcommand takes from least to most arguments; a negative most is any number.
+type subcommand struct {
+	name, usage string
+	least, most int
+	serve       func(*conn, [][]byte) error
+}
+
+// container returns a command that is made of subcommands. If it may have no
+// arguments, it then does the first.
+func container(name string, arity int, a access, all []subcommand) *command {
+	cmd := &command{name: name, arity: arity, access: a}
+	cmd.subcommands = append(all, subcommand{"help", "", 0, 0, func(c *conn, _ [][]byte) error {
+		c.out.Array(len(all))
+		for _, s := range all {
+			c.out.Simple(strings.TrimSpace(strings.ToUpper(name+" "+s.name) + " " + s.usage))
+		}
+		return nil
+	}})
+	cmd.serve = func(c *conn, args [][]byte) error {
+		if len(args) == 0 {
+			return all[0].serve(c, nil)
+		}
+		s, err := cmd.subcommand(args)
+		if err != nil {
+			return err
+		}
+		return s.serve(c, args[1:])
+	}
+	return cmd
+}
+
+// subcommand takes the arguments that follow the command's name.
+func (c *command) subcommand(args [][]byte) (*subcommand, error) {
+	i := slices.IndexFunc(c.subcommands, func(s subcommand) bool { return is(args[0], s.name) })
+	if i < 0 {
+		return nil, refusef("ERR unknown subcommand '%s'. Try %s HELP.", quoted(args[0], 128), strings.ToUpper(c.name))
+	}
+	s := &c.subcommands[i]
+	if n := len(args) - 1; n < s.least || n > s.most && s.most >= 0 {
+		return nil, errArity(c.name + "|" + s.name)
+	}
+	return s, nil
+}

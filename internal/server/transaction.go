@@ -1,0 +1,152 @@
+package server
+
+import (
+	"bytes"
+	"slices"
+)
+
+// A transaction is a client's state between WATCH or MULTI, and EXEC.
+type transaction struct {
+	open, doomed bool
+	queued       []step
+	queuedBytes  int
+
+	watchedKeys, watchedBytes int
+	watchFailed               bool
+}
+
+func sizeOf(args [][]byte) (n int) {
+	const sliceBytes = 24
+	for _, arg := range args {
+		n += len(arg) + sliceBytes
+	}
+	return n
+}
+
+// reject refuses a command before it is run or queued.
+func (c *conn) reject(cmd *command, err error) {
+	t := &c.transaction
+	if t.doomed = t.open; t.doomed {
+		t.queued = nil
+	}
+	if cmd != nil && cmd.name == "exec" {
+		c.endTransaction()
+		err = Refusal("EXECABORT Transaction discarded because of: " + string(bytes.TrimPrefix([]byte(err.Error()), []byte("ERR "))))
+	}
+	c.pass(errorReply(err))
+}
+
+func (c *conn) queue(s step) {
+	t, limits := &c.transaction, &c.srv.cfg.Limits
+	if !t.doomed {
+		size := sizeOf(s.args)
+		if len(t.queued) == limits.QueuedCommands || size > limits.Client.CommandBytes-t.queuedBytes {
+			c.reject(s.cmd, refusef("ERR a transaction is limited to %d commands and %d bytes", limits.QueuedCommands, limits.Client.CommandBytes))
+			return
+		}
+		s.args = slices.Clone(s.args)
+		for i, arg := range s.args {
+			s.args[i] = append([]byte{}, arg...)
+		}
+		t.queued, t.queuedBytes = append(t.queued, s), t.queuedBytes+size
+	}
+	c.pass([]byte("+QUEUED\r\n"))
+}
+
+func (c *conn) multi([][]byte) error {
+	if c.transaction.open {
+		return Refusal("ERR MULTI calls can not be nested")
+	}
+	c.transaction.open = true
+	c.out.OK()
+	return nil
+}
+
+func (c *conn) discard([][]byte) error {
+	if !c.transaction.open {
+		return Refusal("ERR DISCARD without MULTI")
+	}
+	c.endTransaction()
+	c.out.OK()
+	return nil
+}
+
+func (c *conn) endTransaction() {
+	if c.transaction.watchedKeys > 0 {
+		c.session.Unwatch()
+	}
+	c.transaction = transaction{}
+}
+
+func (c *conn) exec([][]byte) error {
+	t := &c.transaction
+	if !t.open {
+		return Refusal("ERR EXEC without MULTI")
+	}
+	defer c.endTransaction()
+	switch {
+	case t.doomed:
+		return Refusal("EXECABORT Transaction discarded because of previous errors.")
+	case t.watchFailed:
+		c.out.NullArray()
+		return nil
+	}
+	steps := slices.Insert(t.queued, 0, step{kind: transactionStep, v3: c.v3, size: len(t.queued)})
+	plain := !slices.ContainsFunc(steps[1:], func(s step) bool { return s.cmd.run == nil || s.cmd.access == scans })
+	if plain && t.watchedKeys == 0 && t.queuedBytes < flushBytes {
+		c.steps = append(c.steps, steps...)
+		return nil
+	}
+	c.settle()
+	before := c.settings
+	err := c.serveQueued(steps[1:])
+	if c.out.Bytes = nil; err == nil {
+		c.run(steps, t.watchedKeys > 0)
+	}
+	if err != nil || c.pending.aborted {
+		c.adopt(before)
+	}
+	return err
+}
+
+// serveQueued puts replies in the place of the steps that do not use the store. They
+// change nothing but the settings, which can be put back.
+func (c *conn) serveQueued(steps []step) error {
+	total := 0
+	for i, s := range steps {
+		if steps[i].v3 = c.v3; s.cmd.run == nil {
+			steps[i] = replyOf(c.serveCommand(s.cmd, s.args))
+			if total += len(steps[i].args[0]); total > c.srv.cfg.Limits.Client.ReplyBytes {
+				return Refusal("EXECABORT Transaction discarded because its replies are too large")
+			}
+		}
+	}
+	return nil
+}
+
+func (c *conn) watch(keys [][]byte) error {
+	t, limits := &c.transaction, &c.srv.cfg.Limits
+	if t.open {
+		return Refusal("ERR WATCH inside MULTI is not allowed")
+	}
+	c.settle()
+	var err error
+	if size := sizeOf(keys); len(keys) > limits.WatchedKeys-t.watchedKeys || size > limits.Client.CommandBytes-t.watchedBytes {
+		err = refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.Client.CommandBytes)
+	} else {
+		t.watchedKeys, t.watchedBytes = t.watchedKeys+len(keys), t.watchedBytes+size
+		err = c.session.Watch(keys)
+	}
+	// A pipeline goes on to its EXEC, which must not then run unguarded.
+	t.watchFailed = t.watchFailed || err != nil
+	c.out.OK()
+	return err
+}
+
+func (c *conn) unwatch([][]byte) error {
+	if !c.transaction.open { // EXEC has yet to use the watch, and ends it anyway
+		c.endTransaction()
+	}
+	c.out.OK()
+	return nil
+}
