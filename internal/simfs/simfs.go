@@ -15,6 +15,7 @@ import (
 	"maps"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -68,6 +69,14 @@ type dirChange struct {
 func (c dirChange) apply(nodes map[string]*node) {
 	if delete(nodes, c.remove); c.add != "" {
 		nodes[c.add] = c.node
+	}
+	if c.remove != "" && c.add != "" && c.node.dir {
+		for path, n := range maps.Clone(nodes) {
+			if rest, inside := strings.CutPrefix(path, c.remove+string(filepath.Separator)); inside {
+				delete(nodes, path)
+				nodes[filepath.Join(c.add, rest)] = n
+			}
+		}
 	}
 }
 

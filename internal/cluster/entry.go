@@ -1,0 +1,50 @@
+package cluster
+
+import (
+	"errors"
+
+	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/wire"
+)
+
+const entryVersion = 1
+
+// An entry is what the leader proposes. With no requests it is a tick, which only
+// moves the clock.
+type entry struct {
+	time int64 // the leader's, in Unix milliseconds
+	// watchTerm, unless it is zero, is the term in which the leader found the watch
+	// of the first request intact. In any other, that request is aborted.
+	watchTerm uint64
+	requests  []*server.Request
+}
+
+// encodeEntry takes the requests as they encode themselves.
+func encodeEntry(time int64, watchTerm uint64, requests [][]byte) []byte {
+	size := 32
+	for _, r := range requests {
+		size += len(r)
+	}
+	data := wire.AppendUvarints(make([]byte, 0, size), entryVersion, uint64(time), watchTerm)
+	for _, r := range requests {
+		data = append(data, r...)
+	}
+	return data
+}
+
+func decodeEntry(data []byte) (e entry, err error) {
+	d := wire.Decoder{Rest: data}
+	if d.Uvarint() != entryVersion {
+		return e, errors.New("the leader runs a later version of varve; upgrade this node")
+	}
+	e.time, e.watchTerm = int64(d.Uvarint()), d.Uvarint()
+	for len(d.Rest) > 0 && err == nil {
+		var r *server.Request
+		r, err = server.DecodeRequest(&d)
+		e.requests = append(e.requests, r)
+	}
+	if d.Failed || e.watchTerm != 0 && len(e.requests) == 0 {
+		err = errors.New("an entry of the log is malformed")
+	}
+	return e, err
+}

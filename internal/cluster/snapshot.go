@@ -1,0 +1,239 @@
+package cluster
+
+import (
+	"archive/tar"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/raftlog"
+	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/vfs"
+)
+
+// snapshots is Raft's store of them. It has only a note of where the last one ends.
+// The bytes are a checkpoint, which the transport takes when a node needs them, so
+// no old files are kept alive.
+type snapshots struct{ *Node }
+
+func (s snapshots) List() ([]*raft.SnapshotMeta, error) {
+	p, err := s.log.Snapshot()
+	if err != nil || p.Index == 0 {
+		return nil, err
+	}
+	meta := &raft.SnapshotMeta{Version: 1, ID: "last", Index: p.Index, Term: p.Term, ConfigurationIndex: p.MembersIndex}
+	for _, m := range p.Members {
+		member := raft.Server{ID: m.ID, Address: m.Address, Suffrage: raft.Nonvoter}
+		if m.Voter {
+			member.Suffrage = raft.Voter
+		}
+		meta.Configuration.Servers = append(meta.Configuration.Servers, member)
+	}
+	return []*raft.SnapshotMeta{meta}, nil
+}
+
+func (s snapshots) Open(string) (*raft.SnapshotMeta, io.ReadCloser, error) {
+	all, err := s.List()
+	if len(all) == 0 {
+		return nil, nil, cmp.Or(err, errors.New("there is no snapshot"))
+	}
+	return all[0], io.NopCloser(strings.NewReader("")), nil
+}
+
+func (s snapshots) Create(_ raft.SnapshotVersion, index, term uint64, members raft.Configuration, membersIndex uint64, _ raft.Transport) (raft.SnapshotSink, error) {
+	p := raftlog.Snapshot{Index: index, Term: term, MembersIndex: membersIndex}
+	for _, m := range members.Servers {
+		p.Members = append(p.Members, raftlog.Member{ID: m.ID, Address: m.Address, Voter: m.Suffrage == raft.Voter})
+	}
+	return &sink{node: s.Node, snapshot: p}, nil
+}
+
+// A sink takes a snapshot. One from another node has bytes, which it unpacks as they come.
+type sink struct {
+	node     *Node
+	snapshot raftlog.Snapshot
+
+	dir      catalog.Dir
+	bytes    *io.PipeWriter // nil until there are some
+	unpacked chan error
+}
+
+func (*sink) ID() string { return "last" }
+
+func (n *Node) newScratch() catalog.Dir {
+	return catalog.Dir{FS: n.cfg.FS, Path: filepath.Join(n.cfg.Dir, scratchDir, randomID())}
+}
+
+func (s *sink) Write(p []byte) (int, error) {
+	if s.bytes == nil {
+		var r *io.PipeReader
+		r, s.bytes = io.Pipe()
+		s.dir, s.unpacked = s.node.newScratch(), make(chan error, 1)
+		go func() {
+			err := unpack(r, s.dir)
+			r.CloseWithError(err)
+			s.unpacked <- err
+		}()
+	}
+	return s.bytes.Write(p)
+}
+
+func (s *sink) Cancel() error {
+	if s.bytes == nil {
+		return nil
+	}
+	s.bytes.CloseWithError(context.Canceled)
+	<-s.unpacked //nolint:errcheck // it was cut off
+	return removeDir(s.dir.FS, s.dir.Path)
+}
+
+// Close puts the data in place before it notes the snapshot. A crash in between
+// leaves data that is ahead of the log, which does no harm.
+func (s *sink) Close() (err error) {
+	if s.bytes != nil {
+		if err = cmp.Or(s.bytes.Close(), <-s.unpacked); err == nil {
+			s.snapshot.Applied, err = s.node.machine.install(s.dir.Path)
+		}
+		err = cmp.Or(err, removeDir(s.dir.FS, s.dir.Path))
+	}
+	if err == nil && s.snapshot.Applied == 0 {
+		err = errors.New("the snapshot has no data")
+	}
+	if err != nil {
+		return err
+	}
+	s.node.snapshotMu.Lock()
+	defer s.node.snapshotMu.Unlock()
+	return s.node.log.SaveSnapshot(s.snapshot, new(lsm.Batch))
+}
+
+func isStoreFile(name string) bool {
+	_, _, numbered := catalog.Parse(name)
+	return numbered || name == catalog.ManifestName
+}
+
+func unpack(r io.Reader, dir catalog.Dir) error {
+	if err := dir.FS.MkdirAll(dir.Path); err != nil {
+		return err
+	}
+	for archive := tar.NewReader(r); ; {
+		header, err := archive.Next()
+		if errors.Is(err, io.EOF) {
+			return dir.FS.SyncDir(dir.Path)
+		} else if err != nil {
+			return err
+		}
+		if !isStoreFile(header.Name) || header.Typeflag != tar.TypeReg {
+			return fmt.Errorf("a snapshot holds %q, which is no file of a store", header.Name)
+		}
+		err = dir.WriteFile(header.Name, func(f vfs.File) error {
+			_, err := io.Copy(io.NewOffsetWriter(f, 0), archive)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// An archive is the files of a checkpoint, to be sent as tar.
+type archive struct {
+	dir     catalog.Dir
+	headers []*tar.Header
+	size    int64
+}
+
+func newArchive(dir catalog.Dir) (*archive, error) {
+	const block = 512
+	a := &archive{dir: dir, size: 2 * block}
+	names, err := dir.FS.List(dir.Path)
+	for _, name := range names {
+		if !isStoreFile(name) {
+			continue
+		}
+		f, size, err := dir.Open(name)
+		if err == nil {
+			err = f.Close()
+		}
+		if err != nil {
+			return nil, err
+		}
+		a.headers = append(a.headers, &tar.Header{Name: name, Size: size, Mode: 0o666, Format: tar.FormatGNU})
+		a.size += block + (size+block-1)/block*block
+	}
+	return a, err
+}
+
+func (a *archive) write(w io.Writer) error {
+	out := tar.NewWriter(w)
+	for _, h := range a.headers {
+		f, _, err := a.dir.Open(h.Name)
+		if err != nil {
+			return err
+		}
+		if err = out.WriteHeader(h); err == nil {
+			_, err = io.Copy(out, io.NewSectionReader(f, 0, h.Size))
+		}
+		if err = cmp.Or(err, f.Close()); err != nil {
+			return err
+		}
+	}
+	return out.Close()
+}
+
+// withCheckpoint gives send the present data, as a stream of a known size.
+func (n *Node) withCheckpoint(send func(io.Reader, int64) error) (err error) {
+	dir := n.newScratch()
+	defer func() { err = cmp.Or(err, removeDir(dir.FS, dir.Path)) }()
+	if err := n.machine.data.Load().db.Checkpoint(n.ctx, dir.Path); err != nil {
+		return err
+	}
+	a, err := newArchive(dir)
+	if err != nil {
+		return err
+	}
+	r, w := io.Pipe()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		w.CloseWithError(a.write(w))
+	}()
+	err = cmp.Or(send(r, a.size), r.Close())
+	<-done
+	return err
+}
+
+// trimLog takes a snapshot after so many entries or bytes. The log keeps those of
+// the last period, for nodes that are only a little behind.
+func (n *Node) trimLog(r *raft.Raft) {
+	const periodBytes = 128 << 20
+	last, _ := n.log.Snapshot() // Raft has just read it
+	index, bytes := last.Index, int64(0)
+	for pause(n.ctx, electionTime) {
+		nowIndex, nowBytes := r.AppliedIndex(), n.machine.appliedBytes.Load()
+		if nowIndex-index < n.cfg.LogEntries && nowBytes-bytes < periodBytes || n.catchingUp.Load() > 0 {
+			continue
+		}
+		config := r.ReloadableConfig()
+		config.TrailingLogs = max(min(nowIndex-index, n.cfg.LogEntries), 8)
+		if r.ReloadConfig(config) == nil && n.await(r.Snapshot(), 0) == nil { // Raft logs a failure
+			index, bytes = nowIndex, nowBytes
+		}
+	}
+}
+
+// keepLog stops the log from being trimmed until a while after release. A node that
+// takes a snapshot can then go on from the log, however long the snapshot took.
+func (n *Node) keepLog() (release func()) {
+	n.catchingUp.Add(1)
+	start := time.Now()
+	return func() { time.AfterFunc(time.Since(start)+electionTime, func() { n.catchingUp.Add(-1) }) }
+}
