@@ -1,0 +1,128 @@
+// Command varve reads, writes, checks and serves a store. Run it with --help.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime/debug"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/lsm"
+)
+
+const (
+	exitMissing = 1
+	exitError   = 2
+)
+
+// version is set by the release script. Other builds use what Go has recorded.
+var version string
+
+func programVersion() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return info.Main.Version
+	}
+	return version
+}
+
+func main() {
+	s := &session{dir: os.Getenv("VARVE_DB"), stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
+	os.Exit(max(s.execute(s.rootCommand(), os.Args[1:]), s.report(s.close())))
+}
+
+func (s *session) rootCommand() *cobra.Command {
+	root := s.newRoot()
+	root.Long = `varve reads, writes, checks and serves a store, which is a directory.
+
+The exit status is 0, 1 for a missing key, and 2 for any error.`
+	root.Example = `  export VARVE_DB=data
+  varve put user/ada Lovelace
+  varve scan --prefix user/
+  varve import --key id cows.csv`
+	root.Version = programVersion()
+	root.PersistentFlags().StringVar(&s.dir, "db", s.dir, "the store's `DIR` (or set VARVE_DB)")
+	root.PersistentFlags().Lookup("db").DefValue = ""
+	_ = root.MarkPersistentFlagDirname("db") // it fails only for an unknown flag
+	root.AddCommand(s.shellCommand(), s.serveCommand(), s.clusterCommand())
+	return root
+}
+
+// newRoot has the commands that the shell has too.
+func (s *session) newRoot() *cobra.Command {
+	root := &cobra.Command{Use: "varve", SilenceErrors: true, SilenceUsage: true}
+	root.SetOut(s.stdout)
+	root.SetErr(s.stderr)
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see %q, or put -- before arguments that start with a dash", err, cmd.CommandPath()+" --help")
+	})
+	root.AddCommand(
+		s.putCommand(), s.getCommand(), s.deleteCommand(), s.scanCommand(), s.importCommand(), s.exportCommand(),
+		s.statsCommand(), s.verifyCommand(), s.repairCommand(), s.compactCommand(), s.backupCommand(), s.dumpCommand(),
+	)
+	return root
+}
+
+// command completes c. It takes n arguments, or any number if n is negative.
+func command(c *cobra.Command, n int, run func(ctx context.Context, args []string) error) *cobra.Command {
+	c.Args = func(_ *cobra.Command, args []string) error {
+		if n >= 0 && len(args) != n {
+			return fmt.Errorf("%s takes %s, not %d; usage: %s", c.Name(), human.Plural(int64(n), "argument"), len(args), c.UseLine())
+		}
+		return nil
+	}
+	c.RunE = func(_ *cobra.Command, args []string) error { return run(c.Context(), args) }
+	if !strings.Contains(c.Use, "FILE") && c.ValidArgsFunction == nil {
+		c.ValidArgsFunction = cobra.NoFileCompletions
+	}
+	return c
+}
+
+// execute runs one command, which a signal cancels, and returns its exit status.
+func (s *session) execute(root *cobra.Command, args []string) int {
+	ctx := context.Background()
+	root.SetArgs(args)
+	if cmd, _, _ := root.Find(args); cmd == nil || cmd.Name() != "shell" { // whose own commands take the signals
+		var stop context.CancelFunc
+		ctx, stop = signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+		defer stop()
+		context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait
+	}
+	err := root.ExecuteContext(ctx)
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("interrupted")
+	}
+	return s.report(err)
+}
+
+// A status is an error that has already been reported.
+type status int
+
+func (status) Error() string { return "failed" }
+
+func (s *session) report(err error) int {
+	if code, ok := errors.AsType[status](err); ok || err == nil {
+		return int(code)
+	}
+	for line := range strings.Lines(strings.ReplaceAll(err.Error(), "\n\t", " ")) {
+		if line = strings.TrimSpace(line); line != "" {
+			s.say("varve: %s", strings.ReplaceAll(line, "varve: ", ""))
+		}
+	}
+	if errors.Is(err, lsm.ErrNotFound) {
+		return exitMissing
+	}
+	return exitError
+}
+
+// say writes a line to standard error, where a failure could not be reported.
+func (s *session) say(format string, args ...any) {
+	_, _ = io.WriteString(s.stderr, human.Printable(fmt.Sprintf(format, args...))+"\n")
+}

@@ -1,0 +1,223 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/net/netutil"
+
+	"github.com/varve/varve/internal/cluster"
+	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/vfs"
+)
+
+type serveOptions struct {
+	host, sync         string
+	port               uint16
+	memory             human.Size
+	noPassword         bool
+	tlsCert, tlsKey    string
+	metrics, backupDir string
+
+	peerOptions
+	node, peerListen, seed string
+}
+
+var syncModes = map[string]struct {
+	mode    lsm.SyncMode
+	inRedis string
+}{"always": {lsm.SyncAlways, "always"}, "periodic": {lsm.SyncPeriodic, "everysec"}, "never": {lsm.SyncNever, "no"}}
+
+func (s *session) serveCommand() *cobra.Command {
+	o := serveOptions{memory: 256 << 20}
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Serve the store to Redis clients",
+		Example: `  varve serve --db data
+  VARVE_PASSWORD=secret varve serve --db data --host 0.0.0.0 --tls-cert cert.pem --tls-key key.pem
+  varve serve --db a --port 6379 --node a --peers a=127.0.0.1:7001,b=127.0.0.1:7002,c=127.0.0.1:7003`,
+	}
+	f := cmd.Flags()
+	f.SortFlags = false
+	f.StringVar(&o.host, "host", "127.0.0.1", "the `ADDRESS` to listen on")
+	f.Uint16Var(&o.port, "port", 6379, "the `PORT` to listen on; 0 takes a free one")
+	f.StringVar(&o.sync, "sync", "always", "when writes reach the disk: always, periodic (within a second) or never")
+	f.Var(&o.memory, "memory", "the store's memory budget")
+	f.BoolVar(&o.noPassword, "allow-no-password", false, "let anyone who can reach --host read, change and delete everything")
+	f.StringVar(&o.tlsCert, "tls-cert", "", "serve TLS with the certificate in `FILE`")
+	f.StringVar(&o.tlsKey, "tls-key", "", "and the key in `FILE`")
+	f.StringVar(&o.metrics, "metrics", "", "serve /metrics and /healthz on `ADDR`, such as 127.0.0.1:9121")
+	f.StringVar(&o.backupDir, "backup-dir", "", "let the BACKUP command write into `DIR`")
+	o.addFlags(f)
+	f.StringVar(&o.node, "node", "", "be the node `NAME` of a cluster")
+	f.StringVar(&o.peerListen, "peer-listen", "", "listen for peers on `ADDR`, if not on the node's address in --peers")
+	f.StringVar(&o.seed, "seed", "", "start a new cluster from a copy of the single store in `DIR`")
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	return command(cmd, 0, func(ctx context.Context, _ []string) error {
+		if s.dir == "" {
+			return errNoStore
+		}
+		return s.serve(ctx, &o)
+	})
+}
+
+// serve checks all that it can before it touches the store.
+func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
+	cfg, err := o.config()
+	if err != nil {
+		return err
+	}
+	security, err := o.resolve()
+	if err != nil {
+		return err
+	}
+	cfg.Password = security.Password
+	cfg.Logger = slog.New(slog.NewJSONHandler(s.stderr, nil))
+	if isTerminal(s.stderr) {
+		cfg.Logger = slog.New(slog.NewTextHandler(s.stderr, nil))
+	}
+	clients, err := o.listen(cfg.Password != "")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = clients.Close() }() // Serve has done it, if it ran
+	ready := []any{"addr", clients.Addr().String(), "db", s.dir, "version", cfg.Version}
+	var monitor net.Listener
+	if o.metrics != "" {
+		if monitor, err = net.Listen("tcp", o.metrics); err != nil {
+			return fmt.Errorf("--metrics: %w", err)
+		}
+		defer func() { _ = monitor.Close() }() // likewise
+		ready = append(ready, "metrics", monitor.Addr().String())
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	var failure atomic.Pointer[error]
+	closeBackend, err := s.openBackend(ctx, o, &cfg, security, func(err error) {
+		failure.Store(&err)
+		stop()
+	})
+	if err != nil {
+		return s.explain(err)
+	}
+	defer func() {
+		if err = cmp.Or(err, closeBackend(), *cmp.Or(failure.Load(), new(error))); err == nil {
+			cfg.Logger.Info("stopped")
+		}
+	}()
+	srv := server.New(cfg)
+	if monitor != nil {
+		defer serveHTTP(monitor, srv.Monitor(), cfg.Logger)()
+	}
+	cfg.Logger.Info("listening", ready...)
+	return srv.Serve(ctx, clients)
+}
+
+// adjustNode lets tests change what no flag does.
+var adjustNode = func(*cluster.Config) {}
+
+func (s *session) openBackend(ctx context.Context, o *serveOptions, cfg *server.Config, security peer.Security, fail func(error)) (closeBackend func() error, err error) {
+	if o.node == "" {
+		if cluster.IsMember(vfs.Disk(), s.dir) {
+			return nil, fmt.Errorf("%s belongs to a member of a cluster, and writes outside the cluster would be lost; "+
+				"pass its --node and --peers, or make a single store of it with varve backup", s.dir)
+		}
+		db, err := lsm.Open(s.dir, &lsm.Options{
+			MemoryBudget: cfg.MemoryBytes, Sync: syncModes[o.sync].mode, Logger: cfg.Logger, FS: meteredFS{vfs.Disk(), &s.traffic},
+		})
+		cfg.Backend = server.Single(db)
+		return db.Close, err
+	}
+	config := cluster.Config{
+		Dir: s.dir, Name: o.node, Peers: o.peers, Listen: o.peerListen, Seed: o.seed,
+		Security: security, MemoryBytes: cfg.MemoryBytes, Logger: cfg.Logger, Fail: fail,
+	}
+	adjustNode(&config)
+	node, err := cluster.Open(ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	cfg.Backend, cfg.Limits.Client.ArgBytes, cfg.Limits.Client.CommandBytes = node, cluster.MaxCommandBytes, cluster.MaxCommandBytes
+	return node.Close, nil
+}
+
+func (o *serveOptions) config() (cfg server.Config, err error) {
+	cfg = server.Config{
+		BackupDir: o.backupDir, Limits: server.DefaultLimits(),
+		Version: programVersion(), Sync: syncModes[o.sync].inRedis, MemoryBytes: int64(o.memory),
+	}
+	if cfg.Sync == "" {
+		return cfg, fmt.Errorf("--sync is %q; use always, periodic or never", o.sync)
+	}
+	if o.node == "" && o.peers.String()+o.peerListen+o.seed+o.ca != "" {
+		return cfg, errors.New("a node of a cluster needs its name, which --node gives")
+	}
+	if o.node != "" && o.sync != "always" {
+		return cfg, errors.New("a cluster acknowledges a write once a majority has it on disk, so leave --sync out")
+	}
+	if o.memory < 4<<20 {
+		return cfg, fmt.Errorf("--memory is %v; use 4MiB or more", o.memory)
+	}
+	if o.tlsCert+o.tlsKey != "" {
+		pair, err := tls.LoadX509KeyPair(o.tlsCert, o.tlsKey)
+		if err != nil {
+			return cfg, fmt.Errorf("--tls-cert and --tls-key: %w", err)
+		}
+		cfg.TLS = &tls.Config{Certificates: []tls.Certificate{pair}}
+	}
+	if o.backupDir != "" {
+		if err := os.MkdirAll(o.backupDir, 0o777); err != nil {
+			return cfg, fmt.Errorf("--backup-dir: %w", err)
+		}
+	}
+	return cfg, nil
+}
+
+func (o *serveOptions) listen(hasPassword bool) (net.Listener, error) {
+	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(int(o.port))))
+	if err != nil {
+		return nil, fmt.Errorf("--host takes a name or an address, with no port: %w", err)
+	}
+	if !addr.IP.IsLoopback() && !hasPassword && !o.noPassword {
+		return nil, fmt.Errorf("other machines can reach %s, and there is no password; set VARVE_PASSWORD or --password-file, or pass --allow-no-password", addr)
+	}
+	l, err := net.ListenTCP("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("%w; choose another --host or --port", err)
+	}
+	return l, nil
+}
+
+func serveHTTP(l net.Listener, h http.Handler, log *slog.Logger) (stop func()) {
+	const maxConnections = 32
+	srv := &http.Server{
+		Handler: h, ReadTimeout: 5 * time.Second, WriteTimeout: 10 * time.Second, MaxHeaderBytes: 16 << 10,
+		ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelWarn),
+	}
+	var wg sync.WaitGroup
+	wg.Go(func() {
+		if err := srv.Serve(netutil.LimitListener(l, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+			log.Error("the metrics have stopped", "error", err)
+		}
+	})
+	return func() {
+		_ = srv.Close() // nothing is lost with a scrape
+		wg.Wait()
+	}
+}
