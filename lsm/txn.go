@@ -169,6 +169,11 @@ func (t *Txn) catchUp() error {
 	return nil
 }
 
+// ForgetReads keeps what has been read so far from failing the commit. It is for
+// reads on which the writes do not depend, and for callers that keep other writers
+// out by themselves.
+func (t *Txn) ForgetReads() { t.reads = txn.Reads{} }
+
 // Rollback ends the transaction and drops its writes. It returns nil, and does
 // nothing if the transaction has ended, so it can be deferred.
 func (t *Txn) Rollback() error {

@@ -250,3 +250,17 @@ func TestAForgottenTransactionTakesNoMemoryAndStillConflicts(t *testing.T) {
 	require.Less(t, heap()-before, int64(6<<20))
 	require.ErrorIs(t, txn.Commit(), lsm.ErrConflict)
 }
+
+func TestForgottenReadsDoNotConflict(t *testing.T) {
+	db, err := lsm.Open("", &lsm.Options{InMemory: true})
+	require.NoError(t, err)
+	defer func() { require.NoError(t, db.Close()) }()
+	for written, want := range map[string]error{"before": nil, "after": lsm.ErrConflict} {
+		txn := db.Begin()
+		_, err1 := txn.Has([]byte("before"))
+		txn.ForgetReads()
+		_, err2 := txn.Has([]byte("after"))
+		require.NoError(t, errors.Join(err1, err2, txn.Put([]byte("k"), nil), db.Put([]byte(written), nil)))
+		assert.ErrorIs(t, txn.Commit(), want)
+	}
+}
