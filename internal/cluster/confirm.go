@@ -216,7 +216,8 @@ func (n *Node) servePings(conn net.Conn, r *raft.Raft) error {
 			return err
 		}
 		n.leaderApplied.Store(binary.BigEndian.Uint64(b))
-		if _, err := conn.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b[:0], r.CurrentTerm()), n.machine.applied.Load())); err != nil {
+		applied := min(n.machine.applied.Load(), r.LastIndex()) // after a snapshot, the data is ahead of the log
+		if _, err := conn.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b[:0], r.CurrentTerm()), applied)); err != nil {
 			return err
 		}
 	}

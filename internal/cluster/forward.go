@@ -24,7 +24,7 @@ const (
 
 const (
 	outcomeAnswered = iota
-	outcomeAborted
+	outcomeUndone
 	outcomeRefused
 )
 
@@ -96,7 +96,7 @@ func (f *forwarder) exchange(ifLost error) (a server.Answer, err error) {
 		f.failed = errors.Is(err, errNotDone) // the other end is of an old term, perhaps
 		return a, err
 	}
-	return server.Answer{Replies: d.Rest, Steps: int(steps), Aborted: outcome == outcomeAborted}, nil
+	return server.Answer{Replies: d.Rest, Steps: int(steps), Undone: outcome == outcomeUndone}, nil
 }
 
 func (f *forwarder) run(r *server.Request, guarded bool, deadline time.Time) error {
@@ -225,8 +225,8 @@ func appendOutcome(dst []byte, a server.Answer, err error) []byte {
 	outcome := uint64(outcomeAnswered)
 	if err != nil {
 		outcome, a.Replies = outcomeRefused, []byte(server.ErrorText(err))
-	} else if a.Aborted {
-		outcome = outcomeAborted
+	} else if a.Undone {
+		outcome = outcomeUndone
 	}
 	return append(wire.AppendUvarints(dst, outcome, uint64(a.Steps)), a.Replies...)
 }

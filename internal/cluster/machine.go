@@ -187,7 +187,9 @@ type syncPoint struct {
 }
 
 func (s syncPoint) Persist(to raft.SnapshotSink) error {
-	to.(*sink).snapshot.Applied = s.index
+	local := to.(*sink)
+	local.stall.Stop()
+	local.snapshot.Applied = s.index
 	return s.data.Load().db.Sync()
 }
 

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"math/rand/v2"
+	"net"
 	"strings"
 	"syscall"
 	"testing"
@@ -25,7 +26,7 @@ import (
 
 // offline returns a node's stores, with no Raft and no network.
 func offline(t *testing.T, disk *simfs.FS) *Node {
-	n := &Node{cfg: Config{Dir: "/node", FS: disk, Logger: slog.New(slog.DiscardHandler)}, ctx: t.Context()}
+	n := &Node{cfg: Config{Dir: "/node", FS: disk, Logger: slog.New(slog.DiscardHandler)}, ctx: t.Context(), port: new(port)}
 	db, err := lsm.Open("/node/"+logDir, &lsm.Options{FS: disk, MemoryBudget: 4 << 20, Logger: n.cfg.Logger})
 	require.NoError(t, err)
 	n.log = raftlog.Store{DB: db, Life: n.ctx}
@@ -83,7 +84,7 @@ func TestTimeComesFromTheEntriesAndNeverRunsBack(t *testing.T) {
 func TestWatchOfAnotherTermAborts(t *testing.T) {
 	n := offline(t, simfs.New())
 	o := n.machine.Apply(&raft.Log{Index: 1, Term: 3, Data: encodeEntry(1, 2, [][]byte{encoded("INCR n"), encoded("INCR n")})}).(*outcome)
-	assert.True(t, o.requests[0].Answer().Aborted)
+	assert.True(t, o.requests[0].Answer().Undone)
 	assert.Equal(t, ":1\r\n", string(o.requests[1].Answer().Replies))
 }
 
@@ -176,4 +177,32 @@ func TestTakingASnapshotCopiesNothing(t *testing.T) {
 	require.NoError(t, errors.Join(err, point.Persist(sink), sink.Close()))
 	disk.SetHooks(simfs.Hooks{})
 	assert.EqualValues(t, 6, offline(t, disk.PowerCut(rand.New(rand.NewPCG(1, 1)))).machine.applied.Load())
+}
+
+func TestSnapshotThatStallsIsCutOff(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		n := offline(t, simfs.New())
+		near, far := net.Pipe()
+		defer drop(far)
+		n.port.conns = map[*link]struct{}{}
+		l, err := n.port.keep(near)
+		require.NoError(t, err)
+		l.raft.Store(true)
+		sink, err := snapshots{n}.Create(1, 5, 1, raft.Configuration{}, 1, nil)
+		require.NoError(t, err)
+		time.AfterFunc(stallTime/2, func() { _, _ = far.Write([]byte("x")) })
+		start := time.Now()
+		_, err = io.Copy(sink, l)
+		assert.ErrorIs(t, err, io.ErrClosedPipe)
+		assert.Equal(t, stallTime*3/2, time.Since(start))
+		require.NoError(t, sink.Cancel())
+	})
+}
+
+func TestCallIsShortAndCommitsNothingBeyondItself(t *testing.T) {
+	big := &raft.Log{Data: make([]byte, 5<<20)}
+	args := raft.AppendEntriesRequest{PrevLogEntry: 10, LeaderCommitIndex: 50, Entries: []*raft.Log{big, big}}
+	bound(&args)
+	assert.Len(t, args.Entries, 1)
+	assert.EqualValues(t, 11, args.LeaderCommitIndex)
 }

@@ -11,9 +11,17 @@ import (
 	"github.com/varve/varve/internal/peer"
 )
 
-var errNotLeader = errors.New("this node is not the leader")
+var (
+	errNotLeader = errors.New("this node is not the leader")
+	errNoHeir    = errors.New("no node can take over: it must be up, have a vote and have caught up; see varve cluster status")
+)
 
-const changeTime = 5 * time.Second
+const (
+	changeTime = 5 * time.Second
+	// slack is how many entries a member may seem behind and count as caught up,
+	// since what is known of it is a moment old.
+	slack = 1000
+)
 
 // administer makes the change that a greeting asks for.
 func (n *Node) administer(r *raft.Raft, g peer.Greeting) error {
@@ -97,18 +105,36 @@ func (n *Node) remove(r *raft.Raft, name string) error {
 }
 
 func (n *Node) transfer(r *raft.Raft, name string) error {
-	if name == "" {
-		return n.await(r.LeadershipTransfer(), changeTime)
-	}
-	for _, s := range named(n.servers(), name) {
-		switch {
-		case s.Address == n.port.address:
-			return nil
-		case s.Suffrage == raft.Voter && n.appliedAt(s.Address) > 0:
-			return n.await(r.LeadershipTransferToServer(s.ID, s.Address), changeTime)
+	heirs := n.servers()
+	if name == n.cfg.Name {
+		return nil
+	} else if name != "" {
+		if heirs = named(heirs, name); len(heirs) == 0 {
+			return fmt.Errorf("no member is named %q", name)
 		}
 	}
-	return fmt.Errorf("no voter that is up is named %q", name)
+	for deadline := time.Now().Add(patience); ; { // a new leader is yet to hear from the others
+		err := n.handOver(r, heirs, max(n.machine.applied.Load(), slack)-slack, changeTime)
+		if !errors.Is(err, errNoHeir) || time.Now().After(deadline) || !pause(n.ctx, electionTime/10) {
+			return err
+		}
+	}
+}
+
+// handOver gives the leadership to the voter among heirs that has applied most, if
+// that is beyond an index. Raft's own choice may be down, and no write is taken
+// while it tries.
+func (n *Node) handOver(r *raft.Raft, heirs []raft.Server, beyond uint64, limit time.Duration) error {
+	var heir raft.Server
+	for _, s := range heirs {
+		if applied := n.appliedAt(s.Address); s.Suffrage == raft.Voter && applied > beyond {
+			heir, beyond = s, applied
+		}
+	}
+	if heir.ID == "" {
+		return errNoHeir
+	}
+	return n.await(r.LeadershipTransferToServer(heir.ID, heir.Address), limit)
 }
 
 // tendMembers does what needs no operator.
@@ -118,7 +144,7 @@ func (n *Node) tendMembers(r *raft.Raft) {
 		var err error
 		switch now := n.reign(); {
 		case now.own && n.machine.problem() != nil:
-			err = n.await(r.LeadershipTransfer(), changeTime)
+			err = n.handOver(r, n.servers(), n.machine.applied.Load(), changeTime)
 		case now.own:
 			err = n.promote(r, earlier)
 		case now.leader == "" && len(n.servers()) == 0:
@@ -136,7 +162,6 @@ func (n *Node) tendMembers(r *raft.Raft) {
 func (n *Node) promote(r *raft.Raft, earlier uint64) error {
 	n.membersMu.Lock()
 	defer n.membersMu.Unlock()
-	const slack = 1000 // entries, since what is known of a member is a moment old
 	servers := n.servers()
 	for _, s := range servers {
 		if applied := n.appliedAt(s.Address); s.Suffrage == raft.Voter || applied == 0 || applied+slack < earlier {

@@ -188,7 +188,7 @@ func (n *Node) takePart() error {
 // Close hands on the leadership, if the node has it, and stops.
 func (n *Node) Close() error {
 	if r := n.raft.Load(); r != nil && r.State() == raft.Leader {
-		_ = n.await(r.LeadershipTransfer(), electionTime*2) // or else there is an election
+		_ = n.handOver(r, n.servers(), 0, electionTime*2) // or else there is an election
 	}
 	n.cancel()
 	n.port.close()

@@ -5,8 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -79,6 +82,7 @@ func listen(addr string, address raft.ServerAddress) (*port, error) {
 type link struct {
 	net.Conn
 	port *port
+	raft atomic.Bool // it brings Raft's calls
 }
 
 func (p *port) keep(conn net.Conn) (*link, error) {
@@ -87,7 +91,7 @@ func (p *port) keep(conn net.Conn) (*link, error) {
 	if p.conns == nil || len(p.conns) >= maxPeerConnections {
 		return nil, errors.Join(net.ErrClosed, conn.Close())
 	}
-	l := &link{conn, p}
+	l := &link{Conn: conn, port: p}
 	p.conns[l] = struct{}{}
 	return l, nil
 }
@@ -117,6 +121,18 @@ func (p *port) close() {
 	}
 }
 
+// cutRaft ends the connections that bring Raft's calls.
+func (p *port) cutRaft() {
+	p.mu.Lock()
+	links := slices.Collect(maps.Keys(p.conns))
+	p.mu.Unlock()
+	for _, l := range links {
+		if l.raft.Load() {
+			drop(l)
+		}
+	}
+}
+
 // drop closes what has nothing left to say.
 func drop(c io.Closer) { _ = c.Close() }
 
@@ -136,7 +152,7 @@ func (n *Node) acceptPeers() {
 		n.tasks.Go(func() {
 			conn, g, err := n.cfg.Security.Accept(l)
 			<-greetings
-			if err == nil {
+			if l.raft.Store(g.Purpose == forRaft); err == nil {
 				err = n.servePeer(conn, g)
 			} else if !errors.Is(err, io.EOF) {
 				complain.Warn("refused a connection to the peers' port", "from", socket.RemoteAddr(), "error", err)
@@ -159,6 +175,8 @@ func (n *Node) servePeer(conn net.Conn, g peer.Greeting) (err error) {
 		err = errors.New("the node belongs to another cluster")
 	case lasting && g.To != string(id.id()):
 		err = fmt.Errorf("the node is %s, not %s", id.id(), g.To)
+	case g.Purpose == forRaft:
+		err = n.machine.problem() // Raft then stands still, and calls would pile up
 	case !lasting:
 		err = n.administer(r, g)
 	}

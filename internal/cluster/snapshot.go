@@ -53,13 +53,18 @@ func (s snapshots) Create(_ raft.SnapshotVersion, index, term uint64, members ra
 	for _, m := range members.Servers {
 		p.Members = append(p.Members, raftlog.Member{ID: m.ID, Address: m.Address, Voter: m.Suffrage == raft.Voter})
 	}
-	return &sink{node: s.Node, snapshot: p}, nil
+	return &sink{node: s.Node, snapshot: p, stall: time.AfterFunc(stallTime, s.port.cutRaft)}, nil
 }
+
+// stallTime is how long a snapshot may bring no bytes. Raft reads one in its main
+// loop with no deadline, so a sender that hangs would keep this node from voting.
+const stallTime = 5 * time.Second
 
 // A sink takes a snapshot. One from another node has bytes, which it unpacks as they come.
 type sink struct {
 	node     *Node
 	snapshot raftlog.Snapshot
+	stall    *time.Timer
 
 	dir      catalog.Dir
 	bytes    *io.PipeWriter // nil until there are some
@@ -73,6 +78,8 @@ func (n *Node) newScratch() catalog.Dir {
 }
 
 func (s *sink) Write(p []byte) (int, error) {
+	s.stall.Stop()
+	defer s.stall.Reset(stallTime)
 	if s.bytes == nil {
 		var r *io.PipeReader
 		r, s.bytes = io.Pipe()
@@ -87,7 +94,7 @@ func (s *sink) Write(p []byte) (int, error) {
 }
 
 func (s *sink) Cancel() error {
-	if s.bytes == nil {
+	if s.stall.Stop(); s.bytes == nil {
 		return nil
 	}
 	s.bytes.CloseWithError(context.Canceled)
@@ -98,7 +105,7 @@ func (s *sink) Cancel() error {
 // Close puts the data in place before it notes the snapshot. A crash in between
 // leaves data that is ahead of the log, which does no harm.
 func (s *sink) Close() (err error) {
-	if s.bytes != nil {
+	if s.stall.Stop(); s.bytes != nil {
 		if err = cmp.Or(s.bytes.Close(), <-s.unpacked); err == nil {
 			s.snapshot.Applied, err = s.node.machine.install(s.dir.Path)
 		}
@@ -219,7 +226,11 @@ func (n *Node) trimLog(r *raft.Raft) {
 	index, bytes := last.Index, int64(0)
 	for pause(n.ctx, electionTime) {
 		nowIndex, nowBytes := r.AppliedIndex(), n.machine.appliedBytes.Load()
-		if nowIndex-index < n.cfg.LogEntries && nowBytes-bytes < periodBytes || n.catchingUp.Load() > 0 {
+		if nowIndex-index < n.cfg.LogEntries && nowBytes-bytes < periodBytes {
+			continue
+		}
+		// A log that outgrows the data is worth less than another snapshot.
+		if n.catchingUp.Load() > 0 && nowBytes-bytes < 8*periodBytes+n.machine.data.Load().db.Stats().DiskBytes {
 			continue
 		}
 		config := r.ReloadableConfig()
@@ -230,10 +241,16 @@ func (n *Node) trimLog(r *raft.Raft) {
 	}
 }
 
-// keepLog stops the log from being trimmed until a while after release. A node that
-// takes a snapshot can then go on from the log, however long the snapshot took.
-func (n *Node) keepLog() (release func()) {
+// keepLog stops the log from being trimmed until release or, if the snapshot was
+// taken, a while after. The node can then go on from the log, however long that took.
+func (n *Node) keepLog() (release func(taken bool)) {
 	n.catchingUp.Add(1)
 	start := time.Now()
-	return func() { time.AfterFunc(time.Since(start)+electionTime, func() { n.catchingUp.Add(-1) }) }
+	return func(taken bool) {
+		if taken {
+			time.AfterFunc(time.Since(start)+electionTime, func() { n.catchingUp.Add(-1) })
+		} else {
+			n.catchingUp.Add(-1)
+		}
+	}
 }

@@ -1,6 +1,7 @@
 package human
 
 import (
+	"errors"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -30,4 +31,8 @@ func TestDataIsQuotedUnlessItIsPlainText(t *testing.T) {
 	} {
 		assert.Equal(t, want, string(AppendData(nil, []byte(data))))
 	}
+}
+
+func TestMessageDropsTheLibrarysNameAndNoPath(t *testing.T) {
+	assert.Equal(t, "load: open /srv/varve: denied\nclosed", Message(errors.New("varve: load: varve: open /srv/varve: denied\nvarve: closed")))
 }

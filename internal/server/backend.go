@@ -95,8 +95,12 @@ func (s *singleSession) Run(r *Request, guarded bool) error {
 	if guarded {
 		r.Watch = s.watch
 	}
-	if r.Watch == nil && !r.Writes() {
-		s.store.Read(r, 0, false)
+	if start := len(r.out.Bytes); !r.Writes() {
+		// A watch that holds afterwards held at the moment of the read.
+		if s.store.Read(r, 0, false); r.Watch != nil && r.Watch.Lost(wallClock()) {
+			r.out.Bytes = r.out.Bytes[:start]
+			r.Abort()
+		}
 		return nil
 	}
 	s.request = r

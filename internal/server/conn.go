@@ -106,6 +106,7 @@ func (c *conn) answer() {
 func (c *conn) end() {
 	c.session.Close()
 	if stream, ok := c.stream.(*tls.Conn); ok {
+		c.socket.wait()         // since this sets a deadline on all that is yet to be written
 		_ = stream.CloseWrite() // the client may be gone
 	}
 	c.socket.wait()
@@ -185,13 +186,14 @@ func (c *conn) check(cmd *command, args [][]byte) error {
 // serveCommand returns the reply to a command that does not use the store. It is
 // valid until the next.
 func (c *conn) serveCommand(cmd *command, args [][]byte) (reply []byte) {
-	if c.out.Bytes, c.out.V3 = c.out.Bytes[:0], c.v3; cap(c.out.Bytes) > flushBytes {
-		c.out.Bytes = nil
-	}
+	c.out.Bytes, c.out.V3 = c.out.Bytes[:0], c.v3
 	if err := cmd.serve(c, args[1:]); err != nil {
 		return errorReply(err)
 	}
-	return c.out.Bytes
+	if reply = c.out.Bytes; cap(reply) > flushBytes {
+		c.out.Bytes = nil
+	}
+	return reply
 }
 
 func errorReply(err error) []byte {
@@ -227,7 +229,7 @@ func (c *conn) settle() {
 func (c *conn) run(steps []step, guarded bool) {
 	start, r := time.Now(), &c.pending
 	for len(steps) > 0 && !c.broken {
-		*r = Request{steps: steps, Stale: c.stale, out: r.out}
+		*r = Request{steps: steps, Stale: c.stale, life: c.srv.ctx, out: r.out}
 		if err := c.session.Run(r, guarded); err != nil {
 			r.Fail(err)
 		}

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -165,4 +166,38 @@ func TestMetricsCountCommands(t *testing.T) {
 	for _, line := range []string{`varve_commands_total{command="get"} 2`, "varve_connections 1", "varve_healthy 1", "varve_request_seconds_count"} {
 		assert.Contains(t, text, line)
 	}
+}
+
+func TestKeysThatExpireDuringAGroupDoNotMakeItRunAgain(t *testing.T) {
+	var now atomic.Int64
+	db, err := lsm.Open("", &lsm.Options{InMemory: true, Now: func() time.Time { return time.UnixMilli(now.Add(1)) }})
+	require.NoError(t, err)
+	defer func() { require.NoError(t, db.Close()) }()
+	del := [][]byte{[]byte("del")}
+	for i := range 1000 {
+		del = append(del, fmt.Append(nil, i))
+		require.NoError(t, db.PutExpiring(del[i+1], nil, time.UnixMilli(int64(1e6+i))))
+	}
+	now.Store(1e6)
+	attempts := 0
+	require.NoError(t, NewStore(db, nil, now.Load).Write(Group{
+		Requests:   []*Request{{steps: []step{{cmd: lookUp(del[0]), args: del}}}},
+		Replicated: func(*lsm.Txn) error { attempts++; return nil },
+	}))
+	assert.Equal(t, 1, attempts)
+}
+
+func TestScanEndsWhenAShutdownStopsWaiting(t *testing.T) {
+	db := openStore(t, "/store", simfs.New())
+	require.NoError(t, db.Put([]byte("a"), nil))
+	life, end := context.WithCancel(t.Context())
+	end()
+	r := &Request{steps: []step{{cmd: lookUp([]byte("dbsize")), args: [][]byte{nil}}}, life: life}
+	NewStore(db, nil, wallClock).Read(r, 0, false)
+	assert.Equal(t, "-ERR context canceled\r\n", string(r.out.Bytes))
+}
+
+func TestFailedTransactionUndoesItsSettings(t *testing.T) {
+	c := start(t).dial()
+	assert.Regexp(t, `; -ERR too large.*; \$-1$`, c.Do(t, "MULTI; CLIENT SETNAME me; SET "+strings.Repeat("k", 70_000)+" 1; EXEC; CLIENT GETNAME"))
 }

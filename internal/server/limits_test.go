@@ -62,6 +62,7 @@ func TestTransactionsAndWatchesAreLimited(t *testing.T) {
 	c := start(t, func(cfg *Config) { cfg.Limits.QueuedCommands, cfg.Limits.WatchedKeys = 2, 2 }).dial()
 	assert.Regexp(t, `QUEUED; -ERR a transaction is limited to 2 .*; -EXECABORT.*; \$-1$`, c.Do(t, "MULTI; INCR a; INCR a; INCR a; EXEC; GET a"))
 	assert.Regexp(t, `^-ERR a client may watch 2 .*; \*-1; \$-1$`, c.Do(t, "WATCH a b c; MULTI; INCR a; EXEC; GET a"))
+	assert.Equal(t, "+OK; +OK; +OK; +QUEUED; *[$-1]", c.Do(t, "WATCH a a a; WATCH a b; MULTI; GET a; EXEC"))
 }
 
 func TestWebPageCannotSendCommands(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-const outboxChunkBytes = 256 << 10
+const outboxChunkBytes = 64 << 10
 
 // An outbox is a socket whose writes do not wait for the client, up to a limit.
 // Many clients send a whole pipeline before they read a reply, and a server that

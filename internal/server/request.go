@@ -1,10 +1,11 @@
 package server
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
-	"strings"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/resp"
 	"github.com/varve/varve/internal/wire"
 )
@@ -20,9 +21,10 @@ type Request struct {
 	// Stale allows a member of a cluster to answer from its own copy.
 	Stale bool
 
+	life     context.Context // or nil
 	out      resp.Writer
 	answered int  // steps
-	aborted  bool // by Watch
+	undone   bool // a command or transaction was aborted, or the store failed it
 }
 
 // A step is a command, a reply that is already made, or the start of a transaction.
@@ -76,11 +78,12 @@ func (r *Request) Bytes() (n int) {
 func (r *Request) Abort() {
 	r.out.V3 = r.steps[0].v3
 	r.out.NullArray()
-	r.answered, r.aborted = len(r.steps), true
+	r.answered, r.undone = len(r.steps), true
 }
 
 // Fail answers every command and transaction of the request with an error.
 func (r *Request) Fail(err error) {
+	r.undone = true
 	for r.answered = 0; r.answered < len(r.steps); r.answered += len(r.unitAt(r.answered)) {
 		if s := r.steps[r.answered]; s.kind == replyStep {
 			r.out.Bytes = append(r.out.Bytes, s.args[0]...)
@@ -100,7 +103,7 @@ func ErrorText(err error) string {
 	if r, ok := errors.AsType[Refusal](err); ok {
 		return string(r)
 	}
-	return "ERR " + strings.ReplaceAll(err.Error(), "varve: ", "")
+	return "ERR " + human.Message(err)
 }
 
 // Append appends the encoding of the request's steps.
@@ -165,11 +168,11 @@ func (s *step) resolve() bool {
 type Answer struct {
 	Replies []byte
 	Steps   int // that were answered
-	Aborted bool
+	Undone  bool
 }
 
 // Answer returns what has been answered.
-func (r *Request) Answer() Answer { return Answer{r.out.Bytes, r.answered, r.aborted} }
+func (r *Request) Answer() Answer { return Answer{r.out.Bytes, r.answered, r.undone} }
 
 // Adopt takes the answer to a copy of the request.
 func (r *Request) Adopt(a Answer) error {
@@ -180,6 +183,6 @@ func (r *Request) Adopt(a Answer) error {
 	if i != a.Steps {
 		return errMalformed
 	}
-	r.out.Bytes, r.answered, r.aborted = append(r.out.Bytes, a.Replies...), a.Steps, a.Aborted
+	r.out.Bytes, r.answered, r.undone = append(r.out.Bytes, a.Replies...), a.Steps, a.Undone
 	return nil
 }

@@ -9,10 +9,10 @@ import (
 
 const (
 	// A request is left part-answered once its replies pass pauseReplyBytes, or its
-	// group's writes pass pauseWriteBytes. The members of a cluster must agree on
-	// these, and on maxReplyBytes, so they are part of the format of its log.
+	// group has read and written pauseValueBytes. The members of a cluster must agree
+	// on these, and on maxReplyBytes, so they are part of the format of its log.
 	pauseReplyBytes = 1 << 20
-	pauseWriteBytes = 64 << 20
+	pauseValueBytes = 64 << 20
 	maxReplyBytes   = 1 << 30 // of one command or transaction
 )
 
@@ -58,7 +58,7 @@ func (s *Store) Read(r *Request, at int64, exact bool) bool {
 	defer func() { _ = snapshot.Close() }() // it returns nil
 	c, start := s.newCall(snapshot, nil), len(r.out.Bytes)
 	defer c.release()
-	c.ahead, c.now = at > c.now, max(at, c.now)
+	c.ahead, c.now, c.life = at > c.now, max(at, c.now), r.life
 	for r.answered < len(r.steps) && len(r.out.Bytes)-start < pauseReplyBytes {
 		_ = c.runUnit(r) // the error is in the reply
 	}
@@ -85,7 +85,7 @@ func (c *call) runUnit(r *Request) error {
 		}
 	}
 	if r.answered += len(unit); c.err != nil {
-		r.out.Bytes = r.out.Bytes[:start]
+		r.out.Bytes, r.undone = r.out.Bytes[:start], true
 		r.out.Error(ErrorText(c.err))
 	}
 	return c.err
@@ -123,12 +123,13 @@ type unit struct {
 	step    int
 }
 
-// An attempt is one run of a group. If a unit fails after it has written, or the
-// commit fails, there is another in which the units at fault do nothing.
+// An attempt is one run of a group. If a unit fails after it has written, there is
+// another in which it does nothing. If the commit fails there is one with no puts,
+// since a full disk may still take deletes, and then one with no writes.
 type attempt struct {
 	Group
-	failed           map[unit]error
-	putters, writers []unit
+	failed map[unit]error
+	refused
 }
 
 // Write answers the requests of g, or at least the start of the first.
@@ -145,20 +146,11 @@ func (s *Store) Write(g Group) error {
 			return nil
 		}
 		for i, r := range g.Requests {
-			r.out.Bytes, r.answered, r.aborted = r.out.Bytes[:starts[i]], 0, false
+			r.out.Bytes, r.answered, r.undone = r.out.Bytes[:starts[i]], 0, false
 		}
 		if err != nil {
 			return err
 		}
-	}
-}
-
-func (a *attempt) blame(err error, units ...unit) {
-	if a.failed == nil {
-		a.failed = map[unit]error{}
-	}
-	for _, u := range units {
-		a.failed[u] = err
 	}
 }
 
@@ -167,60 +159,57 @@ func (s *Store) try(a *attempt) (again bool, err error) {
 	defer func() { _ = txn.Rollback() }() // it returns nil
 	c := s.newCall(txn, txn)
 	defer c.release()
-	a.putters, a.writers = a.putters[:0], a.writers[:0]
+	if c.refused = a.refused; a.Replicated != nil {
+		// First, since the requests may fill the transaction.
+		if err := a.Replicated(txn); err != nil {
+			return false, err
+		}
+	}
 	for _, r := range a.Requests {
 		if again, err := a.answer(c, r); again || err != nil {
 			return again, err
 		}
 	}
-	if a.Replicated != nil {
-		err = a.Replicated(txn)
-	}
-	if err == nil {
-		err = txn.Commit()
-	}
-	switch {
+	// The group happens at the moment when it began. A key that has expired since
+	// is no reason to run it again, which might never end.
+	txn.ForgetReads()
+	switch err := txn.Commit(); {
 	case err == nil:
 		for w := range c.touched {
 			w.changed = true
 		}
 		return false, nil
-	case errors.Is(err, lsm.ErrConflict): // a key that was read has expired since
-	case a.Replicated != nil || len(a.writers) == 0:
+	case a.Replicated != nil || c.puts+c.deletes == 0:
 		return false, err
-	case len(a.putters) > 0: // a full disk may still take the deletes
-		a.blame(err, a.putters...)
+	case c.puts > 0:
+		a.putErr = err
 	default:
-		a.blame(err, a.writers...)
+		a.putErr, a.deleteErr = err, err
 	}
 	return true, nil
 }
 
 func (a *attempt) answer(c *call, r *Request) (again bool, err error) {
-	for start := len(r.out.Bytes); r.answered < len(r.steps) && len(r.out.Bytes)-start < pauseReplyBytes && c.writtenBytes < pauseWriteBytes; {
-		u, puts, deletes := unit{r, r.answered}, c.puts, c.deletes
+	for start := len(r.out.Bytes); r.answered < len(r.steps) && len(r.out.Bytes)-start < pauseReplyBytes && c.valueBytes < pauseValueBytes; {
+		u, writes := unit{r, r.answered}, c.puts+c.deletes
 		if _, touched := c.touched[r.Watch]; r.Watch != nil && (touched || r.Watch.lost(c.now)) {
 			r.Abort()
 			break
 		}
 		if err := a.failed[u]; err != nil {
 			r.out.Error(ErrorText(err))
-			r.answered += len(r.unitAt(u.step))
+			r.answered, r.undone = r.answered+len(r.unitAt(u.step)), true
 			continue
 		}
-		err := c.runUnit(r)
-		wrote := c.puts > puts || c.deletes > deletes
-		switch {
+		switch err := c.runUnit(r); {
 		case err != nil && a.Replicated != nil && !errors.Is(err, lsm.ErrTooLarge):
 			return false, err
-		case err != nil && wrote:
-			a.blame(err, u)
+		case err != nil && c.puts+c.deletes > writes:
+			if a.failed == nil {
+				a.failed = map[unit]error{}
+			}
+			a.failed[u] = err
 			return true, nil
-		case c.puts > puts:
-			a.putters = append(a.putters, u)
-		}
-		if wrote {
-			a.writers = append(a.writers, u)
 		}
 	}
 	return false, nil

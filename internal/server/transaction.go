@@ -11,8 +11,9 @@ type transaction struct {
 	queued       []step
 	queuedBytes  int
 
-	watchedKeys, watchedBytes int
-	watchFailed               bool
+	watched      map[string]struct{}
+	watchedBytes int
+	watchFailed  bool
 }
 
 func sizeOf(args [][]byte) (n int) {
@@ -72,7 +73,7 @@ func (c *conn) discard([][]byte) error {
 }
 
 func (c *conn) endTransaction() {
-	if c.transaction.watchedKeys > 0 {
+	if len(c.transaction.watched) > 0 {
 		c.session.Unwatch()
 	}
 	c.transaction = transaction{}
@@ -93,7 +94,7 @@ func (c *conn) exec([][]byte) error {
 	}
 	steps := slices.Insert(t.queued, 0, step{kind: transactionStep, v3: c.v3, size: len(t.queued)})
 	plain := !slices.ContainsFunc(steps[1:], func(s step) bool { return s.cmd.run == nil || s.cmd.access == scans })
-	if plain && t.watchedKeys == 0 && t.queuedBytes < flushBytes {
+	if plain && len(t.watched) == 0 && t.queuedBytes < flushBytes {
 		c.steps = append(c.steps, steps...)
 		return nil
 	}
@@ -101,9 +102,9 @@ func (c *conn) exec([][]byte) error {
 	before := c.settings
 	err := c.serveQueued(steps[1:])
 	if c.out.Bytes = nil; err == nil {
-		c.run(steps, t.watchedKeys > 0)
+		c.run(steps, len(t.watched) > 0)
 	}
-	if err != nil || c.pending.aborted {
+	if err != nil || c.pending.undone {
 		c.adopt(before)
 	}
 	return err
@@ -125,22 +126,35 @@ func (c *conn) serveQueued(steps []step) error {
 }
 
 func (c *conn) watch(keys [][]byte) error {
-	t, limits := &c.transaction, &c.srv.cfg.Limits
+	t := &c.transaction
 	if t.open {
 		return Refusal("ERR WATCH inside MULTI is not allowed")
 	}
 	c.settle()
-	var err error
-	if size := sizeOf(keys); len(keys) > limits.WatchedKeys-t.watchedKeys || size > limits.Client.CommandBytes-t.watchedBytes {
-		err = refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.Client.CommandBytes)
-	} else {
-		t.watchedKeys, t.watchedBytes = t.watchedKeys+len(keys), t.watchedBytes+size
+	err := t.noteWatched(keys, &c.srv.cfg.Limits)
+	if err == nil {
 		err = c.session.Watch(keys)
 	}
 	// A pipeline goes on to its EXEC, which must not then run unguarded.
 	t.watchFailed = t.watchFailed || err != nil
 	c.out.OK()
 	return err
+}
+
+func (t *transaction) noteWatched(keys [][]byte, limits *Limits) error {
+	if t.watched == nil {
+		t.watched = map[string]struct{}{}
+	}
+	for _, key := range keys {
+		if _, again := t.watched[string(key)]; again {
+			continue
+		}
+		if len(t.watched) == limits.WatchedKeys || len(key) > limits.Client.CommandBytes-t.watchedBytes {
+			return refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.Client.CommandBytes)
+		}
+		t.watched[string(key)], t.watchedBytes = struct{}{}, t.watchedBytes+len(key)
+	}
+	return nil
 }
 
 func (c *conn) unwatch([][]byte) error {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"time"
 
@@ -19,6 +20,8 @@ type view struct {
 	reader lsm.Reader
 	txn    *lsm.Txn // nil if it only reads
 	err    error
+	life   context.Context // ends a scan; nil for one that must finish
+	refused
 
 	// now is not before the reader's moment. If it is well ahead, as on a member of a
 	// cluster whose clock has stood still, the view hides what has expired since.
@@ -26,11 +29,14 @@ type view struct {
 	ahead, timeMattered bool
 
 	puts, deletes int
-	writtenBytes  int
+	valueBytes    int // read and written
 	touched       map[*Watch]struct{}
 
 	key, value []byte
 }
+
+// refused has the errors, if any, with which writes fail at once.
+type refused struct{ putErr, deleteErr error }
 
 // stored returns the store's name for a key. It is valid until the next call.
 func (v *view) stored(key []byte) []byte {
@@ -55,6 +61,7 @@ func (v *view) get(key []byte) (value []byte, found bool) {
 	}
 	var err error
 	v.value, err = v.reader.AppendValue(v.value[:0], v.stored(key))
+	v.valueBytes += len(v.value)
 	return v.value, v.found(err)
 }
 
@@ -90,14 +97,14 @@ func (v *view) put(key, value []byte, expiry int64) {
 	if expiry != kv.Never {
 		at = time.UnixMilli(expiry)
 	}
-	if v.err == nil && v.found(v.txn.PutExpiring(v.stored(key), value, at)) {
+	if v.found(v.putErr) && v.found(v.txn.PutExpiring(v.stored(key), value, at)) {
 		v.puts++
 		v.wrote(key, len(value))
 	}
 }
 
 func (v *view) remove(key []byte) {
-	if v.err == nil && v.found(v.txn.Delete(v.stored(key))) {
+	if v.found(v.deleteErr) && v.found(v.txn.Delete(v.stored(key))) {
 		v.deletes++
 		v.wrote(key, 0)
 	}
@@ -111,13 +118,13 @@ func (v *view) clear() {
 			v.wrote([]byte(key), 0)
 		}
 	}
-	if v.err == nil && v.found(v.txn.DeleteRange(lsm.Prefix(v.store.prefix))) {
+	if v.found(v.deleteErr) && v.found(v.txn.DeleteRange(lsm.Prefix(v.store.prefix))) {
 		v.deletes++
 	}
 }
 
 func (v *view) wrote(key []byte, valueBytes int) {
-	if v.writtenBytes += valueBytes; len(v.store.watched) == 0 {
+	if v.valueBytes += valueBytes; len(v.store.watched) == 0 {
 		return
 	}
 	for w := range v.store.watched[string(key)] {
@@ -138,7 +145,7 @@ func (v *view) scan(r lsm.Range, reverse bool, fn func(key []byte, it *lsm.Itera
 	if reverse {
 		next = it.Prev
 	}
-	for next() {
+	for next() && (v.life == nil || v.found(v.life.Err())) {
 		if !v.hides(millis(it.Expiry())) && !fn(it.Key()[len(v.store.prefix):], it) {
 			break
 		}
