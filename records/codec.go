@@ -2,7 +2,12 @@ package records
 
 import (
 	"bytes"
+	"cmp"
+	"encoding"
+	"fmt"
 	"math"
+	"reflect"
+	"slices"
 
 	"github.com/fxamacker/cbor/v2"
 )
@@ -17,10 +22,13 @@ type Codec[T any] interface {
 
 // The library's defaults suit messages from strangers. These let back in whatever
 // was let out: times to the nanosecond, any bytes in a string, slices of any length.
+// Times are in UTC, since RFC 3339 would drop the seconds of an old zone's offset.
 var (
-	cborEncoder = must(cbor.EncOptions{Time: cbor.TimeRFC3339Nano, TimeTag: cbor.EncTagRequired}.UserBufferEncMode())
+	cborEncoder = must(cbor.EncOptions{
+		Time: cbor.TimeRFC3339NanoUTC, TimeTag: cbor.EncTagRequired, TextMarshaler: cbor.TextMarshalerTextString,
+	}.UserBufferEncMode())
 	cborDecoder = must(cbor.DecOptions{
-		UTF8: cbor.UTF8DecodeInvalid, FieldNameMatching: cbor.FieldNameMatchingCaseSensitive,
+		UTF8: cbor.UTF8DecodeInvalid, FieldNameMatching: cbor.FieldNameMatchingCaseSensitive, TextUnmarshaler: cbor.TextUnmarshalerTextString,
 		MaxNestedLevels: 1000, MaxArrayElements: math.MaxInt32, MaxMapPairs: math.MaxInt32,
 	}.DecMode())
 )
@@ -43,4 +51,46 @@ func (cborCodec[T]) Append(dst []byte, record T) ([]byte, error) {
 func (cborCodec[T]) Decode(data []byte) (record T, err error) {
 	err = cborDecoder.Unmarshal(data, &record)
 	return record, err
+}
+
+var selfEncoders = []reflect.Type{
+	reflect.TypeFor[cbor.Marshaler](), reflect.TypeFor[encoding.BinaryMarshaler](), reflect.TypeFor[encoding.TextMarshaler](),
+}
+
+// checkStorable finds what CBOR would leave out of a t, though nobody has asked it to.
+func checkStorable(t reflect.Type, path string, seen map[reflect.Type]bool) error {
+	if seen[t] || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements) {
+		return nil
+	}
+	switch seen[t] = true; t.Kind() {
+	case reflect.Map:
+		return cmp.Or(checkStorable(t.Key(), path, seen), checkStorable(t.Elem(), path, seen))
+	case reflect.Pointer, reflect.Slice, reflect.Array:
+		return checkStorable(t.Elem(), path, seen)
+	case reflect.Struct:
+		return checkFields(t, path, seen)
+	}
+	return nil
+}
+
+func checkFields(t reflect.Type, path string, seen map[reflect.Type]bool) error {
+	opaque := t.NumField() > 0
+	for f := range t.Fields() {
+		if !f.IsExported() && (!f.Anonymous || f.Type.Kind() != reflect.Struct && f.Type.Kind() != reflect.Pointer) {
+			continue
+		}
+		switch opaque = false; {
+		case f.Tag.Get("cbor") == "-":
+		case f.Tag.Get("cbor") == "" && f.Tag.Get("json") == "-":
+			return fmt.Errorf("varve: the tag `json:\"-\"` would leave %s.%s out of the store; add `cbor:%[2]q` to keep it, or `cbor:\"-\"`", path, f.Name)
+		default:
+			if err := checkStorable(f.Type, path+"."+f.Name, seen); err != nil {
+				return err
+			}
+		}
+	}
+	if opaque {
+		return fmt.Errorf("varve: nothing of %s would be stored, since %v exports no field; give that MarshalText and UnmarshalText, or tag the field `cbor:\"-\"`", path, t)
+	}
+	return nil
 }

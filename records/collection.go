@@ -51,7 +51,9 @@ func (c *Collection[T, ID]) Get(id ID) (T, error) {
 func (c *Collection[T, ID]) Has(id ID) (bool, error) { return c.in.Has(c.recordKey(id)) }
 
 // ByID returns the index of the ids, which every collection has.
-func (c *Collection[T, ID]) ByID() Index1[T, ID] { return Index1[T, ID]{} }
+func (c *Collection[T, ID]) ByID() Index1[T, ID] {
+	return Index1[T, ID]{Range[T, ID]{Query[T]{byID: true}}}
+}
 
 func (o *opened[T, ID]) recordKey(id ID) []byte { return appendField(o.keys.records(), id) }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"iter"
 	"log/slog"
+	"math/big"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -261,4 +262,50 @@ func TestRecordsDoNotShareMemory(t *testing.T) {
 	require.NoError(t, errors.Join(cows.Insert(want[0]), cows.Insert(want[1])))
 	assert.Equal(t, want, collect(t, cows.Find(byBreedAge)))
 	assert.Equal(t, want, collect(t, cows.All()))
+}
+
+func TestQueryThatGetsRoundTheTypesIsAnError(t *testing.T) {
+	db := openOn(t, simfs.New())
+	cows := open(t, db, herd)
+	named := open(t, db, records.Schema[Cow, string]{Name: "named", ID: func(c Cow) string { return c.Name }})
+	var unmade records.Index1[Cow, int64]
+	for _, q := range []records.Selection[Cow]{
+		unmade.Is(1), unmade.Above(1), named.ByID().Is("Daisy"), records.Range[Cow, int]{Query: byBreedAge.Query}.Above(3),
+	} {
+		_, err := cows.Count(q)
+		assert.ErrorIs(t, err, records.ErrSchema)
+	}
+}
+
+func openOf[F any](t *testing.T) (*records.Collection[struct{ Field F }, int], error) {
+	return records.Open(t.Context(), openOn(t, simfs.New()), records.Schema[struct{ Field F }, int]{Name: "c", ID: func(struct{ Field F }) int { return 1 }})
+}
+
+func roundTrip[F any](t *testing.T, field F) F {
+	c, err := openOf[F](t)
+	require.NoError(t, err)
+	require.NoError(t, c.Insert(struct{ Field F }{field}))
+	got, err := c.Get(1)
+	require.NoError(t, err)
+	return got.Field
+}
+
+func TestDefaultCodecDropsNoExportedFieldUnasked(t *testing.T) {
+	type date time.Time
+	type user struct {
+		Hash string `json:"-"`
+	}
+	type node struct {
+		Hash string      `json:"-" cbor:"Hash"`
+		Lock *sync.Mutex `cbor:"-"`
+		Next *node
+	}
+	_, err := openOf[map[string][]*user](t)
+	assert.ErrorContains(t, err, ".Field.Hash out of the store")
+	_, err = openOf[date](t)
+	assert.ErrorContains(t, err, "exports no field")
+	assert.Equal(t, node{Hash: "a", Next: &node{Hash: "b"}}, roundTrip(t, node{Hash: "a", Next: &node{Hash: "b"}}))
+	assert.Equal(t, "1/3", roundTrip(t, big.NewRat(1, 3)).String())
+	old := time.Date(1880, 1, 2, 3, 4, 5, 6, time.FixedZone("Amsterdam", 19*60+32))
+	assert.True(t, old.Equal(roundTrip(t, old)))
 }

@@ -107,14 +107,20 @@ func (c *Collection[T, ID]) search(s Selection[T], use func(*walk[T, ID]) error)
 
 func (o *opened[T, ID]) walk(r lsm.Reader, q Query[T], use func(*walk[T, ID]) error) (err error) {
 	w := &walk[T, ID]{Query: q, opened: o, prefix: o.keys.records(), reader: r}
-	if q.index != nil {
+	var fields []fieldKind
+	if q.byID {
+		fields = []fieldKind{kindOf[ID]()}
+	} else if q.index != nil {
 		i := slices.IndexFunc(o.indexes, func(x index[T]) bool {
 			return x.name == q.index.name && slices.Equal(x.fields, q.index.fields)
 		})
 		if i < 0 {
 			return fmt.Errorf("%w: %q has no index %q of %v; list it in the Schema", ErrSchema, o.name, q.index.name, q.index.fields)
 		}
-		w.through, w.prefix = o.indexes[i], o.keys.index(q.index.name)
+		w.through, w.prefix, fields = o.indexes[i], o.keys.index(q.index.name), q.index.fields
+	}
+	if !q.fits(fields) {
+		return fmt.Errorf("%w: the query's fields are not those of an index of %q; start from its ByID, or from what NewIndex1 to NewIndex4 return", ErrSchema, o.name)
 	}
 	keys, err := q.keys(w.prefix)
 	if err != nil {

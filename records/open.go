@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -76,6 +77,9 @@ func (s Schema[T, ID]) compile(db *lsm.DB) (*opened[T, ID], error) {
 	o := &opened[T, ID]{db: db, name: s.Name, keys: keyspaceOf(s.Name), id: s.ID, codec: s.Codec}
 	if s.Codec == nil {
 		o.codec = cborCodec[T]{}
+		if err := checkStorable(reflect.TypeFor[T](), reflect.TypeFor[T]().String(), map[reflect.Type]bool{}); err != nil {
+			return nil, err
+		}
 	}
 	if s.ID == nil {
 		return nil, errors.New("varve: Schema.ID is nil")

@@ -21,7 +21,9 @@ type Selection[T any] interface{ query() Query[T] }
 // goroutines may use it.
 type Query[T any] struct {
 	index      *definition[T] // nil for the ids
+	byID       bool           // it comes from ByID, and not from an index that was never made
 	matched    string         // the encoded leading fields
+	kinds      []fieldKind    // of those
 	bounds     []bound        // on the next field
 	descending bool
 	limit      int // zero for none
@@ -32,6 +34,7 @@ type Query[T any] struct {
 // A bound cuts the entries just before, or just after, all that have a field.
 type bound struct {
 	field        []byte
+	kind         fieldKind
 	upper, after bool
 }
 
@@ -73,14 +76,21 @@ func (r Range[T, F]) Below(f F) Range[T, F] { return r.with(f, bound{upper: true
 func (r Range[T, F]) AtMost(f F) Range[T, F] { return r.with(f, bound{upper: true, after: true}) }
 
 func (r Range[T, F]) with(f F, b bound) Range[T, F] {
-	b.field = appendField(nil, f)
+	b.field, b.kind = appendField(nil, f), kindOf[F]()
 	r.bounds = append(slices.Clip(r.bounds), b)
 	return r
 }
 
 func (r Range[T, F]) is(f F) Query[T] {
-	r.matched += string(appendField(nil, f))
+	r.matched, r.kinds = r.matched+string(appendField(nil, f)), append(slices.Clip(r.kinds), kindOf[F]())
 	return r.Query
+}
+
+// fits reports whether q's fields are of the kinds that an index has.
+func (q Query[T]) fits(fields []fieldKind) bool {
+	n := len(q.kinds)
+	return n <= len(fields) && slices.Equal(q.kinds, fields[:n]) &&
+		!slices.ContainsFunc(q.bounds, func(b bound) bool { return n == len(fields) || b.kind != fields[n] })
 }
 
 // keys returns the range that q selects, among the keys that start with prefix.
