@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime/debug"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -35,7 +36,7 @@ func programVersion() string {
 
 func main() {
 	s := &session{dir: os.Getenv("VARVE_DB"), stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
-	os.Exit(max(s.execute(s.rootCommand(), os.Args[1:]), s.report(s.close())))
+	os.Exit(max(s.executeAlone(s.rootCommand(), os.Args[1:]), s.report(s.close())))
 }
 
 func (s *session) rootCommand() *cobra.Command {
@@ -52,6 +53,11 @@ The exit status is 0, 1 for a missing key, and 2 for any error.`
 	root.PersistentFlags().Lookup("db").DefValue = ""
 	_ = root.MarkPersistentFlagDirname("db") // it fails only for an unknown flag
 	root.AddCommand(s.shellCommand(), s.serveCommand(), s.clusterCommand())
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil { // or an unknown shell would be no error
+		completion.Example = "  source <(varve completion bash)"
+		completion.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+	}
 	return root
 }
 
@@ -67,6 +73,14 @@ func (s *session) newRoot() *cobra.Command {
 		s.putCommand(), s.getCommand(), s.deleteCommand(), s.scanCommand(), s.importCommand(), s.exportCommand(),
 		s.statsCommand(), s.verifyCommand(), s.repairCommand(), s.compactCommand(), s.backupCommand(), s.dumpCommand(),
 	)
+	root.InitDefaultHelpCmd()
+	if help, _, err := root.Find([]string{"help"}); err == nil {
+		help.Example = "  varve help import"
+		help.Args = func(_ *cobra.Command, args []string) error {
+			_, _, err := root.Find(args)
+			return err
+		}
+	}
 	return root
 }
 
@@ -85,16 +99,27 @@ func command(c *cobra.Command, n int, run func(ctx context.Context, args []strin
 	return c
 }
 
-// execute runs one command, which a signal cancels, and returns its exit status.
-func (s *session) execute(root *cobra.Command, args []string) int {
-	ctx := context.Background()
-	root.SetArgs(args)
-	if cmd, _, _ := root.Find(args); cmd == nil || cmd.Name() != "shell" { // whose own commands take the signals
-		var stop context.CancelFunc
-		ctx, stop = signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-		defer stop()
-		context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait
+// untilSignal returns a context that a signal ends. It leaves alone those that are
+// ignored, as under nohup.
+func untilSignal() (context.Context, context.CancelFunc) {
+	signals := append(slices.DeleteFunc([]os.Signal{os.Interrupt, syscall.SIGHUP}, signal.Ignored), syscall.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
+	context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait
+	return ctx, stop
+}
+
+// executeAlone runs one command, which a signal cancels, and returns its exit status.
+func (s *session) executeAlone(root *cobra.Command, args []string) int {
+	if cmd, _, _ := root.Find(args); cmd != nil && cmd.Name() == "shell" { // it takes the signals itself
+		return s.execute(context.Background(), root, args)
 	}
+	ctx, stop := untilSignal()
+	defer stop()
+	return s.execute(ctx, root, args)
+}
+
+func (s *session) execute(ctx context.Context, root *cobra.Command, args []string) int {
+	root.SetArgs(args)
 	err := root.ExecuteContext(ctx)
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
@@ -111,9 +136,9 @@ func (s *session) report(err error) int {
 	if code, ok := errors.AsType[status](err); ok || err == nil {
 		return int(code)
 	}
-	for line := range strings.Lines(strings.ReplaceAll(err.Error(), "\n\t", " ")) {
+	for line := range strings.Lines(strings.ReplaceAll(human.Message(err), "\n\t", " ")) {
 		if line = strings.TrimSpace(line); line != "" {
-			s.say("varve: %s", strings.ReplaceAll(line, "varve: ", ""))
+			s.say("varve: %s", line)
 		}
 	}
 	if errors.Is(err, lsm.ErrNotFound) {

@@ -15,7 +15,10 @@ import (
 	"github.com/spf13/cobra"
 )
 
-const maxLineBytes = 64 << 20
+const (
+	maxLineBytes        = 64 << 20
+	maxHistoryLineBytes = 4000 // the editor stops reading its history at a longer line
+)
 
 func (s *session) shellCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -32,7 +35,7 @@ The history is kept in the file VARVE_HISTORY, or in your cache directory; set i
 		if s.dir == "" {
 			return errNoStore
 		}
-		if s.inShell = true; isTerminal(s.stdin) && isTerminal(s.stdout) {
+		if isTerminal(s.stdin) && isTerminal(s.stdout) {
 			return s.prompt()
 		}
 		return s.script()
@@ -47,7 +50,7 @@ func (s *session) shellRoot() *cobra.Command {
 }
 
 // runLine returns the exit status of a line, and whether the shell goes on.
-func (s *session) runLine(line string) (code int, more bool) {
+func (s *session) runLine(ctx context.Context, line string) (code int, more bool) {
 	words, err := splitWords(line)
 	if len(words) > 0 && words[0] == "varve" { // as in the examples
 		words = words[1:]
@@ -58,15 +61,25 @@ func (s *session) runLine(line string) (code int, more bool) {
 	case words[0] == "exit" || words[0] == "quit":
 		return 0, false
 	}
-	return s.execute(s.shellRoot(), words), true
+	return s.execute(ctx, s.shellRoot(), words), true
 }
 
 func (s *session) script() error {
-	lines := bufio.NewScanner(s.stdin)
+	ctx, stop := untilSignal()
+	defer stop()
+	in, _, err := s.input(ctx, "-")
+	if err != nil {
+		return err
+	}
+	s.inShell = true
+	lines := bufio.NewScanner(in)
 	lines.Buffer(nil, maxLineBytes)
 	worst, n := 0, 1
 	for ; lines.Scan(); n++ {
-		code, more := s.runLine(strings.TrimPrefix(lines.Text(), "\ufeff"))
+		if ctx.Err() != nil {
+			return fmt.Errorf("interrupted before line %d", n)
+		}
+		code, more := s.runLine(ctx, strings.TrimPrefix(lines.Text(), "\ufeff"))
 		if code == exitError {
 			return fmt.Errorf("stopped at line %d", n)
 		}
@@ -81,6 +94,7 @@ func (s *session) script() error {
 }
 
 func (s *session) prompt() error {
+	s.inShell = true
 	cooked, modeErr := liner.TerminalMode()
 	editor := liner.NewLiner()
 	defer func() { _ = editor.Close() }() // it only restores the terminal
@@ -97,13 +111,15 @@ func (s *session) prompt() error {
 		} else if err != nil && !errors.Is(err, liner.ErrPromptAborted) {
 			return err
 		}
-		if strings.TrimSpace(line) != "" {
+		if strings.TrimSpace(line) != "" && len(line) < maxHistoryLineBytes {
 			editor.AppendHistory(line)
 		}
 		if modeErr == nil {
 			_ = cooked.ApplyMode() // without it, the command's terminal is only less handy
 		}
-		if _, more = s.runLine(line); modeErr == nil {
+		ctx, stop := untilSignal()
+		_, more = s.runLine(ctx, line)
+		if stop(); modeErr == nil {
 			_ = raw.ApplyMode()
 		}
 	}

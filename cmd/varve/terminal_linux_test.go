@@ -116,3 +116,16 @@ func TestCtrlCStopsAnImportAndLeavesNothing(t *testing.T) {
 	assert.Equal(t, exitError, term.exitStatus())
 	assert.Equal(t, exitMissing, atTerminal(t, dir, nil, "get", "1").exitStatus())
 }
+
+func TestCtrlCStopsAScriptBetweenItsLines(t *testing.T) {
+	r, w, err := os.Pipe()
+	require.NoError(t, err)
+	defer func() { _, _ = r.Close(), w.Close() }()
+	term := atTerminal(t, t.TempDir(), r, "shell")
+	_, err = w.WriteString("put a moo\nget a\n")
+	require.NoError(t, err)
+	term.expect("moo")
+	term.press("\x03")
+	term.expect("varve: interrupted")
+	assert.Equal(t, exitError, term.exitStatus())
+}

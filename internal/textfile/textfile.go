@@ -2,7 +2,7 @@
 //
 // A byte-order mark decides the encoding, and so do the zero bytes of UTF-16 that
 // lacks one. Other text is UTF-8 if it can be, and otherwise Windows-1252. Text
-// that speaks against that choice is an error, never a wrong letter.
+// that speaks against that choice is an error.
 package textfile
 
 import (
@@ -243,13 +243,21 @@ func highPrefix(b []byte) []byte {
 func likelyUTF8(high []byte) bool { return utf8.Valid(high) && (len(high) > 2 || high[0] < 0xc6) }
 
 func (r *Reader) decodeWindows1252() error {
-	const longestWesternRun = 4
 	b, err := r.window()
-	ascii := asciiPrefix(b)
-	if r.take(ascii); len(ascii) > 0 || err != nil {
-		return err
+	for first := true; len(b) > 0 && err == nil; first = false {
+		run := asciiPrefix(b)
+		if len(run) > 0 {
+			r.take(run)
+		} else if run = highPrefix(b); first || len(run) < len(b) {
+			err = r.takeWindows1252(run)
+		} // or else the run may go on in the next window
+		b = b[len(run):]
 	}
-	high := highPrefix(b)
+	return err
+}
+
+func (r *Reader) takeWindows1252(high []byte) error {
+	const longestWesternRun = 4
 	if likelyUTF8(high) {
 		return Errorf(r.line(), "%q is UTF-8, though line %d is not; %s", high[:min(len(high), 24)], r.decidedAt, adviceOnEncoding)
 	}
@@ -264,7 +272,7 @@ func (r *Reader) decodeWindows1252() error {
 		}
 		r.out = utf8.AppendRune(r.out, letter)
 	}
-	_, err = r.in.Discard(len(high))
+	_, err := r.in.Discard(len(high))
 	return err
 }
 

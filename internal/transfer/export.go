@@ -27,6 +27,9 @@ const (
 	base64Suffix = "_base64"
 )
 
+// failureLine ends an export that stops early, so that it is not taken for a whole one.
+const failureLine = `{"error":"the export stopped here, before its end"}` + "\n"
+
 // Export writes the keys of an iterator as JSON Lines, and closes it. It leaves
 // out the first strip bytes of each key.
 func Export(ctx context.Context, w io.Writer, it *lsm.Iterator, strip int) (err error) {
@@ -37,7 +40,10 @@ func Export(ctx context.Context, w io.Writer, it *lsm.Iterator, strip int) (err 
 			break
 		}
 	}
-	return cmp.Or(err, it.Close(), out.Flush())
+	if err = cmp.Or(err, it.Close()); err != nil {
+		_, _ = out.WriteString(failureLine) // Flush would return its error
+	}
+	return cmp.Or(err, out.Flush())
 }
 
 func appendLine(dst, key, value []byte, expiry time.Time) []byte {

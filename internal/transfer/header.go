@@ -108,5 +108,12 @@ func chooseHeader(all []candidate, key string) (candidate, error) {
 				key, header.line)
 		}
 	}
+	// The header may be a title after all, if the row below names the key and has no figure.
+	if i := slices.IndexFunc(all, func(c candidate) bool { return c.line > header.line && c.delimiter == header.delimiter }); i >= 0 {
+		c := all[i]
+		if c.width > 1 && len(findField(c.cells, key)) > 0 && !slices.EqualFunc(c.cells, header.cells, sameName) && !bytes.ContainsAny(bytes.Join(c.cells, nil), "0123456789") {
+			return header, textfile.Errorf(c.line, "this line and line %d both name %q; say which is the header with --header-line", header.line, key)
+		}
+	}
 	return header, nil
 }

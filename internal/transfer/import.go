@@ -168,6 +168,10 @@ func isPadding(r rune) bool {
 
 func blank(b []byte) bool { return len(bytes.TrimFunc(b, isPadding)) == 0 }
 
+func sameName(a, b []byte) bool {
+	return bytes.EqualFold(bytes.TrimFunc(a, isPadding), bytes.TrimFunc(b, isPadding))
+}
+
 // findField returns the places of the names that are wanted: exactly or, failing
 // that, but for case and padding.
 func findField(names [][]byte, wanted string) (places []int) {
@@ -180,7 +184,7 @@ func findField(names [][]byte, wanted string) (places []int) {
 		return places
 	}
 	for i, name := range names {
-		if strings.EqualFold(string(bytes.TrimFunc(name, isPadding)), strings.TrimFunc(wanted, isPadding)) {
+		if sameName(name, []byte(wanted)) {
 			places = append(places, i)
 		}
 	}

@@ -138,6 +138,9 @@ func (o *objectReader) readExported(r *row) (err error) {
 }
 
 func (o *objectReader) notExported() error {
+	if o.object.String()+"\n" == failureLine {
+		return errors.New("the export stopped here, before its end; to load this part of it, remove the line")
+	}
 	return fmt.Errorf("this is not a line of an export; name the field of the keys with --key; the fields are %s", list(o.names))
 }
 

@@ -105,10 +105,15 @@ func (t *tableReader) read(r *row) error {
 	return nil
 }
 
-// repeatsHeader finds the headers of files that were joined.
+// repeatsHeader finds the headers of files that were joined. A byte-order mark there
+// hides the quotes of the first cell.
 func (t *tableReader) repeatsHeader() bool {
-	return len(t.header) > 1 && len(t.cells) >= len(t.header) &&
-		slices.EqualFunc(t.header, t.cells[:len(t.header)], func(name, cell []byte) bool { return bytes.Equal(name, bytes.TrimFunc(cell, isPadding)) })
+	return len(t.header) > 1 && len(t.cells) >= len(t.header) && slices.EqualFunc(t.header, t.cells[:len(t.header)], func(name, cell []byte) bool {
+		if bytes.HasPrefix(cell, []byte("\ufeff\"")) {
+			cell = bytes.Trim(cell, "\ufeff\"")
+		}
+		return sameName(name, cell)
+	})
 }
 
 func (t *tableReader) notes() (notes []string) {

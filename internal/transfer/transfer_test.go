@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"bytes"
+	"context"
 	"encoding/csv"
 	"encoding/json"
 	"errors"
@@ -82,6 +83,17 @@ func TestExportReadsBackWithoutLoss(t *testing.T) {
 	}
 }
 
+func TestExportThatStoppedEarlyIsNotImported(t *testing.T) {
+	db := newStore(t)
+	require.NoError(t, errors.Join(db.Put([]byte("a"), nil), db.Put([]byte("b"), nil)))
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	var file bytes.Buffer
+	require.ErrorIs(t, Export(ctx, &file, db.Iter(lsm.Range{}), 0), context.Canceled)
+	_, err := load(t, newStore(t), &file, Options{})
+	assert.ErrorContains(t, err, "line 2: the export stopped here")
+}
+
 func TestTablesAsPeopleSaveThemGiveTheCleanResult(t *testing.T) {
 	const clean = "id,name,price\n007,\"Zoë, \"\"Z\"\"\",1.10\n8,\"two\nlines\",\n"
 	want := map[string]string{
@@ -109,6 +121,7 @@ func TestTablesAsPeopleSaveThemGiveTheCleanResult(t *testing.T) {
 		{strings.Replace(clean, "1.10", "1.10,,", 1), ""},
 		{strings.Replace(clean, `,"Zoë, ""Z""",`, `, "Zoë, ""Z""" ,`, 1), ""},
 		{strings.Replace(clean, "\n8", "\n\ufeffid,name,price\n8", 1), "1 repeat of the header"},
+		{strings.Replace(clean, "\n8", "\n\ufeff\"ID\",\"Name\",\"price\"\n8", 1), "1 repeat of the header"},
 		{",id,name,price\n,007,\"Zoë, \"\"Z\"\"\",1.10\n,8,\"two\nlines\",\n", ""},
 		{strings.Replace(clean, "\n007", "\n8,old,0\n007", 1), "1 duplicate key"},
 	} {
@@ -161,6 +174,7 @@ func TestBadFileNamesTheLineAndLoadsNothing(t *testing.T) {
 		{"id", "id,a,a\n", `line 1: two columns are named "a"`},
 		{"id", "ID,Id\n", `line 1: 2 columns could be "id"`},
 		{"id", "id,a;id\n", "--delimiter"},
+		{"id", "Sorted by,ID\nid,name\n1,x\n", "line 2: this line and line 1 both name"},
 		{"id", "1,2\n3,id\n", "line 1: this looks like a row"},
 		{"id", "Title\nno;name\n1;x\n", `line 2: no column is named "id"; the columns are "no", "name"`},
 		{"id", "id\n" + strings.Repeat("k", 70000), "line 2: too large: a key"},
