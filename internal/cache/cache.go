@@ -45,6 +45,7 @@ const (
 type Cache struct {
 	gate       *epoch.Gate
 	closed     atomic.Bool
+	filled     atomic.Bool // it has had to evict
 	region     *offheap.Region
 	slots      []byte
 	words      []atomic.Uint64 // tag, heat, slot + 1; zero when empty
@@ -141,11 +142,14 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 	return nil
 }
 
-// Admit reports whether id also missed a short while ago. Caching every miss is
-// slower than no cache when reads are spread evenly.
+// Admit reports whether the cache has never been full, or id also missed a short
+// while ago. Evicting for every miss is slower than no cache when reads are spread evenly.
 func (p Pin) Admit(id uint64) bool {
 	if p.cache == nil {
 		return false
+	}
+	if !p.cache.filled.Load() {
+		return true
 	}
 	hash := (id + 1) * 0x9e3779b97f4a7c15
 	last := &p.cache.missed[hash>>40&uint64(len(p.cache.missed)-1)]
@@ -189,6 +193,9 @@ func (c *Cache) allocate() uint32 {
 	untouched := len(c.slots)/PageBytes - int(c.touched)
 	if len(c.free)+untouched < evictBatch {
 		c.evict()
+		if !c.filled.Load() { // a store would take the line from every reader
+			c.filled.Store(true)
+		}
 	}
 	if len(c.evicted) >= evictBatch/2 && c.gate.TryAdvance() {
 		c.free = append(c.free, c.draining...)

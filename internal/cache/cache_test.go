@@ -158,8 +158,13 @@ func TestAPinnedPageSurvivesItsEvictionAndTheCacheRecovers(t *testing.T) {
 	require.Equal(t, 8, hits(t, c, first, 8, Data))
 }
 
-func TestAPageIsAdmittedAtItsSecondMissUnlessThatComesLate(t *testing.T) {
-	pin := newCache(t).Pin()
+func TestFullCacheAdmitsAPageAtItsSecondMissUnlessThatComesLate(t *testing.T) {
+	c := newCache(t)
+	pin := c.Pin()
+	require.True(t, pin.Admit(0), "while there is room")
+	pin.Release()
+	flood(t, c, 2*testPages)
+	pin = c.Pin()
 	defer pin.Release()
 	require.False(t, pin.Admit(0))
 	require.True(t, pin.Admit(0))
