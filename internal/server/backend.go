@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"runtime"
 	"sync"
 	"time"
 
@@ -61,8 +62,9 @@ type single struct {
 	leading bool
 	waiting []*singleSession
 	// The leader's:
-	spare []*singleSession
-	group []*Request
+	spare   []*singleSession
+	group   []*Request
+	crowded bool // there are several writers
 }
 
 func wallClock() int64 { return time.Now().UnixMilli() }
@@ -115,6 +117,9 @@ func (s *singleSession) Run(r *Request, guarded bool) error {
 }
 
 func (s *singleSession) lead() {
+	if s.crowded {
+		runtime.Gosched() // those whose commands have arrived can still join
+	}
 	s.mu.Lock()
 	members := s.waiting
 	s.waiting = s.spare[:0]
@@ -131,6 +136,7 @@ func (s *singleSession) lead() {
 	// The last to be woken is the first to run.
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.crowded = len(members)+len(s.waiting) > 1
 	if s.spare, s.leading = members, len(s.waiting) > 0; s.leading {
 		s.waiting[0].wake <- true
 	}

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"net"
 	"sync"
-	"syscall"
 	"time"
 )
 
@@ -17,12 +16,8 @@ const outboxChunkBytes = 64 << 10
 // A write goes straight to the socket if it can. Only for the rest is there a
 // goroutine, which wait waits for.
 type outbox struct {
-	net.Conn
+	*direct
 	stall time.Duration
-
-	raw     syscall.RawConn // or nil
-	unsent  []byte
-	sendNow func(fd uintptr) bool
 
 	mu      sync.Mutex
 	changed sync.Cond
@@ -33,15 +28,8 @@ type outbox struct {
 }
 
 func newOutbox(socket net.Conn, stall time.Duration) *outbox {
-	o := &outbox{Conn: socket, stall: stall}
+	o := &outbox{direct: newDirect(socket), stall: stall}
 	o.changed.L = &o.mu
-	if s, ok := socket.(syscall.Conn); ok {
-		o.raw, _ = s.SyscallConn() // without it, all goes through the goroutine
-	}
-	o.sendNow = func(fd uintptr) bool {
-		o.unsent = o.unsent[writeNow(fd, o.unsent):]
-		return true
-	}
 	return o
 }
 
@@ -54,10 +42,11 @@ func (o *outbox) setLimit(n int) {
 func (o *outbox) Write(p []byte) (int, error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.unsent = p; o.bytes == 0 && o.raw != nil && o.err == nil {
-		o.err = o.raw.Write(o.sendNow)
+	taken := 0
+	if o.bytes == 0 && o.err == nil {
+		taken, o.err = o.offer(p)
 	}
-	for len(o.unsent) > 0 && o.err == nil {
+	for taken < len(p) && o.err == nil {
 		if o.bytes >= o.limit {
 			o.awaitProgress()
 			continue
@@ -65,17 +54,15 @@ func (o *outbox) Write(p []byte) (int, error) {
 		if o.bytes == 0 {
 			go o.drain()
 		}
-		n := min(len(o.unsent), outboxChunkBytes)
+		n := min(len(p)-taken, outboxChunkBytes)
 		if last := len(o.chunks) - 1; last > 0 && len(o.chunks[last])+n <= outboxChunkBytes {
-			o.chunks[last] = append(o.chunks[last], o.unsent[:n]...)
+			o.chunks[last] = append(o.chunks[last], p[taken:][:n]...)
 		} else {
-			o.chunks = append(o.chunks, bytes.Clone(o.unsent[:n]))
+			o.chunks = append(o.chunks, bytes.Clone(p[taken:][:n]))
 		}
-		o.unsent, o.bytes = o.unsent[n:], o.bytes+n
+		taken, o.bytes = taken+n, o.bytes+n
 	}
-	n := len(p) - len(o.unsent)
-	o.unsent = nil
-	return n, o.err
+	return taken, o.err
 }
 
 // awaitProgress closes the socket if the client takes nothing for too long.

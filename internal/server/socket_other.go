@@ -2,6 +2,11 @@
 
 package server
 
+import "errors"
+
 func connectionRoom() int { return 1 << 20 }
 
-func writeNow(uintptr, []byte) int { return 0 }
+const directSockets = false
+
+func receiveNow(uintptr, []byte) (int, error) { return 0, errors.ErrUnsupported }
+func sendNow(uintptr, []byte) (int, error)    { return 0, errors.ErrUnsupported }
