@@ -5,6 +5,7 @@ import (
 	"github.com/varve/varve/internal/cache"
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/offheap"
 )
 
 // A position names a data block: a page of the index and a record in it.
@@ -54,8 +55,11 @@ func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {
 	id := r.filterID + uint64(line/linesPerPage)
 	page := f.pin.Get(id, cache.Metadata)
 	if page == nil {
+		page = f.warm(r, frame.Filter, int(line/linesPerPage), &f.stored)
+	}
+	if page == nil {
 		var err error
-		if page, err = r.load(r.filterExtent(int64(line/linesPerPage)), frame.Filter, &f.stored); err != nil {
+		if page, err = r.load(r.filterExtent(int(line/linesPerPage)), frame.Filter, &f.stored); err != nil {
 			return false, err
 		}
 		f.pin.Put(id, cache.Metadata, page)
@@ -72,17 +76,54 @@ func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
 		return cached, nil
 	}
 	f.indexOf = nil
+	if cached := f.warm(r, frame.Index, page, &f.indexBuf); cached != nil {
+		return cached, nil
+	}
 	x := r.root.extent(page)
 	var err error
 	if f.index, err = r.load(x, frame.Index, &f.indexBuf); err != nil {
 		return nil, err
 	}
-	if !f.index.valid() || f.index.count() == 0 || f.index.count() > maxPageRecords {
+	if !f.index.validPage() {
 		return nil, r.Corrupt(x.Start, "malformed index")
 	}
 	f.indexOf, f.indexPage = r, page
 	f.pin.Put(id, cache.Metadata, f.index)
 	return f.index, nil
+}
+
+// warmPages is how many pages of a filter or an index are read at once while the
+// cache is roomy. A disk takes little longer over them than over one.
+const warmPages = 16
+
+// warm caches a page and its neighbours, and returns it or nil. It passes over what
+// it cannot read: that is an error only for a read that needs it.
+func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte {
+	if !f.pin.Roomy() {
+		return nil
+	}
+	id, pages, extent := r.indexID, r.root.count(), r.root.extent
+	if role == frame.Filter {
+		id, pages, extent = r.filterID, r.filterPages(), r.filterExtent
+	}
+	first := page - page%warmPages
+	end := min(first+warmPages, pages)
+	all := frame.Extent{Start: extent(first).Start, End: extent(end - 1).End}
+	if all.End-all.Start > warmPages*(frame.HeaderBytes+pageBytes) { // long keys make pages that are not cached
+		return nil
+	}
+	stored, err := r.Read(all, buf)
+	for i := first; i < end && err == nil; i++ {
+		x := extent(i)
+		if x.Start < all.Start || x.End > all.End || x.End-x.Start < frame.HeaderBytes {
+			break
+		}
+		data, damage := r.Unframe(stored[x.Start-all.Start:x.End-all.Start], x.Start, role, nil)
+		if damage == nil && (role == frame.Filter || index(data).validPage()) {
+			f.pin.Put(id+uint64(i), cache.Metadata, data)
+		}
+	}
+	return f.pin.Get(id+uint64(page), cache.Metadata)
 }
 
 // fetchBlock sets b to the data block at pos, which lies at x. Unless private,
@@ -111,6 +152,9 @@ func (f *fetcher) cachedBlock(r *Reader, id uint64, private bool, b *block) bool
 	page := f.pin.Get(id, cache.Data)
 	if page == nil {
 		return false
+	}
+	for i := 64; i < 320; i += 64 { // the keys, which would otherwise be missed one line after another
+		offheap.Prefetch(&page[i])
 	}
 	size := b.parse(page, r.seqShift)
 	if size <= pageBytes && !private {

@@ -62,6 +62,8 @@ func (x index) extent(i int) frame.Extent {
 	return frame.Extent{Start: base + int64(start), End: base + int64(end)}
 }
 
+func (x index) validPage() bool { return x.valid() && x.count() > 0 && x.count() <= maxPageRecords }
+
 // valid reports whether the other methods are safe to call.
 func (x index) valid() bool {
 	if len(x) < indexHeaderBytes ||

@@ -59,7 +59,7 @@ func Open(t Table) (*Reader, error) {
 	}
 	r.props.MinSeq, r.props.MaxSeq = r.props.MinSeq+r.seqShift, r.props.MaxSeq+r.seqShift
 	if t.Cache != nil {
-		filterPages, indexPages := uint64(r.filterLines/linesPerPage+1), uint64(r.root.count())
+		filterPages, indexPages := uint64(r.filterPages()), uint64(r.root.count())
 		r.spanID = t.Cache.pages().Reserve(spanPages + filterPages + indexPages*(1+maxPageRecords*uint64(r.blockPages)))
 		r.filterID = r.spanID + spanPages
 		r.indexID = r.filterID + filterPages
@@ -113,7 +113,10 @@ func (r *Reader) HeapBytes() int64 {
 
 const linesPerPage = pageBytes / bloom.LineBytes
 
-func (r *Reader) filterExtent(page int64) frame.Extent {
+func (r *Reader) filterPages() int { return int(r.filterLines-1)/linesPerPage + 1 }
+
+func (r *Reader) filterExtent(number int) frame.Extent {
+	page := int64(number)
 	start := r.filterStart + page*(frame.HeaderBytes+pageBytes)
 	return frame.Extent{Start: start, End: start + frame.HeaderBytes + min(r.filterLines-page*linesPerPage, linesPerPage)*bloom.LineBytes}
 }

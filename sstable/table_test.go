@@ -163,6 +163,21 @@ func TestFilterCacheAndReadingAheadSpareTheDisk(t *testing.T) {
 	}
 }
 
+func TestColdTableReadsItsFilterAndIndexInFewPieces(t *testing.T) {
+	m := numbered(20_000, 100)
+	table, d := onDisk(write(t, S2, m), newCache(t))
+	r, err := Open(table)
+	require.NoError(t, err)
+	d.reads = 0
+	const gets = 50
+	for i := range gets {
+		e := m[i*len(m)/gets]
+		got, err := get(new(Lookup), r, e.Key, kv.MaxSeq)
+		requireEntry(t, &e, got, err)
+	}
+	require.LessOrEqual(t, d.reads, int64(gets+2))
+}
+
 func TestLookupRefusesATableOfAnotherCache(t *testing.T) {
 	r := open(t, write(t, S2, numbered(1, 1)), newCache(t))
 	var l Lookup

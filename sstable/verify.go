@@ -20,7 +20,7 @@ func (r *Reader) Verify(ctx context.Context, report func(error)) error {
 	_, err := format.ReadStamp(r.Source, 0, r.ID)
 	v.note(err)
 	v.checkFilter()
-	indexEnd := r.filterExtent((r.filterLines - 1) / linesPerPage).End
+	indexEnd := r.filterExtent(r.filterPages() - 1).End
 	for page := 0; page < r.root.count() && v.err == nil; page++ {
 		x := r.root.extent(page)
 		v.expect(x.Start == indexEnd, x.Start, "the index has a hole")
@@ -66,7 +66,7 @@ func (v *verifier) expect(ok bool, offset int64, otherwise string) bool {
 }
 
 func (v *verifier) checkFilter() {
-	for page := int64(0); page*linesPerPage < v.filterLines && v.err == nil; page++ {
+	for page := 0; page < v.filterPages() && v.err == nil; page++ {
 		x := v.filterExtent(page)
 		lines, err := v.load(x, frame.Filter, &v.stored)
 		if !v.note(err) {

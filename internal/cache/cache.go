@@ -142,13 +142,16 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 	return nil
 }
 
-// Admit reports whether the cache has never been full, or id also missed a short
+// Roomy reports whether the cache has never been full.
+func (p Pin) Roomy() bool { return p.cache != nil && !p.cache.filled.Load() }
+
+// Admit reports whether the cache is roomy, or id also missed a short
 // while ago. Evicting for every miss is slower than no cache when reads are spread evenly.
 func (p Pin) Admit(id uint64) bool {
 	if p.cache == nil {
 		return false
 	}
-	if !p.cache.filled.Load() {
+	if p.Roomy() {
 		return true
 	}
 	hash := (id + 1) * 0x9e3779b97f4a7c15
