@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/manifest"
@@ -21,6 +23,7 @@ type space struct {
 
 	sync.Mutex
 	reclaimed prospect // after the last reclaim
+	warned    time.Time
 }
 
 // A prospect changes whenever a reclaim might free more than the last.
@@ -65,13 +68,17 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 		s.allowance.Store(min(spare/2, maxAllowance))
 		return nil
 	}
-	err := fmt.Errorf("varve: %s has %d bytes free, and %d are kept so that keys can still be deleted; delete keys or free some space: %w",
-		db.catalog.Path, d.free, 2*d.reserve, syscall.ENOSPC)
+	err := fmt.Errorf("varve: %s has %d bytes free and this write needs %d, with what is kept so that keys can still be deleted; "+
+		"free some space or delete keys, and try again: %w", db.catalog.Path, d.free, d.free-d.spare(size, full), syscall.ENOSPC)
 	if d.spare(0, full) < 0 || size < d.reserve/8 { // otherwise the write is to blame
 		s.full.Store(&err)
 	}
 	if !puts {
 		return nil
+	}
+	if time.Since(s.warned) > time.Minute {
+		s.warned = time.Now()
+		db.cfg.log(slog.LevelWarn, "puts are refused for want of disk space", slog.String("dir", db.catalog.Path), slog.Int64("free", d.free))
 	}
 	return err
 }

@@ -63,7 +63,7 @@ func (s *session) clusterCommand() *cobra.Command {
 	})
 	o.addFlags(group.PersistentFlags())
 	add := func(use, short, example string, n int, run adminFunc) *cobra.Command {
-		cmd := &cobra.Command{Use: use, Short: short, Example: "  varve cluster " + example}
+		cmd := &cobra.Command{Use: use, Short: short, Example: "  varve cluster " + example, PreRunE: refuseEmptyFlags}
 		group.AddCommand(command(cmd, n, func(ctx context.Context, args []string) error {
 			security, err := o.resolve()
 			if err == nil && len(o.peers) == 0 {

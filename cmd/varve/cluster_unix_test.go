@@ -110,8 +110,9 @@ func TestPeersOnLoopbackNeedThePassword(t *testing.T) {
 func TestErrorsTellNotDoneFromUnknown(t *testing.T) {
 	c := startCluster(t, "a", "b", "c")
 	leader, followers := c.settle()
-	client, reader := c.process(leader).dial(), c.process(leader).dial()
+	client, reader, watcher := c.process(leader).dial(), c.process(leader).dial(), c.process(leader).dial()
 	require.Equal(t, "+OK", client.Do(t, "SET n 0"))
+	require.Equal(t, "+OK; +OK", watcher.Do(t, "READONLY; WATCH n"))
 	c.isolate(leader, false, true) // so its entries arrive, and it does not hear of that
 	assert.Regexp(t, "^-UNKNOWN|^-CLUSTERDOWN", client.Do(t, "INCR n"))
 	require.NoError(t, reader.Send([]string{"GET", "n"}))
@@ -119,7 +120,9 @@ func TestErrorsTellNotDoneFromUnknown(t *testing.T) {
 	reply, err := reader.Receive()
 	require.NoError(t, err)
 	assert.Contains(t, reply.Text, "CLUSTERDOWN")
+	assert.Contains(t, client.Do(t, "MULTI; GET n; READONLY; EXEC"), "CLUSTERDOWN", "READONLY does not reach back")
 	assert.Equal(t, "+OK; $0", reader.Do(t, "READONLY; GET n"))
+	assert.Contains(t, watcher.Do(t, "GET n"), "CLUSTERDOWN", "a stale read under a watch could lose an update")
 	c.isolate(leader, false, false)
 	assert.Regexp(t, `^\$[01]$`, c.do(followers[0], "GET n"))
 }

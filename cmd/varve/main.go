@@ -10,10 +10,12 @@ import (
 	"os/signal"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/lsm"
@@ -67,6 +69,12 @@ func (s *session) newRoot() *cobra.Command {
 	root.SetOut(s.stdout)
 	root.SetErr(s.stderr)
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
+			if number, ok := errors.AsType[*strconv.NumError](err); ok {
+				return fmt.Errorf("--%s cannot be %q (%w); see %q", bad.GetFlag().Name, bad.GetValue(), number.Err, cmd.CommandPath()+" --help")
+			}
+			return err
+		}
 		return fmt.Errorf("%w; see %q, or put -- before arguments that start with a dash", err, cmd.CommandPath()+" --help")
 	})
 	root.AddCommand(

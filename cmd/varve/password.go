@@ -20,6 +20,8 @@ func readPassword(file string) (string, error) {
 		}
 		if password = strings.TrimRight(text, "\r\n"); password == "" || strings.ContainsAny(password, "\r\n") {
 			return "", fmt.Errorf("--password-file: %s must hold the password, on one line", file)
+		} else if strings.TrimSpace(password) != password {
+			return "", fmt.Errorf("--password-file: the password in %s starts or ends with a space; remove it", file)
 		}
 	}
 	if len(password) > maxBytes {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net"
 	"net/http"
 	"os"
@@ -17,6 +18,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"golang.org/x/net/netutil"
 
 	"github.com/varve/varve/internal/cluster"
@@ -29,7 +31,7 @@ import (
 
 type serveOptions struct {
 	host, sync         string
-	port               uint16
+	port               int
 	memory             human.Size
 	noPassword         bool
 	tlsCert, tlsKey    string
@@ -56,7 +58,7 @@ func (s *session) serveCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringVar(&o.host, "host", "127.0.0.1", "the `ADDRESS` to listen on")
-	f.Uint16Var(&o.port, "port", 6379, "the `PORT` to listen on; 0 takes a free one")
+	f.IntVar(&o.port, "port", 6379, "the `PORT` to listen on; 0 takes a free one")
 	f.StringVar(&o.sync, "sync", "always", "when writes reach the disk: always, periodic (within a second) or never")
 	f.Var(&o.memory, "memory", "the store's memory budget")
 	f.BoolVar(&o.noPassword, "allow-no-password", false, "let anyone who can reach --host read, change and delete everything")
@@ -69,12 +71,24 @@ func (s *session) serveCommand() *cobra.Command {
 	f.StringVar(&o.peerListen, "peer-listen", "", "listen for peers on `ADDR`, if not on the node's address in --peers")
 	f.StringVar(&o.seed, "seed", "", "start a new cluster from a copy of the single store in `DIR`")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	cmd.PreRunE = refuseEmptyFlags
 	return command(cmd, 0, func(ctx context.Context, _ []string) error {
 		if s.dir == "" {
 			return errNoStore
 		}
 		return s.serve(ctx, &o)
 	})
+}
+
+// refuseEmptyFlags keeps a variable that a script forgot to set from turning off a
+// password, TLS or a cluster.
+func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
+	cmd.Flags().Visit(func(f *pflag.Flag) {
+		if f.Value.String() == "" {
+			err = fmt.Errorf("--%s is empty; give it a value, or leave it out", f.Name)
+		}
+	})
+	return err
 }
 
 // serve checks all that it can before it touches the store.
@@ -97,11 +111,11 @@ func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
 		return err
 	}
 	defer func() { _ = clients.Close() }() // Serve has done it, if it ran
-	ready := []any{"addr", clients.Addr().String(), "db", s.dir, "version", cfg.Version}
+	ready := []any{"addr", clients.Addr().String(), "db", s.dir, "version", cfg.Version, "password", cfg.Password != "", "tls", cfg.TLS != nil}
 	var monitor net.Listener
 	if o.metrics != "" {
 		if monitor, err = net.Listen("tcp", o.metrics); err != nil {
-			return fmt.Errorf("--metrics: %w", err)
+			return fmt.Errorf("--metrics takes a free address, such as 127.0.0.1:9121: %w", err)
 		}
 		defer func() { _ = monitor.Close() }() // likewise
 		ready = append(ready, "metrics", monitor.Addr().String())
@@ -171,6 +185,9 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 	if o.node != "" && o.sync != "always" {
 		return cfg, errors.New("a cluster acknowledges a write once a majority has it on disk, so leave --sync out")
 	}
+	if o.port < 0 || o.port > math.MaxUint16 {
+		return cfg, fmt.Errorf("--port is %d; use 0 to %d", o.port, math.MaxUint16)
+	}
 	if o.memory < 4<<20 {
 		return cfg, fmt.Errorf("--memory is %v; use 4MiB or more", o.memory)
 	}
@@ -190,7 +207,7 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 }
 
 func (o *serveOptions) listen(hasPassword bool) (net.Listener, error) {
-	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(int(o.port))))
+	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(o.port)))
 	if err != nil {
 		return nil, fmt.Errorf("--host takes a name or an address, with no port: %w", err)
 	}

@@ -63,6 +63,7 @@ func (m *machine) openData(dir string, mustExist bool) (d *data, applied uint64,
 	}
 	d.now.Store(now)
 	d.store = server.NewStore(d.db, []byte(ClientPrefix), d.now.Load)
+	d.store.GrownBytes = MaxCommandBytes // a larger one would hold up the log for longer than an election
 	return d, applied, nil
 }
 

@@ -81,6 +81,11 @@ func TestTimeComesFromTheEntriesAndNeverRunsBack(t *testing.T) {
 	assert.Equal(t, "$-1", n.apply(5, 5100, "GET a"))
 }
 
+func TestValueGrowsNoLargerThanACommand(t *testing.T) {
+	n := offline(t, simfs.New())
+	assert.Contains(t, n.apply(2, 1, fmt.Sprint("SETRANGE k ", MaxCommandBytes, " x")), "exceeds maximum allowed size")
+}
+
 func TestWatchOfAnotherTermAborts(t *testing.T) {
 	n := offline(t, simfs.New())
 	o := n.machine.Apply(&raft.Log{Index: 1, Term: 3, Data: encodeEntry(1, 2, [][]byte{encoded("INCR n"), encoded("INCR n")})}).(*outcome)

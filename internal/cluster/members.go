@@ -134,7 +134,10 @@ func (n *Node) handOver(r *raft.Raft, heirs []raft.Server, beyond uint64, limit 
 	if heir.ID == "" {
 		return errNoHeir
 	}
-	return n.await(r.LeadershipTransferToServer(heir.ID, heir.Address), limit)
+	if err := n.await(r.LeadershipTransferToServer(heir.ID, heir.Address), limit); err != nil {
+		return fmt.Errorf("%s has not taken over (%w); see varve cluster status, and try again", peerAt(heir.Address).Name, err)
+	}
+	return nil
 }
 
 // tendMembers does what needs no operator.

@@ -248,12 +248,12 @@ func (n *Node) reign() reign {
 
 // Status is for INFO, the metrics and the health check.
 func (n *Node) Status() server.Status {
-	data, status := n.machine.data.Load().db.Stats(), n.clusterStatus()
-	problem := cmp.Or(n.machine.problem(), data.Degraded, n.log.DB.Stats().Degraded)
-	if problem == nil && status.Leader == "" {
-		problem = errors.New("this node knows of no leader")
+	s := n.machine.data.Load().store.Status()
+	s.Problem, s.Cluster = cmp.Or(n.machine.problem(), s.Problem, n.log.DB.Stats().Degraded), new(n.clusterStatus())
+	if s.Problem == nil && s.Cluster.Leader == "" {
+		s.Problem = errors.New("this node knows of no leader")
 	}
-	return server.Status{Store: data, Problem: problem, Cluster: &status}
+	return s
 }
 
 func (n *Node) clusterStatus() server.ClusterStatus {

@@ -15,7 +15,7 @@ import (
 // The two ways in which a request can fail for want of a majority. Many clients
 // send again after CLUSTERDOWN, which is safe, and none after UNKNOWN.
 const (
-	errNotDone = server.Refusal("CLUSTERDOWN not done: this node cannot reach a leader with a majority; it is safe to try again")
+	errNotDone = server.Refusal("CLUSTERDOWN not done: no leader with a majority took it in time; it is safe to try again")
 	errUnknown = server.Refusal("UNKNOWN the write may or may not have been done: the leader, or its majority, was lost on the way")
 )
 

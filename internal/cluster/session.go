@@ -31,7 +31,8 @@ type session struct {
 func (n *Node) Connect() server.Session { return &session{node: n} }
 
 func (s *session) Run(r *server.Request, guarded bool) error {
-	if m := s.node.machine; r.Stale && !guarded && !r.Writes() && m.applied.Load() > 0 {
+	// A watch cannot see a write before it, so what is read under it must have them all.
+	if m := s.node.machine; r.Stale && !s.watching && !r.Writes() && m.applied.Load() > 0 {
 		m.data.Load().store.Read(r, s.node.cfg.Clock().UnixMilli(), false)
 		return nil
 	}

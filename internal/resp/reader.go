@@ -15,6 +15,7 @@ type Limits struct {
 	ArgBytes     int
 	CommandBytes int
 	InlineBytes  int
+	Guest        bool // errors say that the limits are for want of a password
 }
 
 // A ProtocolError means that the rest of the stream cannot be understood.
@@ -101,7 +102,7 @@ func (r *Reader) parseArray(b []byte) (whole bool, err error) {
 	if r.parsed == 0 {
 		count, size, ok := parseLength(b)
 		if !ok || count > int64(r.Limits.Args) {
-			return false, ProtocolError("invalid multibulk length")
+			return false, r.errLength("multibulk", ok)
 		}
 		if r.parsed, r.missing = size, int(max(count, 0)); size == 0 {
 			return false, nil
@@ -129,9 +130,9 @@ func (r *Reader) parseBulk(b []byte) (whole bool, err error) {
 	length, size, ok := parseLength(rest)
 	switch {
 	case !ok || length < 0 || length > int64(r.Limits.ArgBytes):
-		return false, ProtocolError("invalid bulk length")
+		return false, r.errLength("bulk", ok && length > 0)
 	case int64(r.parsed)+length > int64(r.Limits.CommandBytes):
-		return false, ProtocolError("too big command")
+		return false, ProtocolError(fmt.Sprintf("too big command; the limit is %d bytes", r.Limits.CommandBytes))
 	case size == 0 || len(rest) < size+int(length)+2:
 		return false, nil
 	}
@@ -144,6 +145,13 @@ func (r *Reader) parseBulk(b []byte) (whole bool, err error) {
 	}
 	r.spans, r.parsed = append(r.spans, span{int32(start), int32(end)}), end+2
 	return true, nil
+}
+
+func (r *Reader) errLength(of string, overLimit bool) error {
+	if overLimit && r.Limits.Guest {
+		return ProtocolError("unauthenticated " + of + " length")
+	}
+	return ProtocolError("invalid " + of + " length")
 }
 
 // parseLength reads a type's letter, a number and CRLF. The size is zero if they

@@ -32,9 +32,10 @@ type Session interface {
 
 // A Status is the state of a Backend.
 type Status struct {
-	Store   lsm.Stats
-	Problem error          // why it cannot serve in full, or nil
-	Cluster *ClusterStatus // nil for a single store
+	Store         lsm.Stats
+	FailedCommits int64
+	Problem       error          // why it cannot serve in full, or nil
+	Cluster       *ClusterStatus // nil for a single store
 }
 
 // A ClusterStatus is a member's view of its cluster.
@@ -75,10 +76,7 @@ func (s *single) Backup(ctx context.Context, dir string) error {
 	return s.store.db.Checkpoint(ctx, dir)
 }
 
-func (s *single) Status() Status {
-	stats := s.store.db.Stats()
-	return Status{Store: stats, Problem: stats.Degraded}
-}
+func (s *single) Status() Status { return s.store.Status() }
 
 func (s *single) EstimateKeys() (int64, error) {
 	e, err := s.store.db.Estimate(lsm.Range{})

@@ -220,16 +220,16 @@ func replyOf(reply []byte) step { return step{kind: replyStep, args: [][]byte{by
 // settle has the waiting steps answered.
 func (c *conn) settle() {
 	if len(c.steps) > 0 {
-		c.run(c.steps, false)
+		c.run(c.steps, false, c.stale)
 		clear(c.steps)
 		c.steps = c.steps[:0]
 	}
 }
 
-func (c *conn) run(steps []step, guarded bool) {
+func (c *conn) run(steps []step, guarded, stale bool) {
 	start, r := time.Now(), &c.pending
 	for len(steps) > 0 && !c.broken {
-		*r = Request{steps: steps, Stale: c.stale, life: c.srv.ctx, out: r.out}
+		*r = Request{steps: steps, Stale: stale, life: c.srv.ctx, out: r.out}
 		if err := c.session.Run(r, guarded); err != nil {
 			r.Fail(err)
 		}

@@ -130,6 +130,8 @@ func TestFullDiskIsAnErrorReplyAndPasses(t *testing.T) {
 		code, _ := f.monitor("/healthz")
 		return code == http.StatusServiceUnavailable
 	}, time.Minute, time.Millisecond)
+	_, metrics := f.monitor("/metrics")
+	assert.Regexp(t, `varve_failed_commits_total [1-9]`, metrics)
 
 	f.disk.SetCapacity(1 << 30)
 	require.Eventually(t, func() bool { return c.Do(t, "SET kept 2") == "+OK" }, time.Minute, 10*time.Millisecond)

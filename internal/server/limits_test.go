@@ -48,6 +48,12 @@ func TestGuestsHaveSmallLimits(t *testing.T) {
 	assert.Equal(t, "+PONG", member.Do(t, "PING"))
 }
 
+func TestGuestIsToldThatALimitIsForWantOfThePassword(t *testing.T) {
+	f := start(t, withPassword)
+	assert.Contains(t, send(t, f.dial(), "*11\r\n").Rest(t), "unauthenticated multibulk length")
+	assert.Contains(t, send(t, f.dial(), "*1\r\n$20000\r\n").Rest(t), "unauthenticated bulk length")
+}
+
 func TestSilentGuestIsDropped(t *testing.T) {
 	assert.Empty(t, start(t, withPassword, func(cfg *Config) { cfg.Limits.GuestTime = time.Millisecond }).dial().Rest(t))
 }

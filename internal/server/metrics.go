@@ -67,6 +67,7 @@ func (s *Server) collect(out chan<- prometheus.Metric) {
 	count("connections_rejected", "Connections refused for being too many.", m.rejected.Load())
 	count("connections_foreign", "Connections dropped for speaking HTTP or TLS.", m.foreign.Load())
 	count("wrong_passwords", "Failed attempts to authenticate.", m.wrongPasswords.Load())
+	count("failed_commits", "Groups of writes that the store did not take, as on a full disk.", status.FailedCommits)
 	gauge("healthy", "1 if /healthz says ok.", oneIf(status.Problem == nil))
 
 	st := &status.Store

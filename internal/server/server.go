@@ -61,7 +61,10 @@ func DefaultLimits() Limits {
 			resp.Limits{Args: 1 << 20, ArgBytes: kv.MaxValueBytes, CommandBytes: 768 << 20, InlineBytes: 64 << 10},
 			min(10_000, connectionRoom()), 256 << 20,
 		},
-		Guest:          ClientLimits{resp.Limits{Args: 10, ArgBytes: 4 << 10, CommandBytes: 8 << 10, InlineBytes: 4 << 10}, 1000, 16 << 10},
+		Guest: ClientLimits{
+			resp.Limits{Args: 10, ArgBytes: 4 << 10, CommandBytes: 8 << 10, InlineBytes: 4 << 10, Guest: true},
+			1000, 16 << 10,
+		},
 		QueuedCommands: 100_000, WatchedKeys: 100_000,
 		GuestTime: 10 * time.Second, StallTime: time.Minute, DrainTime: 10 * time.Second,
 	}

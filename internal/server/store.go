@@ -3,7 +3,9 @@ package server
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 
+	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm"
 )
 
@@ -19,10 +21,14 @@ const (
 // A Store runs requests on the keys of a DB that have a prefix. Nothing else may
 // write those keys meanwhile.
 type Store struct {
+	// GrownBytes is how long APPEND and SETRANGE may make a value.
+	GrownBytes int
+
 	db      *lsm.DB
 	prefix  []byte
 	clock   func() int64
 	cursors cursors
+	failed  atomic.Int64 // commits
 
 	// mu is held from a group's first read to its commit. So groups never conflict,
 	// and a write is either visible before a Watch begins or is seen by it.
@@ -33,7 +39,13 @@ type Store struct {
 // NewStore returns a Store of the keys under prefix. The clock is db's, in Unix
 // milliseconds.
 func NewStore(db *lsm.DB, prefix []byte, clock func() int64) *Store {
-	return &Store{db: db, prefix: prefix, clock: clock, watched: map[string]map[*Watch]struct{}{}}
+	return &Store{GrownBytes: kv.MaxValueBytes, db: db, prefix: prefix, clock: clock, watched: map[string]map[*Watch]struct{}{}}
+}
+
+// Status returns the state of the store.
+func (s *Store) Status() Status {
+	stats := s.db.Stats()
+	return Status{Store: stats, Problem: stats.Degraded, FailedCommits: s.failed.Load()}
 }
 
 var calls = sync.Pool{New: func() any { return &call{view: new(view)} }}
@@ -173,12 +185,13 @@ func (s *Store) try(a *attempt) (again bool, err error) {
 	// The group happens at the moment when it began. A key that has expired since
 	// is no reason to run it again, which might never end.
 	txn.ForgetReads()
-	switch err := txn.Commit(); {
-	case err == nil:
+	if err = txn.Commit(); err == nil {
 		for w := range c.touched {
 			w.changed = true
 		}
 		return false, nil
+	}
+	switch s.failed.Add(1); {
 	case a.Replicated != nil || c.puts+c.deletes == 0:
 		return false, err
 	case c.puts > 0:

@@ -183,7 +183,7 @@ func (c *call) rewrite(value []byte, found bool) {
 
 func (c *call) appendValue() error {
 	value, found := c.get(c.args[0])
-	if len(value)+len(c.args[1]) > kv.MaxValueBytes {
+	if len(value)+len(c.args[1]) > c.store.GrownBytes {
 		return errStringSize
 	}
 	value = append(value, c.args[1]...)
@@ -231,7 +231,7 @@ func (c *call) setrange() error {
 	}
 	value, found := c.get(c.args[0])
 	if patch := c.args[2]; len(patch) > 0 {
-		if offset > int64(kv.MaxValueBytes-len(patch)) {
+		if offset > int64(c.store.GrownBytes-len(patch)) {
 			return errStringSize
 		}
 		value = append(value, make([]byte, max(int(offset)+len(patch)-len(value), 0))...)

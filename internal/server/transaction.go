@@ -100,9 +100,10 @@ func (c *conn) exec([][]byte) error {
 	}
 	c.settle()
 	before := c.settings
+	stale := c.stale && !slices.ContainsFunc(steps[1:], func(s step) bool { return s.cmd.name == "readwrite" })
 	err := c.serveQueued(steps[1:])
 	if c.out.Bytes = nil; err == nil {
-		c.run(steps, len(t.watched) > 0)
+		c.run(steps, len(t.watched) > 0, stale)
 	}
 	if err != nil || c.pending.undone {
 		c.adopt(before)
