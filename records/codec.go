@@ -8,6 +8,7 @@ import (
 	"math"
 	"reflect"
 	"slices"
+	"strings"
 
 	"github.com/fxamacker/cbor/v2"
 )
@@ -68,7 +69,7 @@ func checkStorable(t reflect.Type, path string, seen map[reflect.Type]bool) erro
 	case reflect.Pointer, reflect.Slice, reflect.Array:
 		return checkStorable(t.Elem(), path, seen)
 	case reflect.Struct:
-		return checkFields(t, path, seen)
+		return cmp.Or(checkNames(t, path, map[string]string{}, nil), checkFields(t, path, seen))
 	}
 	return nil
 }
@@ -91,6 +92,33 @@ func checkFields(t reflect.Type, path string, seen map[reflect.Type]bool) error 
 	}
 	if opaque {
 		return fmt.Errorf("varve: nothing of %s would be stored, since %v exports no field; give that MarshalText and UnmarshalText, or tag the field `cbor:\"-\"`", path, t)
+	}
+	return nil
+}
+
+// checkNames finds two fields with one stored name, of which CBOR would keep one or
+// neither. The fields of an embedded struct count as those of the outer ones.
+func checkNames(t reflect.Type, path string, owners map[string]string, outer []reflect.Type) error {
+	outer = append(outer, t)
+	for f := range t.Fields() {
+		tag := cmp.Or(f.Tag.Get("cbor"), f.Tag.Get("json"))
+		name, _, _ := strings.Cut(tag, ",")
+		inner, owner := f.Type, path+"."+f.Name
+		if inner.Kind() == reflect.Pointer {
+			inner = inner.Elem()
+		}
+		switch {
+		case tag == "-" || slices.Contains(outer, inner) && f.Anonymous:
+		case f.Anonymous && name == "" && inner.Kind() == reflect.Struct:
+			if err := checkNames(inner, owner, owners, outer); err != nil {
+				return err
+			}
+		case f.IsExported():
+			if name = cmp.Or(name, f.Name); owners[name] != "" {
+				return fmt.Errorf("varve: %s and %s would both be stored as %q; give one another name with a `cbor` tag", owners[name], owner, name)
+			}
+			owners[name] = owner
+		}
 	}
 	return nil
 }

@@ -254,6 +254,8 @@ func TestUsersBringTheirOwnCodec(t *testing.T) {
 	assert.Equal(t, []Cow{{ID: 1, Name: "Bess"}}, collect(t, cows.All()))
 	_, err := records.Open(t.Context(), db, herd)
 	assert.ErrorContains(t, err, "has the codec or a field's type changed?")
+	_, err = records.Open(t.Context(), db, records.Schema[Cow, int64]{Name: herd.Name, ID: herd.ID, Drop: []string{"breed-age"}})
+	assert.ErrorContains(t, err, "has the codec or a field's type changed?", "with no index to sample")
 }
 
 func TestRecordsDoNotShareMemory(t *testing.T) {
@@ -304,6 +306,23 @@ func TestDefaultCodecDropsNoExportedFieldUnasked(t *testing.T) {
 	assert.ErrorContains(t, err, ".Field.Hash out of the store")
 	_, err = openOf[date](t)
 	assert.ErrorContains(t, err, "exports no field")
+	type Sire struct{ Name string }
+	type Dam struct{ Name string }
+	_, err = openOf[struct {
+		Sire
+		*Dam
+	}](t)
+	assert.ErrorContains(t, err, `.Field.Dam.Name would both be stored as "Name"`)
+	_, err = openOf[struct {
+		A int `cbor:"B,omitempty"`
+		B int
+	}](t)
+	assert.ErrorContains(t, err, "would both be stored")
+	type calf struct {
+		Sire `cbor:"Sire"`
+		Dam
+	}
+	assert.Equal(t, calf{Sire{"a"}, Dam{"b"}}, roundTrip(t, calf{Sire{"a"}, Dam{"b"}}))
 	assert.Equal(t, node{Hash: "a", Next: &node{Hash: "b"}}, roundTrip(t, node{Hash: "a", Next: &node{Hash: "b"}}))
 	assert.Equal(t, "1/3", roundTrip(t, big.NewRat(1, 3)).String())
 	old := time.Date(1880, 1, 2, 3, 4, 5, 6, time.FixedZone("Amsterdam", 19*60+32))

@@ -2,6 +2,7 @@ package records
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -122,6 +123,9 @@ func (o *opened[T, ID]) edit(change func(*lsm.Txn, *layout) error) error {
 
 // plan gives l exactly o's indexes. Those that are new to it are yet to be built.
 func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
+	if err := o.checkCodec(txn); err != nil {
+		return err
+	}
 	for i := len(l.Indexes) - 1; i >= 0; i-- {
 		stored := l.Indexes[i]
 		x, listed := o.indexNamed(stored.Name)
@@ -151,6 +155,16 @@ func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
 		}
 	}
 	return nil
+}
+
+// checkCodec reads one record, so that a changed codec is refused before it has
+// written any.
+func (o *opened[T, ID]) checkCodec(txn *lsm.Txn) (err error) {
+	it := txn.Iter(lsm.Prefix(o.keys.records()))
+	if it.First() {
+		_, err = o.decode(it.Key(), it.Value())
+	}
+	return cmp.Or(it.Close(), err)
 }
 
 func clearRange(txn *lsm.Txn, r lsm.Range) error {

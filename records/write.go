@@ -61,7 +61,7 @@ func (o *opened[T, ID]) encode(b *buffer, record T) (r row, err error) {
 	if err != nil {
 		return r, fmt.Errorf("varve: the codec cannot read back what it wrote: %w", err)
 	}
-	const advice = "is the field unexported, or left out by a tag?"
+	const advice = "is the field unexported or left out by a tag, or does the function use a time's zone?"
 	if !bytes.Equal(o.recordKey(o.id(stored)), r.key) {
 		return r, fmt.Errorf("%w: the id does not survive the codec; %s", ErrSchema, advice)
 	}
