@@ -68,15 +68,7 @@ func (s *session) newRoot() *cobra.Command {
 	root := &cobra.Command{Use: "varve", SilenceErrors: true, SilenceUsage: true}
 	root.SetOut(s.stdout)
 	root.SetErr(s.stderr)
-	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
-		if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-			if number, ok := errors.AsType[*strconv.NumError](err); ok {
-				return fmt.Errorf("--%s cannot be %q (%w); see %q", bad.GetFlag().Name, bad.GetValue(), number.Err, cmd.CommandPath()+" --help")
-			}
-			return err
-		}
-		return fmt.Errorf("%w; see %q, or put -- before arguments that start with a dash", err, cmd.CommandPath()+" --help")
-	})
+	root.SetFlagErrorFunc(explainFlag)
 	root.AddCommand(
 		s.putCommand(), s.getCommand(), s.deleteCommand(), s.scanCommand(), s.importCommand(), s.exportCommand(),
 		s.statsCommand(), s.verifyCommand(), s.repairCommand(), s.compactCommand(), s.backupCommand(), s.dumpCommand(),
@@ -92,11 +84,25 @@ func (s *session) newRoot() *cobra.Command {
 	return root
 }
 
+func explainFlag(cmd *cobra.Command, err error) error {
+	help := fmt.Sprintf("see %q", cmd.CommandPath()+" --help")
+	if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
+		if kind := bad.GetFlag().Value.Type(); kind == "duration" {
+			return fmt.Errorf("--%s cannot be %q; use a time such as 90s, 10m or 48h", bad.GetFlag().Name, bad.GetValue())
+		} else if number, ok := errors.AsType[*strconv.NumError](err); ok {
+			return fmt.Errorf("--%s cannot be %q (%w); %s", bad.GetFlag().Name, bad.GetValue(), number.Err, help)
+		}
+		return err
+	}
+	return fmt.Errorf("%w; %s, or put -- before arguments that start with a dash", err, help)
+}
+
 // command completes c. It takes n arguments, or any number if n is negative.
 func command(c *cobra.Command, n int, run func(ctx context.Context, args []string) error) *cobra.Command {
 	c.Args = func(_ *cobra.Command, args []string) error {
 		if n >= 0 && len(args) != n {
-			return fmt.Errorf("%s takes %s, not %d; usage: %s", c.Name(), human.Plural(int64(n), "argument"), len(args), c.UseLine())
+			return fmt.Errorf("%s takes %s, not %d; usage: %s\nfor example: %s",
+				c.Name(), human.Plural(int64(n), "argument"), len(args), c.UseLine(), strings.TrimSpace(strings.Split(c.Example, "\n")[0]))
 		}
 		return nil
 	}
@@ -131,6 +137,8 @@ func (s *session) execute(ctx context.Context, root *cobra.Command, args []strin
 	err := root.ExecuteContext(ctx)
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
+	} else if err != nil && strings.HasPrefix(err.Error(), "unknown command") { // cobra has no type for it
+		err = fmt.Errorf("%w\nvarve help lists the commands", err)
 	}
 	return s.report(err)
 }

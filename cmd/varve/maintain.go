@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -114,7 +115,9 @@ func (s *session) backupCommand() *cobra.Command {
 			err = cluster.Backup(ctx, db, vfs.Disk(), args[0])
 		}
 		if stop(); err == nil {
-			s.say("backed up to %s", args[0])
+			s.say("backed up to %s; varve verify checks the copy", args[0])
+		} else if errors.Is(err, fs.ErrExist) {
+			err = fmt.Errorf("%s is not empty; name a new directory for the backup", args[0])
 		}
 		return err
 	})

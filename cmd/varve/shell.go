@@ -24,7 +24,7 @@ func (s *session) shellCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "shell",
 		Short: "Run commands at a prompt, or from standard input",
-		Long: `Run commands at a prompt, or from standard input, where the first error stops them.
+		Long: `Run commands at a prompt, or from standard input, where any error but a missing key stops them.
 
 Words may be in 'single quotes', or in "double quotes" with Go's escapes, as scan prints them.
 The history is kept in the file VARVE_HISTORY, or in your cache directory; set it empty for none.`,

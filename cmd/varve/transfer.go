@@ -22,6 +22,7 @@ func (s *session) exportCommand() *cobra.Command {
 		Example: `  varve export > all.jsonl
   varve --db old export --prefix user/ | varve --db new import -`,
 	}
+	cmd.Flags().BoolVar(&sel.hex, "hex", false, "--prefix, --from and --to are in hexadecimal")
 	return command(sel.addFlags(cmd), 0, func(ctx context.Context, _ []string) error {
 		r, err := sel.keys()
 		if err != nil {
@@ -61,6 +62,7 @@ cannot make out by itself.`,
 	f.StringVar(&opts.Encoding, "encoding", "", "such as utf-8, utf-16le, windows-1251 or shift_jis")
 	f.StringVar(&delimiter, "delimiter", "", "the `CHARACTER` between cells, or tab")
 	f.Int64Var(&opts.HeaderLine, "header-line", 0, "the `LINE` that names the columns")
+	_ = cmd.RegisterFlagCompletionFunc("format", cobra.FixedCompletions([]string{"csv", "tsv", "json"}, cobra.ShellCompDirectiveNoFileComp)) // the flag is there
 	return command(cmd, 1, func(ctx context.Context, args []string) error {
 		switch {
 		case delimiter == "tab" || delimiter == `\t`:
@@ -77,6 +79,8 @@ cannot make out by itself.`,
 		report, err := s.importFile(ctx, opts)
 		if _, ok := errors.AsType[*textfile.Error](err); ok {
 			return fmt.Errorf("%s: %w\nnothing was imported", opts.Name, err)
+		} else if errors.Is(err, context.Canceled) {
+			return errors.New("interrupted; nothing was imported")
 		} else if err != nil {
 			return err
 		}

@@ -26,6 +26,8 @@ func TestDataIsQuotedUnlessItIsPlainText(t *testing.T) {
 		`"a"`:            `"\"a\""`,
 		"a\tb\n":         `"a\tb\n"`,
 		"\x1b[2J\x7f":    `"\x1b[2J\x7f"`,
+		"👩\u200d💻":       "👩\u200d💻",
+		"a\u200db":       `"a\u200db"`,
 		"é\xff":          `"é\xff"`,
 		"\u009b\u202e":   `"\u009b\u202e"`,
 	} {

@@ -30,11 +30,17 @@ func AppendData(dst, data []byte) []byte {
 	for i := 0; i < len(data); {
 		r, n := rune(data[i]), 1
 		if r < ' ' || r > '~' || r == '"' && i == 0 {
-			if r, n = utf8.DecodeRune(data[i:]); n == 1 || !unicode.IsGraphic(r) {
+			if r, n = utf8.DecodeRune(data[i:]); n == 1 || !unicode.IsGraphic(r) && !joins(r, data[:i]) {
 				return strconv.AppendQuoteToGraphic(dst, string(data))
 			}
 		}
 		i += n
 	}
 	return append(dst, data...)
+}
+
+// joins reports whether r is a joiner or a non-joiner after text that may need one,
+// as Persian and emoji do.
+func joins(r rune, before []byte) bool {
+	return (r == '\u200c' || r == '\u200d') && len(before) > 0 && before[len(before)-1] >= utf8.RuneSelf
 }

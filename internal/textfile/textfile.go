@@ -215,7 +215,7 @@ func (r *Reader) copyUTF8() error {
 	if r.take(b[:i]); r.stated {
 		return Errorf(r.line(), "byte %#x is not UTF-8", bad)
 	}
-	return Errorf(r.line(), "byte %#x is not UTF-8, though line %d is; %s", bad, r.decidedAt, adviceOnEncoding)
+	return Errorf(r.line(), "byte %#x is not UTF-8, though text before it, on line %d, is; %s", bad, r.decidedAt, adviceOnEncoding)
 }
 
 const adviceOnEncoding = "save the file as UTF-8, or name its encoding with --encoding"
@@ -259,7 +259,7 @@ func (r *Reader) decodeWindows1252() error {
 func (r *Reader) takeWindows1252(high []byte) error {
 	const longestWesternRun = 4
 	if likelyUTF8(high) {
-		return Errorf(r.line(), "%q is UTF-8, though line %d is not; %s", high[:min(len(high), 24)], r.decidedAt, adviceOnEncoding)
+		return Errorf(r.line(), "%q is UTF-8, though text on line %d is not; %s", high[:min(len(high), 24)], r.decidedAt, adviceOnEncoding)
 	}
 	letters := 0
 	for _, c := range high {

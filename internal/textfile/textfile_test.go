@@ -56,9 +56,9 @@ func TestNamedEncodingIsObeyed(t *testing.T) {
 func TestDoubtfulTextIsAnErrorWithItsLine(t *testing.T) {
 	far := strings.Repeat("x", 2*windowBytes)
 	for _, c := range []struct{ file, encoding, want string }{
-		{"a\né\r\n\xe9", "", "line 3: byte 0xe9 is not UTF-8, though line 2 is"},
+		{"a\né\r\n\xe9", "", "line 3: byte 0xe9 is not UTF-8, though text before it, on line 2, is"},
 		{"é\r" + far + "\r\xe9", "", "line 3: byte 0xe9"},
-		{"\xe9\n" + far + "\né", "", `line 3: "é" is UTF-8, though line 1 is not`},
+		{"\xe9\n" + far + "\né", "", `line 3: "é" is UTF-8, though text on line 1 is not`},
 		{"a\n\xcc\xee\xf1\xea\xe2\xe0", "", "line 2: the text is neither"},
 		{"a\x81", "", "neither"},
 		{"\xef\xbb\xbfa\n\xe9", "", "line 2: byte 0xe9 is not UTF-8"},

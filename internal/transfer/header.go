@@ -104,8 +104,8 @@ func chooseHeader(all []candidate, key string) (candidate, error) {
 	}
 	for _, c := range all {
 		if c.line < header.line && c.delimiter == header.delimiter && c.width >= header.width && c.width > 1 {
-			return header, textfile.Errorf(c.line, "this looks like a row, but the header that names %q is on line %d; if all above it is a title, use --header-line %[2]d",
-				key, header.line)
+			return header, textfile.Errorf(c.line, "this looks like a row or a header (%s), but %q is first named on line %d; "+
+				"correct --key or, if all above that line is a title, use --header-line %[3]d", list(c.cells), key, header.line)
 		}
 	}
 	// The header may be a title after all, if the row below names the key and has no figure.

@@ -72,6 +72,9 @@ func Open(file io.Reader, opts Options) (*Source, error) {
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
+	if opts.Key != "" && len(head) < headBytes && blank(head) {
+		return nil, textfile.Errorf(1, "the file is empty")
+	}
 	s := &Source{text: text, isExport: opts.Key == ""}
 	switch format := formatOf(opts, head); format {
 	case "json", "jsonl":

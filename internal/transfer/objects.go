@@ -86,7 +86,9 @@ func unquote(value []byte) ([]byte, error) {
 
 func (o *objectReader) readKeyed(r *row) (err error) {
 	places := findField(o.names, o.key)
-	if len(places) == 0 {
+	if len(places) == 0 && slices.ContainsFunc(o.members, func(m member) bool { return bytes.HasPrefix(m.value, []byte("[{")) }) {
+		return fmt.Errorf("no field is named %q; the fields are %s; an array of rows must be at the top of the file", o.key, list(o.names))
+	} else if len(places) == 0 {
 		return fmt.Errorf("no field is named %q; the fields are %s", o.key, list(o.names))
 	} else if len(places) > 1 {
 		return fmt.Errorf("%d fields could be %q; the fields are %s", len(places), o.key, list(o.names))

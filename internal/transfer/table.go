@@ -21,6 +21,7 @@ type tableReader struct {
 	keyName    string
 	headerLine int64
 	titled     bool
+	isCSV      bool // by the user's word, so its quotes enclose cells
 	repeats    int64
 	object     []byte
 }
@@ -31,6 +32,7 @@ func newTableReader(in *bufio.Reader, head []byte, opts Options) (*tableReader, 
 		return nil, err
 	}
 	t := &tableReader{cellScanner: cellScanner{in: in, delimiter: c.delimiter, ended: c.line - 1}, keyName: opts.Key, headerLine: c.line}
+	t.isCSV = opts.Format == "csv"
 	title := head[:c.offset]
 	if delimiterHint(title) != 0 {
 		title = title[lineBytes(title):]
@@ -90,6 +92,13 @@ func (t *tableReader) read(r *row) error {
 	if n != len(t.header) {
 		return textfile.Errorf(t.line, "the row has %s, but the header on line %d has %d", human.Plural(int64(n), "cell"), t.headerLine, len(t.header))
 	}
+	if t.reordersHeader() {
+		return textfile.Errorf(t.line, "this is the header of line %d in another order; import each part by itself", t.headerLine)
+	}
+	if t.swallowsRows() {
+		return textfile.Errorf(t.line, `this could be one row with a quoted cell, or several rows with a " in them; `+
+			"for the first, use --format csv; for the second, save the file as CSV")
+	}
 	if blank(t.cells[t.key]) {
 		return textfile.Errorf(t.line, "the key %q is empty", t.keyName)
 	}
@@ -114,6 +123,34 @@ func (t *tableReader) repeatsHeader() bool {
 		}
 		return sameName(name, cell)
 	})
+}
+
+func (t *tableReader) reordersHeader() bool {
+	if len(t.header) < 2 || !slices.ContainsFunc(t.cells, func(cell []byte) bool { return sameName(cell, t.header[t.key]) }) {
+		return false
+	}
+	sorted := func(cells [][]byte) (names []string) {
+		for _, cell := range cells[:len(t.header)] {
+			names = append(names, string(bytes.ToLower(bytes.TrimFunc(cell, isPadding))))
+		}
+		slices.Sort(names)
+		return names
+	}
+	return slices.Equal(sorted(t.header), sorted(t.cells))
+}
+
+// swallowsRows reports whether each line of a row with tabs would be a row by itself,
+// as it is to the many programs that give quotes no meaning there.
+func (t *tableReader) swallowsRows() bool {
+	if t.delimiter != '\t' || t.isCSV || len(t.header) < 2 || !bytes.Contains(t.text, []byte("\n")) {
+		return false
+	}
+	for line := range bytes.Lines(bytes.Join(t.cells, []byte("\t"))) {
+		if !blank(line) && bytes.Count(line, []byte("\t")) < len(t.header)-1 {
+			return false
+		}
+	}
+	return bytes.Contains(t.text, []byte("\t"))
 }
 
 func (t *tableReader) notes() (notes []string) {

@@ -167,6 +167,12 @@ func TestBadFileNamesTheLineAndLoadsNothing(t *testing.T) {
 		{"id", "id,a\n1,\"x\ny\"\n2\n", "line 4: the row has 1 cell, but the header on line 1 has 2"},
 		{"id", "id,a\r1,x\r2,x,y\r", "line 3: the row has 3 cells"},
 		{"id", "id,a\n1,x\n ,y\n", `line 3: the key "id" is empty`},
+		{"id", "id\ta\n1\t\"Big\n2\tBo\n3\tnail 5\"\n", "line 2: this could be one row"},
+		{"id", "id\ta\n1\t\"\n2\t\"\n", "line 2: this could be one row"},
+		{"id", "id,name,age\n1,a,3\nid,age,name\n2,4,b\n", "line 3: this is the header of line 1 in another order"},
+		{"id", " \n", "line 1: the file is empty"},
+		{"id", `{"cows":[{"id":1}]}`, "must be at the top"},
+		{"id", `{"id":1,"a":NaN}`, "line 1: this is not JSON"},
 		{"id", "id,a\n1,\"x\n2,y\n", "line 2: a quote is never closed"},
 		{"id", "id,a\n1,\"x\n2,\"y\"\n", "line 2: text follows a quoted cell"},
 		{"id", "id,a\n1,x\x00\n", "line 2: a zero byte"},
@@ -186,9 +192,9 @@ func TestBadFileNamesTheLineAndLoadsNothing(t *testing.T) {
 		{"", `{"key":"a","value":1}`, `"value" is not a string`},
 		{"", `{"key_base64":"?","value":""}`, "is not base64"},
 		{"", `{"key":"a","value":"","expires_ms":"soon"}`, "not a whole number"},
-		{"id", good + `{"id":2,"a":"x` + "\n" + good, "line 2: invalid character"},
+		{"id", good + `{"id":2,"a":"x` + "\n" + good, "line 2: this is not JSON: invalid character"},
 		{"id", good + `{"id":2` + "\n" + good, "in the object that starts on line 2"},
-		{"id", good + `{"id":2`, "line 2: unexpected end"},
+		{"id", good + `{"id":2`, "line 2: this is not JSON: unexpected end"},
 		{"id", "[\n" + good, "line 3: the array is never closed"},
 		{"id", "[\n" + good + good + "]", "line 3: found '{' where a comma"},
 		{"id", "[1]", "must be a JSON object"},
@@ -230,7 +236,7 @@ func TestCellsAgreeWithTheStandardWriter(t *testing.T) {
 		w := csv.NewWriter(&file)
 		w.Comma, w.UseCRLF = seeds.Pick(rng, ',', ';', '\t'), rng.IntN(2) == 0
 		require.NoError(t, w.WriteAll(rows))
-		got, _ := imported(t, file.String(), Options{Key: "id"})
+		got, _ := imported(t, file.String(), Options{Key: "id", Format: "csv"})
 		require.Len(t, got, len(rows)-1)
 		for _, row := range rows[1:] {
 			var object map[string]string

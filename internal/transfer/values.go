@@ -118,9 +118,9 @@ func (s *valueScanner) compact(dst *bytes.Buffer) error {
 		lines.Add(s.raw[:max(syntax.Offset-1, 0)])
 	}
 	if line := s.line + lines.Current() - 1; line != s.line {
-		return textfile.Errorf(line, "%v, in the object that starts on line %d", err, s.line)
+		return textfile.Errorf(line, "this is not JSON: %v, in the object that starts on line %d", err, s.line)
 	}
-	return textfile.Errorf(s.line, "%v", err)
+	return textfile.Errorf(s.line, "this is not JSON: %v", err)
 }
 
 // valueBytes returns the length of the value or name that starts b, which is the
