@@ -7,6 +7,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 
 	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/lsm"
 )
 
 type badgerEngine struct{ db *badger.DB }
@@ -85,15 +86,18 @@ func (e badgerEngine) Iter(start, end []byte) (workload.Iterator, error) {
 // A badgerIterator goes the way of its first move, as Badger's own must.
 type badgerIterator struct {
 	bounds
-	txn   *badger.Txn
-	it    *badger.Iterator
-	value []byte
-	err   error
+	txn *badger.Txn
+	it  *badger.Iterator
+	err error
 }
 
 func (it *badgerIterator) seek(key []byte, reverse bool) bool {
 	if it.it == nil { // fetching values ahead starts a goroutine for each, and is slower
-		it.it = it.txn.NewIterator(badger.IteratorOptions{Reverse: reverse})
+		opts := badger.IteratorOptions{Reverse: reverse}
+		if !reverse && it.end != nil && bytes.Equal(it.end, lsm.Prefix(it.start).End) {
+			opts.Prefix = it.start // so that it opens only the tables that it needs
+		}
+		it.it = it.txn.NewIterator(opts)
 	}
 	it.it.Seek(key)
 	return it.valid()
@@ -115,11 +119,12 @@ func (it *badgerIterator) Next() bool {
 	return it.valid()
 }
 
-func (it *badgerIterator) Value() []byte {
-	var err error
-	it.value, err = it.it.Item().ValueCopy(it.value)
-	it.err = errors.Join(it.err, err)
-	return it.value
+// Value copies nothing. The slice outlives the call since no value log is collected.
+func (it *badgerIterator) Value() (value []byte) {
+	if err := it.it.Item().Value(func(v []byte) error { value = v; return nil }); err != nil {
+		it.err = err
+	}
+	return value
 }
 
 func (it *badgerIterator) Close() error {

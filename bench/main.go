@@ -68,7 +68,7 @@ func newCommand() *cobra.Command {
 	f.StringSliceVar(&c.engines, "engines", nil, "engines to run (default: all for the main table, and varve and the LSM peers for the others)")
 	f.IntVar(&c.runs, "runs", 3, "runs of each engine, of which the median is shown")
 	f.StringVar(&c.out, "out", "", "also write each table, and its chart, into `DIR`")
-	f.DurationVar(&cfg.Limit, "limit", 4*time.Second, "the longest that a workload runs, unless it is a fill or a full scan")
+	f.DurationVar(&cfg.Limit, "limit", 4*time.Second, "the longest that a workload runs, unless it is a large fill or a full scan; half as long again warms it up")
 	f.Int64VarP(&cfg.Keys, "keys", "n", cfg.Keys, "keys in the store")
 	f.IntVarP(&cfg.Threads, "threads", "t", 0, "goroutines (default: 1 to write, 2 to read)")
 	f.StringVar(&cfg.KeyShape, "key-shape", cfg.KeyShape, "prefix, long, decimal or uuid")
@@ -93,14 +93,20 @@ func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error 
 			chosen = append(chosen, scenarios[i])
 		}
 	}
-	for _, s := range chosen {
+	var comparisons []*comparison
+	for _, s := range chosen { // so that a mistake does not show hours later
 		c, err := o.comparisonFor(s)
 		if err == nil && o.out != "" {
 			err = os.MkdirAll(o.out, 0o777)
 		}
-		if err == nil {
-			err = c.run(ctx, stderr)
+		if err != nil {
+			return err
 		}
+		comparisons = append(comparisons, c)
+	}
+	for i, s := range chosen {
+		c := comparisons[i]
+		err := c.run(ctx, stderr)
 		if err != nil {
 			return err
 		}
@@ -121,9 +127,12 @@ func (o *options) comparisonFor(s scenario) (*comparison, error) {
 	if s.change(&c.config); len(o.rowNames) > 0 {
 		s.rows = o.rowNames
 	}
+	if c.config.WarmUp = c.config.Limit / 2; !slices.ContainsFunc(s.rows, func(row string) bool { return strings.HasPrefix(row, "files") }) {
+		c.config.Files = ""
+	}
 	if len(c.engines) == 0 {
 		for _, e := range engines {
-			if e.peer || e.name == subject || s.name == "main" {
+			if e.peer && s.name != "load" || e.name == subject || s.name == "main" {
 				c.engines = append(c.engines, e.name)
 			}
 		}

@@ -25,15 +25,17 @@ func openPebble(dir string, o workload.EngineOptions) (workload.Engine, error) {
 		MaxOpenFiles:       16384,
 		Logger:             quietLogger{pebble.DefaultLogger},
 
-		// As in Pebble's own benchmark: writes do not stop for a deep level 0, and
-		// compactions may use every core.
-		L0CompactionThreshold:      2,
-		L0StopWritesThreshold:      1000,
-		CompactionConcurrencyRange: func() (int, int) { return 1, runtime.GOMAXPROCS(0) },
+		// As in Pebble's own benchmark: writes do not stop for a deep level 0 or a
+		// slow flush, and compactions may use every core.
+		MemTableStopWritesThreshold: 4,
+		L0CompactionThreshold:       2,
+		L0StopWritesThreshold:       1000,
+		CompactionConcurrencyRange:  func() (int, int) { return 1, runtime.GOMAXPROCS(0) },
 	}
 	for i := range opts.Levels {
 		opts.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
 	}
+	opts.Levels[len(opts.Levels)-1].FilterPolicy = pebble.NoFilterPolicy // Get does not use it
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionFastest })
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{

@@ -49,6 +49,7 @@ var costRows = []row{
 	{"written4k", "fill4k", written},
 	{"disk", "fillrandom", disk},
 	{"memory", "readrandom", memory},
+	{"fillmemory", "fillbatch", memory},
 	{"diskread", "readrandom", fetched},
 }
 

@@ -34,7 +34,7 @@ func deadBytes(f manifest.ValueFile) int64 { return max(f.Size-values.OverheadBy
 // garbage returns what merging t down would free, snapshots allowing.
 func (p Policy) garbage(t *manifest.Table) (n int64) {
 	if p.Now != 0 {
-		n = t.ExpiredBytes(p.Now)
+		n = expiredBytes(t, p.Now)
 	}
 	switch {
 	case t.MaxSeq <= p.OldestSeq:
@@ -63,7 +63,7 @@ func (p *picker) collect() *Job {
 		for _, t := range tables {
 			gain += p.garbage(t)
 		}
-		smallest, largest := span(tables)
+		smallest, largest := bounds(tables)
 		cost := float64(manifest.Run(tables).Bytes()) + p.below(level, smallest, largest).bytes
 		if yield := float64(gain) / cost; yield > bestYield {
 			best, bestLevel, bestYield = tables, level, yield
@@ -108,7 +108,7 @@ func (p *picker) evacuateDeadest(files []manifest.ValueFile) *Job {
 	for level, run := range p.v.Deeper {
 		if start := slices.IndexFunc(run, pointsIntoFirst); start >= 0 {
 			end := start + 1
-			for end < min(len(run), start+TablesPerSlice) && pointsIntoFirst(run[end]) {
+			for end < min(len(run), start+tablesPerSlice) && pointsIntoFirst(run[end]) {
 				end++
 			}
 			return &Job{Lower: run[start:end], To: level, Evacuate: victims}
@@ -147,4 +147,18 @@ func (p *picker) scatteredValues() *Job {
 
 func (p *picker) sizeable(f manifest.ValueFile) bool {
 	return f.Size >= min(p.ValueFileBytes, p.MemtableBytes)/16
+}
+
+// expiredBytes returns how much of t has expired by now, at least.
+func expiredBytes(t *manifest.Table, now int64) (n int64) {
+	for _, e := range t.Expiring {
+		if e.At <= now {
+			n += e.Bytes
+		}
+	}
+	return n
+}
+
+func hasExpired(t *manifest.Table, now int64) bool {
+	return len(t.Expiring) > 0 && t.Expiring[0].At <= now
 }

@@ -177,8 +177,18 @@ func TestCollectingComesToAnEndWithLittleGarbageLeft(t *testing.T) {
 				require.LessOrEqual(t, tr.deadShare(), tolerance[mood], "mood %d", mood)
 			}
 		}
-		r := Range{Seq: tr.seq, FirstNew: tr.v.NextNumber}
+		r := Request{Seq: tr.seq, FirstNew: tr.v.NextNumber}
 		tr.finish(func() *Job { return PickRange(tr.v, tr.policy(Busy), r) })
 		require.Less(t, tr.deadShare(), 0.05)
 	})
+}
+
+func TestBytesCountAsExpiredFromTheirTimeOn(t *testing.T) {
+	table := new(manifest.Table)
+	table.Expiring = []manifest.Expiry{{At: 10}, {At: 20, Bytes: 5}, {At: 30, Bytes: 6}}
+	for now, want := range map[int64]int64{9: 0, 10: 0, 19: 0, 20: 5, 30: 11} {
+		require.Equal(t, want, expiredBytes(table, now))
+		require.Equal(t, now >= 10, hasExpired(table, now))
+	}
+	require.False(t, hasExpired(new(manifest.Table), kv.Never))
 }

@@ -14,7 +14,7 @@ import (
 // A Merge joins runs of entries, and drops those that no reader can see.
 type Merge struct {
 	Inputs     []kv.Cursor    // made with kv.AllVersions
-	Ranges     []kv.Coverer   // the range deletes of the inputs
+	Spans      []kv.Coverer   // the range deletes of the inputs
 	Start, End []byte         // a nil End is unbounded
 	Snapshots  []uint64       // the sequence numbers of open snapshots, ascending
 	Older      []manifest.Run // what lies under the output, for tombstones to hide
@@ -33,8 +33,8 @@ type Merge struct {
 func (m *Merge) AddMemtable(mem *memtable.Table, seq uint64) {
 	cursor := new(memtable.Cursor)
 	cursor.Reset(mem, seq)
-	if m.Inputs = append(m.Inputs, cursor); mem.Ranges() != nil {
-		m.Ranges = append(m.Ranges, rangesAt{mem.Ranges(), seq})
+	if m.Inputs = append(m.Inputs, cursor); mem.Spans() != nil {
+		m.Spans = append(m.Spans, rangesAt{mem.Spans(), seq})
 	}
 }
 

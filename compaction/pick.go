@@ -11,9 +11,9 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// Level0Runs is the number of runs in level 0 at which it is compacted. Each
-// pass rewrites the level below, so a busy store lets several pile up.
-const Level0Runs = 8
+// Each pass over level 0 rewrites the level below, so a busy store lets several runs
+// pile up.
+const level0Runs = 8
 
 const (
 	bottom = manifest.Levels - 1
@@ -48,6 +48,9 @@ type Policy struct {
 	Now       int64 // as for Merge
 }
 
+// Level0Runs returns the number of runs at which level 0 is compacted.
+func (Policy) Level0Runs() int { return level0Runs }
+
 // A Job merges Upper and Lower into new tables in level To.
 type Job struct {
 	Upper []*manifest.Table // from one level above To, oldest first; may be empty
@@ -67,7 +70,7 @@ func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
 		return 0
 	}
 	inputs := slices.Concat(j.Upper, j.Lower)
-	smallest, largest := span(inputs)
+	smallest, largest := bounds(inputs)
 	var settled uint64
 	for _, t := range inputs {
 		settled = max(settled, min(t.MaxSeq, oldestSeq))
@@ -82,7 +85,7 @@ func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
 
 // DropsExpired reports whether j would remove an entry that has expired by now.
 func (j *Job) DropsExpired(now int64) bool {
-	return slices.ContainsFunc(slices.Concat(j.Upper, j.Lower), func(t *manifest.Table) bool { return t.HasExpired(now) })
+	return slices.ContainsFunc(slices.Concat(j.Upper, j.Lower), func(t *manifest.Table) bool { return hasExpired(t, now) })
 }
 
 type picker struct {
@@ -97,7 +100,7 @@ type picker struct {
 func newPicker(v *manifest.Version, policy Policy) *picker {
 	p := &picker{Policy: policy, v: v, base: bottom}
 	size := float64(v.Deeper[bottom].Bytes())
-	spread := max(size/float64(max(p.MemtableBytes, 1)*Level0Runs/2), 1)
+	spread := max(size/float64(max(p.MemtableBytes, 1)*level0Runs/2), 1)
 	steps := min(math.Ceil(math.Log(spread)/math.Log(fanout)), bottom)
 	for p.base > bottom+1-int(steps) {
 		p.base--
@@ -164,8 +167,8 @@ func (p *picker) movable(t *manifest.Table, to int) bool {
 
 // overfull relieves the level that is furthest over its target.
 func (p *picker) overfull() *Job {
-	worst, worstScore := 0, float64(len(manifest.Stack(p.v.Level0)))/Level0Runs
-	worstScore = max(worstScore, float64(len(p.v.Level0))/(maxRuns*Level0Runs))
+	worst, worstScore := 0, float64(len(manifest.Stack(p.v.Level0)))/level0Runs
+	worstScore = max(worstScore, float64(len(p.v.Level0))/(maxRuns*level0Runs))
 	for level := 1; level < bottom; level++ {
 		if score := float64(p.v.Deeper[level].Bytes()) / max(p.targets[level], 1); score > worstScore {
 			worst, worstScore = level, score
@@ -203,12 +206,12 @@ func (p *picker) down(level int, tables []*manifest.Table) *Job {
 	if level == 0 {
 		job.To = p.base
 	}
-	job.Lower = p.v.Deeper[job.To].Overlapping(span(tables))
+	job.Lower = p.v.Deeper[job.To].Overlapping(bounds(tables))
 	job.Move = len(tables) == 1 && len(job.Lower) == 0 && p.movable(tables[0], job.To)
 	return job
 }
 
-func span(tables []*manifest.Table) (smallest, largest []byte) {
+func bounds(tables []*manifest.Table) (smallest, largest []byte) {
 	smallest, largest = tables[0].Smallest, tables[0].Largest
 	for _, t := range tables[1:] {
 		if bytes.Compare(t.Smallest, smallest) < 0 {
@@ -259,7 +262,7 @@ func (p *picker) tidy() *Job {
 	if p.Mood == Busy {
 		return nil
 	}
-	if len(p.v.Level0) > 0 && (p.Mood == Cramped || len(manifest.Stack(p.v.Level0)) >= Level0Runs/2 || p.rivals(0, p.v.Level0)) {
+	if len(p.v.Level0) > 0 && (p.Mood == Cramped || len(manifest.Stack(p.v.Level0)) >= level0Runs/2 || p.rivals(0, p.v.Level0)) {
 		return p.down(0, p.oldestRuns())
 	}
 	for level, run := range p.v.Deeper {
@@ -279,13 +282,13 @@ func (p *picker) tidy() *Job {
 func (p *picker) rivals(level int, tables []*manifest.Table) bool {
 	var upper amount
 	upper.add(tables)
-	smallest, largest := span(tables)
+	smallest, largest := bounds(tables)
 	lower := p.below(level, smallest, largest)
 	return upper.bytes*tidyFraction >= lower.bytes || upper.entries*tidyFraction >= lower.entries
 }
 
-// A Range is a request to take the keys in [Start, End) to the bottom.
-type Range struct {
+// A Request is to take the keys in [Start, End) to the bottom.
+type Request struct {
 	Start, End []byte // a nil End is unbounded
 	// Seq and FirstNew are the last sequence number and the next file number at
 	// the time of the request. They let it end even while writes go on.
@@ -293,7 +296,7 @@ type Range struct {
 }
 
 // PickRange returns the next job for r, or nil.
-func PickRange(v *manifest.Version, policy Policy, r Range) *Job {
+func PickRange(v *manifest.Version, policy Policy, r Request) *Job {
 	p := newPicker(v, policy)
 	for level, t := range v.Tables {
 		switch {
@@ -302,7 +305,7 @@ func PickRange(v *manifest.Version, policy Policy, r Range) *Job {
 			return p.down(0, p.oldestRuns())
 		case level < bottom:
 			return p.down(level, []*manifest.Table{t})
-		case t.Number < r.FirstNew && (t.DeadBytes > 0 || p.Now != 0 && t.HasExpired(p.Now)):
+		case t.Number < r.FirstNew && (t.DeadBytes > 0 || p.Now != 0 && hasExpired(t, p.Now)):
 			return &Job{Lower: manifest.Run{t}, To: level}
 		}
 	}

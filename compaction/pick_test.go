@@ -73,21 +73,21 @@ func TestPickChoosesTheMostPressingJob(t *testing.T) {
 			tables: []sketch{{from: "a", to: "b", deletes: 1}, base(100_000)},
 			want:   "move [1] to 5",
 		},
-		{name: "level 0 may pile up", tables: with(pile(Level0Runs-1), base(20_000)), want: "nothing"},
+		{name: "level 0 may pile up", tables: with(pile(level0Runs-1), base(20_000)), want: "nothing"},
 		{
 			name:   "a deep level 0 is merged with just what it overlaps",
-			tables: with(pile(Level0Runs), sketch{level: 6, from: "a", to: "b"}, sketch{level: 6, from: "e", to: "f"}),
+			tables: with(pile(level0Runs), sketch{level: 6, from: "a", to: "b"}, sketch{level: 6, from: "e", to: "f"}),
 			want:   "merge [1 2 3 4 5 6 7 8] [10] to 6",
 		},
 		{name: "level 0 is measured in runs, not tables", tables: with(row(50, sketch{}), base(20_000)), want: "nothing"},
 		{
 			name:   "a larger store takes level 0 higher up",
-			tables: with(pile(Level0Runs), base(500_000), sketch{level: 4, from: "a", to: "z"}),
+			tables: with(pile(level0Runs), base(500_000), sketch{level: 4, from: "a", to: "z"}),
 			want:   "merge [1 2 3 4 5 6 7 8] [10] to 4",
 		},
 		{
 			name:   "level 0 does not pass a level left over from a larger store",
-			tables: with(pile(2*Level0Runs), base(20_000), sketch{level: 3, from: "a", to: "z", size: 1}),
+			tables: with(pile(2*level0Runs), base(20_000), sketch{level: 3, from: "a", to: "z", size: 1}),
 			want:   "merge [1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16] [18] to 3",
 		},
 		{
@@ -143,7 +143,7 @@ func TestEachMoodAddsWorkToTheOneBefore(t *testing.T) {
 		from      Mood
 		want      string
 	}{
-		{name: "a shallow pile", tables: with(pile(Level0Runs/2), base(20_000)), from: Idle, want: "merge [1 2 3 4] [5] to 6"},
+		{name: "a shallow pile", tables: with(pile(level0Runs/2), base(20_000)), from: Idle, want: "merge [1 2 3 4] [5] to 6"},
 		{name: "a sliver in level 0", tables: with(pile(1), base(20_000)), from: Cramped, want: "merge [1] [2] to 6"},
 		{
 			name:   "few bytes that may hide many entries",
@@ -185,7 +185,7 @@ func TestAJobTakesABoundedNumberOfTheOldestRuns(t *testing.T) {
 }
 
 func TestPickRangeTouchesOnlyWhatWasInTheRangeWhenAsked(t *testing.T) {
-	r := Range{Start: []byte("c"), End: []byte("e"), Seq: 100, FirstNew: 2}
+	r := Request{Start: []byte("c"), End: []byte("e"), Seq: 100, FirstNew: 2}
 	for want, tables := range map[string][]sketch{
 		"move [1] to 4":      {{level: 3, from: "a", to: "c"}},
 		"merge [1] [2] to 6": {{from: "d", to: "x"}, base(1000)},

@@ -192,7 +192,7 @@ func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
 		for _, deletePercent := range []int{0, 10, 50, 100, 100, 10} {
 			tr.churn(30, deletePercent)
 			tr.settle(Mood(rng.IntN(3)))
-			require.Less(t, len(manifest.Stack(tr.v.Level0)), Level0Runs)
+			require.Less(t, len(manifest.Stack(tr.v.Level0)), level0Runs)
 		}
 		tr.snapshots = nil
 		tr.settle(Cramped)
@@ -206,7 +206,7 @@ func TestARangeReachesTheBottomWhileWritesGoOn(t *testing.T) {
 	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		tr.churn(60, 20)
-		r := Range{Start: []byte("100"), End: []byte("300"), Seq: tr.seq, FirstNew: tr.v.NextNumber}
+		r := Request{Start: []byte("100"), End: []byte("300"), Seq: tr.seq, FirstNew: tr.v.NextNumber}
 		tr.finish(func() *Job {
 			if rng.IntN(4) == 0 {
 				tr.flush(20)

@@ -5,8 +5,10 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// TablesPerSlice is about how many tables a job should replace at a time.
-const TablesPerSlice = 4
+const tablesPerSlice = 4
+
+// SliceBytes returns about how much a job should replace at a time.
+func (p Policy) SliceBytes() int64 { return tablesPerSlice * p.TableBytes }
 
 // A Slice is the part of a job that lies in [Start, End). A nil End is unbounded.
 //

@@ -18,7 +18,7 @@ type sweep struct {
 }
 
 func (m *Merge) newSweep(input kv.Cursor, out Sink) (*sweep, error) {
-	if len(m.Ranges) == 0 {
+	if len(m.Spans) == 0 {
 		return nil, nil
 	}
 	// A table cannot hold an unbounded range, so it ends after all that it may
@@ -87,7 +87,7 @@ func (s *sweep) next() error {
 // fragment, and ends the fragment where that may change.
 func (s *sweep) newest(seq uint64) (newest uint64, _ error) {
 	f := &s.Fragment
-	for _, ranges := range s.Ranges {
+	for _, ranges := range s.Spans {
 		c, err := ranges.Cover(f.Start, seq)
 		if err != nil {
 			return 0, err

@@ -171,7 +171,7 @@ func TestAMergeStopsAtAnErrorOverRangeDeletes(t *testing.T) {
 	require.ErrorIs(t, m.Run(&output{failure: failure}), failure)
 
 	mem.Add(new(entry("a", 2, false)))
-	m.Ranges = append(m.Ranges, brokenRanges{failure})
+	m.Spans = append(m.Spans, brokenRanges{failure})
 	var out output
 	require.ErrorIs(t, m.Run(&out), failure)
 	require.Zero(t, out)

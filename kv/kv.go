@@ -21,7 +21,7 @@ const AllVersions = MaxSeq + 1
 //
 // A cursor made to read at a sequence number yields, for each key, the newest
 // version that is not above that number, tombstones included. One made with
-// AllVersions yields them all, and need only move forward.
+// AllVersions yields them all, and need not support SeekLT or Prev.
 //
 // Each move returns the entry reached, which belongs to the cursor and is
 // valid until its next move, or nil at an end or on an error. Next and Prev may
@@ -43,6 +43,6 @@ type Properties struct {
 	Entries           int64
 	Keys              int64 // distinct; the other entries are older versions
 	Deletes           int64
-	Spans             int64 // of range deletes, which the keys and numbers above take in
+	Spans             int64 // range deletes, counted once in each fragment; the bounds above take them in
 	RawBytes          int64 // of keys and values, before compression
 }

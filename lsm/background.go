@@ -58,12 +58,12 @@ func (db *DB) work(w *worker, name string, step func() (more bool, err error)) {
 		case <-w.wake:
 		case <-retry:
 		}
-		db.update(func() { w.busy, w.steps = true, w.steps+1 })
+		db.setState(func() { w.busy, w.steps = true, w.steps+1 })
 		more, err := step()
 		if db.ctx.Err() != nil {
 			return
 		}
-		db.update(func() {
+		db.setState(func() {
 			w.busy, w.err = len(w.wake) > 0, err
 			if err != nil {
 				w.failure = w.steps
@@ -93,7 +93,7 @@ func (db *DB) await(ctx context.Context, w *worker, done func() bool) error {
 	if done() {
 		return nil
 	}
-	defer context.AfterFunc(ctx, func() { db.update(func() {}) })()
+	defer context.AfterFunc(ctx, func() { db.setState(func() {}) })()
 	before := w.steps
 	for w.kick(); !done(); db.mu.changed.Wait() {
 		switch {

@@ -2,7 +2,6 @@ package lsm
 
 import (
 	"fmt"
-	"math"
 	"time"
 
 	"github.com/varve/varve/internal/batch"
@@ -61,23 +60,6 @@ func shortBound(b []byte) []byte {
 		return b
 	}
 	return After(b[:kv.MaxKeyBytes])
-}
-
-// expiryOf returns kv.Never for the zero time, and otherwise milliseconds.
-func expiryOf(at time.Time) int64 {
-	if at.IsZero() {
-		return kv.Never
-	}
-	return millis(at)
-}
-
-// millis saturates, short of kv.Never.
-func millis(t time.Time) int64 {
-	const maxSeconds = math.MaxInt64/1000 - 1
-	if s := t.Unix(); s > maxSeconds || s < -maxSeconds {
-		return min(max(s, -maxSeconds), maxSeconds)*1000 + 999
-	}
-	return t.UnixMilli()
 }
 
 // Len returns the number of writes.

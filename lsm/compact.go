@@ -22,7 +22,7 @@ func (db *DB) Compact(ctx context.Context, r Range) error {
 		if err := db.flushAll(ctx); err != nil || r.empty() {
 			return err
 		}
-		request := compaction.Range{Start: r.Start, End: r.End, Seq: seq, FirstNew: db.catalog.Version().NextNumber}
+		request := compaction.Request{Start: r.Start, End: r.End, Seq: seq, FirstNew: db.catalog.Version().NextNumber}
 		return db.compactAll(ctx, func(v *manifest.Version, p compaction.Policy) *compaction.Job {
 			return compaction.PickRange(v, p, request)
 		})
@@ -33,7 +33,7 @@ type pickFunc func(*manifest.Version, compaction.Policy) *compaction.Job
 
 // compactAll runs jobs until there is none, and their space has come back.
 func (db *DB) compactAll(ctx context.Context, pick pickFunc) (err error) {
-	defer db.update(db.mu.compactor.kick)
+	defer db.setState(db.mu.compactor.kick)
 	for more := true; more && err == nil; {
 		more, err = db.compactOnce(ctx, pick)
 	}
@@ -57,21 +57,21 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 	db.mu.Lock() // and a bulk load in it has taken its sequence number
 	idle := db.seq.Load() < db.mu.idleUntil && len(db.mu.sealed) == 0
 	db.mu.Unlock()
-	h, done := db.snapshots.horizon(db.cfg.now())
+	h, done := db.snapshots.Horizon(db.cfg.now())
 	defer done()
-	version, covered := v.version, tables.Covered(v.runs, h.snapshots)
+	version, covered := v.version, tables.Covered(v.runs, h.Snapshots)
 	db.unref(v)
 
 	out := db.output(0)
 	policy := compaction.Policy{
 		MemtableBytes: db.cfg.memtableBytes, TableBytes: out.TableBytes, ValueFileBytes: out.ValueFileBytes,
-		OldestSeq: h.oldestSeq(), Now: h.now,
+		OldestSeq: h.OldestSeq(), Now: h.Now,
 	}
 	if idle {
 		policy.Mood = compaction.Idle
 	}
 	job := pick(version, policy)
-	if job != nil && !job.Move && job.DropsExpired(h.now) && !db.syncLogs() {
+	if job != nil && !job.Move && job.DropsExpired(h.Now) && !db.syncLogs() {
 		policy.Now = 0 // a key's removal may not be durable before earlier commits are
 		job = pick(version, policy)
 	}
@@ -86,10 +86,10 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 		err = db.apply(edit, func() { db.counters.moves.Add(int64(len(job.Upper))) })
 	default:
 		err = db.rewrite(ctx, job, out, compaction.Merge{
-			Snapshots: h.snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:], Settled: job.Settled(version, policy.OldestSeq),
+			Snapshots: h.Snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:], Settled: job.Settled(version, policy.OldestSeq),
 		})
 	}
-	db.update(func() { db.mu.shrunk = true })
+	db.setState(func() { db.mu.ranJob = true })
 	if err != nil && ctx.Err() == nil {
 		err = fmt.Errorf("varve: compacting: %w", err)
 	}
@@ -98,10 +98,10 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 
 func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Output, m compaction.Merge) error {
 	t := &db.mu.throttle
-	db.update(func() { t.compacting = true })
-	defer db.update(func() { t.compacting = false })
+	db.setState(func() { t.Compacting = true })
+	defer db.setState(func() { t.Compacting = false })
 	out.Evacuate, out.Copied = job.Evacuate, func(bytes int64) error {
-		db.update(func() { t.compacted(bytes) })
+		db.setState(func() { t.Compacted(bytes) })
 		return ctx.Err()
 	}
 	m.Progress = func(_ int, bytes int64) error { return out.Copied(bytes) }
@@ -111,7 +111,7 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 		return db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) { use(older) })
 	}
 
-	parts := job.Slices(compaction.TablesPerSlice*out.TableBytes, tables.NewProbe(upper).Touches)
+	parts := job.Slices(compaction.Policy{TableBytes: out.TableBytes}.SliceBytes(), tables.NewProbe(upper).Touches)
 	for i, part := range parts {
 		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To}
 		if i == len(parts)-1 {
@@ -131,7 +131,7 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 
 func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge, inputs []tables.Run) error {
 	written, err := out.WriteMerges(out.Cuts(inputs, m.Start, m.End, db.cfg.workers), func() compaction.Merge {
-		m.Inputs, m.Ranges = tables.Cursors(inputs), tables.Coverers(inputs)
+		m.Inputs, m.Spans = tables.Cursors(inputs), tables.Coverers(inputs)
 		return m
 	})
 	if err != nil || len(written.Run)+len(edit.Remove) == 0 {

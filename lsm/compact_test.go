@@ -100,7 +100,7 @@ func TestEndlessOverwritesLevelOff(t *testing.T) {
 			if synctest.Wait(); n%100 == 0 {
 				p := &peaks[n/12000]
 				p.disk, p.manifest = max(p.disk, sim.Used()), max(p.manifest, int64(len(sim.Files()[manifestPath])))
-				p.logs = max(p.logs, int64(len(filesEndingIn(sim, ".log"))))
+				p.logs = max(p.logs, int64(len(filesEndingIn(sim, ".wal"))))
 			}
 		}
 		require.InEpsilon(t, peaks[0].disk, peaks[1].disk, 0.15)

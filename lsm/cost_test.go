@@ -1,11 +1,13 @@
 package lsm_test
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 	"os"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -40,6 +42,59 @@ func TestPutAppendValueAndNextDoNotAllocate(t *testing.T) {
 			require.NoError(t, err)
 		}
 		require.NoError(t, it.Close())
+	})
+}
+
+func TestGetsAndScansDoNotAllocateForEachBlock(t *testing.T) {
+	if lsm.Race {
+		t.Skip("the race detector makes sync.Pool drop things")
+	}
+	const keys = 40_000 // in some 2,000 blocks
+	for _, open := range []opener{lsm.Open, lsm.OpenUnmapped} {
+		db := open.must(t, t.TempDir(), lsm.Options{Sync: lsm.SyncNever, MemoryBudget: 8 << 20})
+		fill(t, db, 0, keys, 100)
+		compact(t, db)
+		var v []byte
+		var err error
+		seen := 0
+		require.Less(t, testing.AllocsPerRun(1, func() {
+			it := db.Iter(lsm.Range{})
+			for ; it.Next() && err == nil; seen++ {
+				v, err = db.AppendValue(v[:0], it.Key())
+			}
+			err = cmp.Or(err, it.Close())
+		}), 100.0)
+		require.NoError(t, err)
+		require.Equal(t, 2*keys, seen)
+	}
+}
+
+func TestFlushesAndCompactionsUseSeveralWorkers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := simfs.New()
+		db := openTiny(t, sim, lsm.SyncNever)
+		var writing, most atomic.Int32
+		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+			if op.Kind == "create" && strings.HasSuffix(op.Path, ".sst") {
+				n := writing.Add(1)
+				<-time.After(time.Millisecond)
+				most.CompareAndSwap(min(most.Load(), n), n)
+				writing.Add(-1)
+			}
+		}})
+		for round, work := range []func(testing.TB, *lsm.DB){flush, compact} {
+			var b lsm.Batch
+			for i := range 1000 {
+				b.Put(key(i), value(i+round, 100))
+			}
+			require.NoError(t, db.Write(&b))
+			if round == 1 {
+				flush(t, db)
+			}
+			most.Store(0)
+			work(t, db)
+			require.Greater(t, most.Load(), int32(1), "round %d", round)
+		}
 	})
 }
 

@@ -225,7 +225,7 @@ func TestPowerCutAsTheLogRotatesLeavesAPrefix(t *testing.T) {
 			require.NoError(t, db.Put(key(i), value(i, 3000)))
 		}
 		synctest.Wait()
-		logs := filesEndingIn(fs, ".log")
+		logs := filesEndingIn(fs, ".wal")
 		require.Len(t, logs, 2)
 		cut := func() *simfs.FS {
 			image := fs.Kill()
@@ -323,7 +323,7 @@ func TestEachOperationFailsInTurn(t *testing.T) {
 }
 
 func TestNoWriteIsAcknowledgedOnTheRetryOfAFailedSync(t *testing.T) {
-	for _, suffix := range []string{".log", "MANIFEST.new", "store"} {
+	for _, suffix := range []string{".wal", "MANIFEST.new", "store"} {
 		for nth := range 6 {
 			synctest.Test(t, func(t *testing.T) {
 				fs, o, rng := simfs.New(), newOracle(nil), rand.New(rand.NewPCG(1, 2))

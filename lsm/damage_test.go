@@ -6,10 +6,12 @@ import (
 	"errors"
 	"hash/crc32"
 	"maps"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -202,7 +204,7 @@ func logEnd(data []byte) int { return len(bytes.TrimRight(data, "\x00")) }
 func TestAFlippedBitInASyncedLogFailsOpenAndRepairKeepsThePrefix(t *testing.T) {
 	const commits = 12
 	fs := crashedStore(t, commits)
-	path := largest(fs, ".log")
+	path := largest(fs, ".wal")
 	lastValue := bytes.Index(fs.Files()[path], value(commits-2, 20)) + 20
 	for offset := range logEnd(fs.Files()[path]) {
 		image := fs.Kill()
@@ -238,20 +240,57 @@ func TestAFlippedBitInASyncedLogFailsOpenAndRepairKeepsThePrefix(t *testing.T) {
 	}
 }
 
+// closeUnflushed closes a store on a disk that takes no table.
+func closeUnflushed(t *testing.T, sim *simfs.FS, openAndUse func() *lsm.DB) {
+	sim.SetHooks(simfs.Hooks{Fail: func(op simfs.Op) error {
+		if op.Kind == "create" && strings.HasSuffix(op.Path, ".sst") {
+			return syscall.ENOSPC
+		}
+		return nil
+	}})
+	require.NoError(t, openAndUse().Close())
+	sim.SetHooks(simfs.Hooks{})
+}
+
+func TestAPowerCutAfterACloseThatCouldNotFlushLosesNothing(t *testing.T) {
+	sim := simfs.New()
+	closeUnflushed(t, sim, func() *lsm.DB {
+		db := open(t, storeDir, onSim(sim, lsm.SyncNever))
+		fill(t, db, 0, 5, 20)
+		require.NoError(t, db.Sync())
+		return db
+	})
+	for seed := range uint64(20) {
+		requireContents(t, filled(0, 5, 20), openTiny(t, sim.PowerCut(rand.New(rand.NewPCG(seed, 0))), lsm.SyncNever))
+	}
+}
+
+func TestARecoveredLogHasNoTornTailOnceTheStoreHasClosed(t *testing.T) {
+	sim := simfs.New()
+	fill(t, open(t, storeDir, onSim(sim, lsm.SyncNever)), 0, 5, 20)
+	sim = sim.Kill()
+	opts := onSim(sim, lsm.SyncNever)
+	closeUnflushed(t, sim, func() *lsm.DB { return open(t, storeDir, opts) })
+	path := largest(sim, ".wal")
+	flipBit(sim, path, bytes.Index(sim.Files()[path], value(4, 20)))
+	_, err := lsm.Open(storeDir, &opts)
+	require.ErrorIs(t, err, lsm.ErrCorrupt)
+}
+
 func TestSyncLeavesProofSoThatDamageIsNotTakenForATornTail(t *testing.T) {
 	fs := simfs.New()
 	db := open(t, storeDir, onSim(fs, lsm.SyncNever))
 	fill(t, db, 0, 10, 20)
 	require.NoError(t, db.Sync())
 	image := fs.Kill()
-	path := largest(image, ".log")
+	path := largest(image, ".wal")
 	flipBit(image, path, bytes.Index(image.Files()[path], value(5, 20)))
 	requireDamageIsSeen(t, image, nil)
 }
 
 func TestALogThatEndsInHalfAFrameZerosOrOldDataOpens(t *testing.T) {
 	fs, other := crashedStore(t, 10), crashedStore(t, 40)
-	path := largest(fs, ".log")
+	path := largest(fs, ".wal")
 	data := fs.Files()[path]
 	end := logEnd(data)
 	for name, tail := range map[string][]byte{
@@ -259,7 +298,7 @@ func TestALogThatEndsInHalfAFrameZerosOrOldDataOpens(t *testing.T) {
 		"half a frame":       data[40:60],
 		"zeros":              make([]byte, 1<<20),
 		"its own old frames": data[40:end],
-		"another log's":      other.Files()[largest(other, ".log")][end:],
+		"another log's":      other.Files()[largest(other, ".wal")][end:],
 		"noise":              value(0, 1<<16),
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -373,7 +412,7 @@ func TestVerifyReportsEachDamagedPlace(t *testing.T) {
 	require.NoError(t, db.Put([]byte("in the log"), value(-1, 100)))
 	contents(t, db) // what is cached must not hide the damage
 	require.NoError(t, db.Verify(t.Context()))
-	table, log := largest(fs, ".sst"), largest(fs, ".log")
+	table, log := largest(fs, ".sst"), largest(fs, ".wal")
 	for _, i := range []int{100, 500, 900} {
 		flipBit(fs, table, bytes.Index(fs.Files()[table], value(i, 100)))
 	}
@@ -426,7 +465,7 @@ func TestAUsersOwnFilesAreNeverTouched(t *testing.T) {
 	own := map[string][]byte{}
 	for _, name := range []string{
 		"notes.txt", "000001.log", "000002.sst", "MANIFEST", "LOCK", "CURRENT", "varve-1.sst", "varve-000003.sst.bak", "varve-old.log",
-		"varve-20261221.log", "varve-000001.log", "varve-202612.sst", "varve-000002.val", "varve-000004.load",
+		"varve-20261221.log", "varve-20261221.wal", "varve-000001.wal", "varve-202612.sst", "varve-000002.val", "varve-000004.load",
 	} {
 		own[filepath.Join(storeDir, name)] = bytes.Repeat([]byte(name), 9)
 		fs.SetFile(filepath.Join(storeDir, name), own[filepath.Join(storeDir, name)])
@@ -456,7 +495,7 @@ func TestVerifyPassesALogThatComesIntoUseWhileItIsRead(t *testing.T) {
 		}
 		put(700) // over half a memtable, so there is a spare log
 		synctest.Wait()
-		spare := filesEndingIn(sim, ".log")[1]
+		spare := filesEndingIn(sim, ".wal")[1]
 		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
 			if op.Path == spare && op.Kind == "open" {
 				put(300)

@@ -14,7 +14,9 @@ import (
 	"github.com/varve/varve/internal/commit"
 	"github.com/varve/varve/internal/epoch"
 	"github.com/varve/varve/internal/gaps"
+	"github.com/varve/varve/internal/readers"
 	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/throttle"
 	"github.com/varve/varve/internal/txn"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -23,8 +25,9 @@ import (
 
 // A DB is an open store. It is safe for any number of goroutines.
 type DB struct {
-	// Locks are taken in this order: space, writer, the catalog's, mu. Readers
-	// take none of them, and mu is never held across a write to the disk.
+	// Locks are taken in this order: space, writer, the catalog's, mu. Gets take
+	// none of them. An iterator may try writer, to propose a gap, and take mu as it
+	// closes; mu is never held across a call to the disk.
 	cfg     config
 	dirLock io.Closer
 	catalog *catalog.Catalog
@@ -42,7 +45,7 @@ type DB struct {
 		sync.Mutex
 		active       *generation // nil until a write needs one
 		unpacedBytes int64
-		scanned      bool // the last memtable was
+		scanned      bool // whether the last memtable was scanned
 	}
 	gaps                              gaps.Keeper
 	history                           txn.History // under writer; kept while there are openTxns
@@ -52,8 +55,8 @@ type DB struct {
 	nextExpiry                        atomic.Int64 // when more of the tables will have expired
 	counters                          counters
 	logReaders                        sync.RWMutex // held by Verify, and to remove a log
-	snapshots                         snapshotList
-	iterators                         roll
+	snapshots                         readers.Snapshots
+	iterators                         readers.Iterators
 	compacting                        chan struct{} // holds a token while a job is picked and run
 
 	mu struct {
@@ -67,9 +70,9 @@ type DB struct {
 		needLog      bool
 		idleUntil    uint64 // the sequence number at which the store stops being idle
 		watching     bool   // for idleness
-		shrunk       bool   // a compaction has run since the compactor last rested
+		ranJob       bool   // a compaction has run since the compactor last rested
 		reaping      int
-		throttle     throttle
+		throttle     throttle.Throttle
 
 		flusher, compactor worker
 	}
@@ -158,51 +161,9 @@ func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Clo
 	return dir, lock, err
 }
 
-// Close makes every write durable and releases the store. Calls that are under
-// way finish or return ErrClosed, as do all later ones, on its snapshots and
-// iterators too. A second Close waits for the first and returns nil.
-func (db *DB) Close() (err error) {
-	if db == nil || db.gate == nil {
-		return nil
-	}
-	db.closeOnce.Do(func() {
-		db.stop()
-		if !db.cfg.ReadOnly {
-			err = db.finishLogs()
-		}
-		err = errors.Join(err, db.release())
-	})
-	return err
-}
-
-// stop ends all activity but that of readers and of the caller.
-func (db *DB) stop() {
-	db.update(func() { db.closed.Store(true) })
-	db.cancel()
-	db.tasks.Wait()
-	db.writer.Lock()
-	defer db.writer.Unlock()
-	db.seal()
-}
-
-// release frees what a stopped store holds.
-func (db *DB) release() error {
-	last := db.view.Swap(nil)
-	db.gate.Wait()
-	db.tables.Close()
-	for _, g := range db.mu.sealed {
-		g.log.close()
-	}
-	db.mu.spare.close()
-	db.unref(last)
-	db.awaitReaping()
-	db.freeUsedMemtable()
-	return db.dirLock.Close()
-}
-
-// begin admits a long call, which must end with db.tasks.Done, unless the store
+// admit lets in a long call, which must end with db.tasks.Done, unless the store
 // is closing.
-func (db *DB) begin() bool {
+func (db *DB) admit() bool {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	if db.closed.Load() {
@@ -212,8 +173,8 @@ func (db *DB) begin() bool {
 	return true
 }
 
-// update changes what db.mu guards, and wakes those who wait on it.
-func (db *DB) update(change func()) {
+// setState changes what db.mu guards, and wakes those who wait on it.
+func (db *DB) setState(change func()) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	change()
@@ -223,9 +184,9 @@ func (db *DB) update(change func()) {
 // call runs fn as a long call, with a context that also ends at Close.
 func (db *DB) call(ctx context.Context, fn func(context.Context) error) error {
 	if ctx == nil {
-		return errors.New("varve: the context is nil; use context.Background()")
+		return errNilContext
 	}
-	if db.ended(nil) || !db.begin() {
+	if db.ended(nil) || !db.admit() {
 		return ErrClosed
 	}
 	defer db.tasks.Done()

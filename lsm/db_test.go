@@ -1,6 +1,7 @@
 package lsm_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -9,6 +10,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -210,6 +212,14 @@ func TestWhenCloseRacesWithCallsEachWriteIsThereOrWasRefused(t *testing.T) {
 			untilClosed(func() error { _, err := db.Has(key(1)); return err })
 			untilClosed(func() error { return db.Compact(t.Context(), lsm.Range{}) })
 			untilClosed(db.Sync)
+			untilClosed(func() error { return db.Verify(t.Context()) })
+			untilClosed(func() error { _, err := db.Estimate(lsm.Range{}); return err })
+			untilClosed(func() error {
+				return db.Update(func(txn *lsm.Txn) error {
+					_, err := txn.Has(nil)
+					return cmp.Or(err, txn.Delete(nil))
+				})
+			})
 			<-closeNow
 			wg.Go(func() { _ = db.Close() })
 			require.NoError(t, db.Close())
@@ -236,11 +246,68 @@ func TestLongCallsHeedTheirContext(t *testing.T) {
 	require.NoDirExists(t, dir)
 }
 
+func TestALongCallStopsWhenItsContextEndsMidway(t *testing.T) {
+	for name, call := range map[string]func(*lsm.DB, context.Context) error{
+		"Verify":     (*lsm.DB).Verify,
+		"Compact":    func(db *lsm.DB, ctx context.Context) error { return db.Compact(ctx, lsm.Range{}) },
+		"Checkpoint": func(db *lsm.DB, ctx context.Context) error { return db.Checkpoint(ctx, "/copy") },
+	} {
+		sim := simfs.New()
+		db := openTiny(t, sim, lsm.SyncNever)
+		fill(t, db, 0, 2000, 100)
+		compact(t, db)
+		fill(t, db, 0, 2000, 101)
+		ctx, cancel := context.WithCancel(t.Context())
+		var calls atomic.Int32
+		sim.SetHooks(simfs.Hooks{Stall: func(simfs.Op) {
+			if calls.Add(1) == 5 {
+				cancel()
+			}
+		}})
+		require.ErrorIs(t, call(db, ctx), context.Canceled, name)
+		cancel()
+		requireContents(t, filled(0, 2000, 101), db)
+	}
+}
+
+func TestEveryKindOfWriteIsRefusedWhenReadOnly(t *testing.T) {
+	dir, opts := t.TempDir(), lsm.Options{ReadOnly: true}
+	require.NoError(t, open(t, dir, lsm.Options{}).Close())
+	db := open(t, dir, opts)
+	_, repairErr := lsm.Repair(t.Context(), dir, &opts)
+	for _, err := range []error{repairErr, db.NewLoader().Put(nil, nil), db.Update(func(txn *lsm.Txn) error { return txn.Delete(nil) })} {
+		require.ErrorIs(t, err, lsm.ErrReadOnly)
+	}
+}
+
+func TestAReadThatWaitsForTheDiskHoldsUpNoWriter(t *testing.T) {
+	sim := simfs.New()
+	db := open(t, storeDir, onSim(sim, lsm.SyncNever))
+	fill(t, db, 0, 10, 10)
+	require.NoError(t, db.Close())
+	db = open(t, storeDir, onSim(sim, lsm.SyncNever))
+	waiting, release := make(chan struct{}), make(chan struct{})
+	hold := sync.OnceFunc(func() { close(waiting); <-release })
+	sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+		if op.Kind == "open" && strings.HasSuffix(op.Path, ".sst") {
+			hold()
+		}
+	}})
+	var reader sync.WaitGroup
+	reader.Go(func() { _, _ = db.Has(key(0)) })
+	<-waiting
+	require.NoError(t, errors.Join(db.Put(key(10), nil), db.Sync()))
+	require.Positive(t, db.Stats().UserBytes)
+	close(release)
+	reader.Wait()
+}
+
 func TestNilArgumentsAndZeroValuesGiveErrors(t *testing.T) {
 	db := inMemory(t)
 	var noContext context.Context
 	_, loadErr := db.NewLoader().Commit(noContext)
-	for _, err := range []error{db.Update(nil), db.View(nil), db.Verify(noContext), db.Compact(noContext, lsm.Range{}), loadErr} {
+	_, repairErr := lsm.Repair(noContext, t.TempDir(), nil)
+	for _, err := range []error{repairErr, db.Update(nil), db.View(nil), db.Verify(noContext), db.Compact(noContext, lsm.Range{}), loadErr} {
 		require.ErrorContains(t, err, "is nil")
 	}
 	for _, db := range []*lsm.DB{nil, {}} { // the first is what a failed Open leaves
@@ -278,7 +345,7 @@ func TestWithNoLoggerOnlyWarningsGoToTheDefault(t *testing.T) {
 	defer slog.SetDefault(slog.Default())
 	slog.SetDefault(book.logger())
 	sim := crashedStore(t, 3)
-	path := largest(sim, ".log")
+	path := largest(sim, ".wal")
 	flipBit(sim, path, logEnd(sim.Files()[path])-1)
 	db, err := lsm.Open(storeDir, &lsm.Options{FS: sim})
 	require.NoError(t, errors.Join(err, db.Close()))

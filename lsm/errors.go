@@ -19,7 +19,7 @@ var (
 	ErrReadOnly = errors.New("varve: store is read-only; open it without ReadOnly to write")
 	// ErrLocked means that the store is open elsewhere.
 	ErrLocked = vfs.ErrLocked
-	// ErrCorrupt means that a file is damaged or missing. The error is a
+	// ErrCorrupt means that a file is damaged or missing. With errors.As it gives a
 	// *kv.CorruptError, which has the file and the offset.
 	ErrCorrupt = kv.ErrCorrupt
 	// ErrNewerFormat means that a later version of varve wrote the store.
@@ -33,3 +33,5 @@ var (
 )
 
 var errNilFunc = errors.New("varve: the function is nil")
+
+var errNilContext = errors.New("varve: the context is nil; use context.Background()")

@@ -7,11 +7,11 @@ import (
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/readers"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
-	"github.com/varve/varve/sstable"
 )
 
 // flushStep turns the oldest sealed generation into tables, or prepares a log.
@@ -44,10 +44,10 @@ func (db *DB) flush(g *generation) (err error) {
 	var edit manifest.Edit
 	var written tables.Written
 	if g != nil {
-		defer db.update(func() { db.mu.throttle.flushing = false })
+		defer db.setState(func() { db.mu.throttle.Flushing = false })
 		// It judges expiry by its own last commit, so that no key's removal is
 		// durable before the commits that came earlier.
-		h, done := db.snapshots.horizon(min(g.lastTime, db.cfg.now()))
+		h, done := db.snapshots.Horizon(min(g.lastTime, db.cfg.now()))
 		defer done()
 		if written, err = db.writeMemtable(g.mem, h); err != nil {
 			return err
@@ -70,7 +70,7 @@ func (db *DB) flush(g *generation) (err error) {
 			db.mu.spare = spare
 		}
 		if g != nil {
-			db.mu.sealed = slices.Delete(db.mu.sealed, 0, 1)
+			db.mu.sealed, db.mu.throttle.Flushing = slices.Delete(db.mu.sealed, 0, 1), false
 			db.counters.flushed(g, written.Size)
 			db.mu.compactor.kick()
 		}
@@ -92,18 +92,18 @@ func (db *DB) flush(g *generation) (err error) {
 	return err
 }
 
-func (db *DB) writeMemtable(mem *memtable.Table, h horizon) (tables.Written, error) {
+func (db *DB) writeMemtable(mem *memtable.Table, h readers.Horizon) (tables.Written, error) {
 	t := &db.mu.throttle
-	db.update(func() { t.flushing, t.flushProgress = true, 0 })
-	defer db.update(func() { t.flushProgress = 1 })
+	db.setState(func() { t.Flushing, t.FlushProgress = true, 0 })
+	defer db.setState(func() { t.FlushProgress = 1 })
 	out := db.output(0)
 	out.Older = db.scale
 	workers := min(db.cfg.workers, int(mem.Fill()*float64(mem.Bytes()/out.TableBytes)+0.5))
 	return out.WriteMerges(mem.Cuts(workers), func() compaction.Merge {
 		m := mergeMemtables([]*memtable.Table{mem}, kv.AllVersions, db.catalog.Version())
-		m.Snapshots, m.Now = h.snapshots, h.now
+		m.Snapshots, m.Now = h.Snapshots, h.Now
 		m.Progress = func(entries int, _ int64) error {
-			db.update(func() { t.flushProgress += float64(entries) / float64(mem.Len()) })
+			db.setState(func() { t.FlushProgress += float64(entries) / float64(mem.Len()) })
 			return nil
 		}
 		return m
@@ -117,43 +117,6 @@ func mergeMemtables(mems []*memtable.Table, seq uint64, v *manifest.Version) com
 		m.AddMemtable(mem, seq)
 	}
 	return m
-}
-
-// scale weighs what new entries hide in all of the store's tables.
-func (db *DB) scale() *tables.Scale {
-	return db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) {
-		v := db.refView()
-		defer db.unref(v)
-		use(v.runs)
-	})
-}
-
-// apply makes an edit durable, and then shows it to readers along with change.
-func (db *DB) apply(edit manifest.Edit, change func()) error {
-	return db.catalog.Apply(edit, func(v *manifest.Version) {
-		garbage := garbageRatio(compaction.Count(v, compaction.Policy{}), db.cfg.memtableBytes)
-		db.publish(func() {
-			db.mu.version, db.mu.throttle.garbage = v, garbage
-			change()
-		})
-	})
-}
-
-// output sizes new files, for a store that is about to gain some bytes. They grow
-// with the store, which keeps the manifest small, and shrink with the disk, which
-// keeps the reserve small.
-func (db *DB) output(gain int64) tables.Output {
-	v, most := db.catalog.Version(), int64(1<<30)
-	stored := v.Weight() + gain
-	if free, err := db.cfg.FS.FreeBytes(db.catalog.Path); err == nil {
-		most = min(most, max((stored+free)/128, 32<<10))
-	}
-	return tables.Output{
-		Catalog: db.catalog, Compression: sstable.Compression(db.cfg.Compression), Values: db.tables.ValueFile,
-		TableBytes:     min(max((v.TableBytes()+gain)/64, db.cfg.minTableBytes), 128<<20, most),
-		TableKeys:      db.cfg.tableKeys,
-		ValueFileBytes: min(max(stored/64, db.cfg.minTableBytes), most),
-	}
 }
 
 // flushAll returns once all the commits before the call are in tables.

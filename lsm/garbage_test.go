@@ -28,7 +28,7 @@ func (m *meteredFS) used() (logs, others int64) {
 	for _, name := range names {
 		if f, err := m.Open(filepath.Join(storeDir, name)); err == nil {
 			size, _ := f.Size()
-			if _ = f.Close(); strings.HasSuffix(name, ".log") {
+			if _ = f.Close(); strings.HasSuffix(name, ".wal") {
 				logs += size
 			} else {
 				others += size

@@ -98,7 +98,7 @@ func (db *DB) seal() {
 	db.gaps.Age()
 	db.writer.scanned = g.mem.Scanned()
 	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
-	db.update(func() {
+	db.setState(func() {
 		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil
 		db.mu.flusher.kick()
 	})
@@ -130,7 +130,7 @@ func (db *DB) readyToActivate() bool {
 // distrust stops commits until g has been flushed. It needs db.writer.
 func (db *DB) distrust(g *generation, cause error) {
 	var live bool
-	db.update(func() { live, g.distrusted = !g.distrusted && slices.Contains(db.generations(), g), true })
+	db.setState(func() { live, g.distrusted = !g.distrusted && slices.Contains(db.generations(), g), true })
 	if live {
 		db.seal()
 		db.cfg.log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
@@ -153,7 +153,7 @@ func (db *DB) retire(mem *memtable.Table) {
 }
 
 func (db *DB) takeUsedMemtable() (mem *memtable.Table) {
-	db.update(func() { mem, db.mu.usedMemtable = db.mu.usedMemtable, nil })
+	db.setState(func() { mem, db.mu.usedMemtable = db.mu.usedMemtable, nil })
 	return mem
 }
 

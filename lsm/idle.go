@@ -1,8 +1,6 @@
 package lsm
 
 import (
-	"time"
-
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
@@ -16,7 +14,7 @@ const idleWrites = 128
 func (db *DB) watchForIdleness() {
 	var weighed weighing
 	for db.idleAlarm.wait(db.ctx) {
-		db.update(func() { db.mu.watching = true })
+		db.setState(func() { db.mu.watching = true })
 		for idle := false; !idle; {
 			before := db.seq.Load()
 			if !sleep(db.ctx, db.cfg.idleDelay) {
@@ -30,7 +28,7 @@ func (db *DB) watchForIdleness() {
 			db.seal()
 			db.writer.Unlock()
 		}
-		db.update(func() {
+		db.setState(func() {
 			db.mu.idleUntil, db.mu.watching = db.seq.Load()+idleWrites, false
 			db.mu.compactor.kick()
 		})
@@ -58,29 +56,10 @@ func (db *DB) worthFlushing(last *weighing) bool {
 	}
 	unweighed := int64(seq - last.seq)
 	if g.log.bytes() < enough && unweighed > 0 &&
-		(g.mem.Ranges() != nil || unweighed >= (enough-last.bytes)/tables.LargestEntry(v.version)) {
+		(g.mem.Spans() != nil || unweighed >= (enough-last.bytes)/tables.LargestEntry(v.version)) {
 		*last = weighing{seq, db.scale().Weigh(mergeMemtables(v.mems[:1], seq, v.version).Run)}
 	}
 	return max(g.log.bytes(), last.bytes) >= enough
-}
-
-// watchExpiry wakes the compactor when more of the tables has expired. It looks
-// now and then, since the store's clock need not keep step with timers.
-func (db *DB) watchExpiry() {
-	const maxPauseMillis = 5000
-	for db.expiryAlarm.wait(db.ctx) {
-		db.expiryAlarm.clear()
-		for due := db.nextExpiry.Load(); due != kv.Never; due = db.nextExpiry.Load() {
-			h, done := db.snapshots.horizon(db.cfg.now())
-			if done(); h.now >= due && db.nextExpiry.CompareAndSwap(due, kv.Never) {
-				db.update(db.mu.compactor.kick)
-			}
-			pause := min(max(float64(due)-float64(h.now), maxPauseMillis/5), maxPauseMillis)
-			if !sleep(db.ctx, time.Duration(pause)*time.Millisecond) {
-				return
-			}
-		}
-	}
 }
 
 // rest notes that the compactor has found nothing to do.
@@ -98,8 +77,8 @@ func (db *DB) rest(v *manifest.Version, policy compaction.Policy) {
 	}
 	db.mu.Lock()
 	defer db.mu.Unlock()
-	if db.mu.active != nil && db.mu.active.log.bytes() > v.Weight()/32 && db.mu.shrunk {
+	if db.mu.active != nil && db.mu.active.log.bytes() > v.Weight()/32 && db.mu.ranJob {
 		db.idleAlarm.set() // the log may have become a fair share
 	}
-	db.mu.shrunk = false
+	db.mu.ranJob = false
 }

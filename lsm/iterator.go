@@ -213,10 +213,10 @@ func (it *Iterator) Key() []byte {
 }
 
 // Value returns the current value, or nil if there is none. The slice is valid
-// until the next move or Close. A large value is read only now; if that fails,
-// Value returns nil and the iterator stops with the error.
+// until the next move or Close, and must not be changed. A large value is read
+// only now; if that fails, Value returns nil and the iterator stops with the error.
 func (it *Iterator) Value() []byte {
-	if it.entry != nil && it.scan.valuePending && it.usable() {
+	if it.entry != nil && it.usable() && it.scan.valuePending {
 		if it.err = it.scan.loadValue(); it.err != nil {
 			it.entry = nil
 		}

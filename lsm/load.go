@@ -126,7 +126,7 @@ func (db *DB) commitLoad(ctx context.Context, run tables.Run, receipt manifest.F
 	db.writer.Lock()
 	defer db.writer.Unlock()
 	db.seal()
-	if err := db.await(ctx, &db.mu.compactor, db.shallow); err != nil {
+	if err := db.await(ctx, &db.mu.compactor, db.mu.throttle.Shallow); err != nil {
 		return err
 	}
 	if err := db.await(ctx, &db.mu.flusher, func() bool { return len(db.mu.sealed) == 0 }); err != nil {
@@ -136,7 +136,7 @@ func (db *DB) commitLoad(ctx context.Context, run tables.Run, receipt manifest.F
 	if receipt, err = db.catalog.WriteReceipt(receipt, seq); err != nil {
 		return err
 	}
-	db.tables.Number([]tables.Run{run}, seq, receipt)
+	db.tables.AssignSeq([]tables.Run{run}, seq, receipt)
 	db.gaps.Clear()
 	err = db.apply(manifest.Edit{FlushedSeq: seq, Tables: run.Run}, db.mu.compactor.kick)
 	if db.idleAlarm.set(); err == nil {

@@ -30,7 +30,8 @@ type Options struct {
 	// Compression applies to the tables written from now on.
 	Compression Compression
 	// ReadOnly opens an existing store and changes no byte of it. Any number of
-	// readers may share a store, but not with a writer.
+	// readers may share a store, but not with a writer. The logs of a store that
+	// crashed are held in memory, beyond the budget if need be.
 	ReadOnly bool
 	// MustExist makes Open fail, with an error that wraps fs.ErrNotExist, in
 	// place of creating a store.
@@ -38,7 +39,8 @@ type Options struct {
 	// InMemory makes a store that touches no disk and is gone after Close.
 	InMemory bool
 	// Logger hears of recovery, stalls and background errors. If it is nil,
-	// warnings and errors go to slog's default logger.
+	// warnings and errors go to slog's default logger. It may be called under
+	// the store's locks, so its handler must not write to the store.
 	Logger *slog.Logger
 	// Now is the clock for expiry. Any goroutine may call it, under the store's
 	// locks, so it must not use the store. Nil means time.Now.
@@ -140,19 +142,6 @@ func newConfig(opts *Options) (config, error) {
 }
 
 func (c *config) now() int64 { return millis(c.Now()) }
-
-// systemStamp returns a clock for one goroutine at a time. It reads only the
-// monotonic half of time.Now, which is a tenth of a put, and the rest once a second.
-func systemStamp() func() int64 {
-	base := time.Now()
-	return func() int64 {
-		since := time.Since(base)
-		if since > time.Second {
-			base, since = time.Now(), 0
-		}
-		return (base.UnixNano() + int64(since)) / int64(time.Millisecond)
-	}
-}
 
 func (c *config) info(msg string, attrs ...slog.Attr) {
 	if c.Logger != nil {

@@ -101,7 +101,7 @@ func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantVal
 	for _, mem := range v.mems {
 		var e kv.Entry
 		if mem.Find(key, hash, seq, &e) {
-			return db.answer(at, &e, dst, wantValue)
+			return db.judge(at, &e, dst, wantValue)
 		}
 	}
 	l := lookups.Get().(*lookup)
@@ -113,9 +113,9 @@ func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantVal
 		return answer{dst: dst, err: err}
 	}
 	if !e.Kind.IsPointer() || !wantValue {
-		return db.answer(at, e, dst, wantValue)
+		return db.judge(at, e, dst, wantValue)
 	}
-	a := db.answer(at, e, dst, false)
+	a := db.judge(at, e, dst, false)
 	if a.seq > 0 {
 		if a.dst, err = db.tables.AppendValue(dst, &l.values, e); err != nil {
 			return answer{dst: dst, err: err}
@@ -127,12 +127,12 @@ func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantVal
 // ended reports whether the store, or the snapshot if there is one, is closed or
 // was never opened.
 func (db *DB) ended(at *Snapshot) bool {
-	return db == nil || db.gate == nil || db.closed.Load() || at != nil && at.closed.Load()
+	return db.neverOpened() || db.closed.Load() || at != nil && at.closed.Load()
 }
 
 // answer judges the newest entry of a key. Only one that expires costs a look at
 // the clock.
-func (db *DB) answer(at *Snapshot, e *kv.Entry, dst []byte, wantValue bool) answer {
+func (db *DB) judge(at *Snapshot, e *kv.Entry, dst []byte, wantValue bool) answer {
 	switch expiry := e.Expiry(); {
 	case e.Kind == kv.Delete, at != nil && at.now >= expiry, at == nil && expiry != kv.Never && db.cfg.now() >= expiry:
 		return answer{dst: dst}

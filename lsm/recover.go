@@ -46,7 +46,7 @@ func (db *DB) sealRecovered(g *generation) {
 	for more := !db.cfg.ReadOnly; more; {
 		more, err = db.flushStep()
 	}
-	db.update(func() { db.mu.flusher.err = err }) // the flusher will try again
+	db.setState(func() { db.mu.flusher.err = err }) // the flusher will try again
 	db.awaitReaping()
 }
 

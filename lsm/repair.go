@@ -87,6 +87,8 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 	cfg, err := newConfig(opts)
 	if err == nil && cfg.ReadOnly {
 		err = ErrReadOnly
+	} else if ctx == nil {
+		err = errNilContext
 	}
 	if err != nil {
 		return report, err
@@ -106,7 +108,10 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 	if err = errors.Join(err, lock.Close()); err != nil {
 		return report, err
 	}
-	report = RepairReport{ManifestRebuilt: done.Rebuilt, LostCommits: (*LostCommits)(done.LostCommits), SetAside: done.SetAside}
+	report = RepairReport{ManifestRebuilt: done.Rebuilt, SetAside: done.SetAside}
+	if l := done.LostCommits; l != nil {
+		report.LostCommits = &LostCommits{File: l.File, Offset: l.Offset, After: l.After, Writes: l.Writes}
+	}
 	for _, lost := range done.LostKeys {
 		report.LostKeys = append(report.LostKeys, LostKeys{Range{lost.Start, lost.End}, lost.File, lost.OlderMayShow})
 	}

@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/readers"
 	"github.com/varve/varve/internal/spans"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/internal/values"
@@ -22,7 +23,7 @@ type scan struct {
 	view   *view
 	merged merge.Cursor
 	mask   spans.Mask
-	roll   rollEntry
+	listed readers.Iterator
 
 	bounds []byte
 	// The children are a transaction's writes, if it has any, then those of mems,
@@ -61,7 +62,7 @@ func (db *DB) newScan(v *view, m moment, r Range, txn *Txn) *scan {
 		s.addChildren(txn)
 	}
 	s.merged.Reset(s.children, s.seq)
-	db.iterators.add(&s.roll, s.now)
+	db.iterators.Add(&s.listed, s.now)
 	return s
 }
 
@@ -72,14 +73,14 @@ func (s *scan) addChildren(txn *Txn) {
 	}
 	if txn != nil && txn.writes.Len() > 0 {
 		seq := txn.index.Update(&txn.writes.ops)
-		add(txn.index.Cursor(), txn.index.Ranges(), seq)
+		add(txn.index.Cursor(), txn.index.Spans(), seq)
 	}
 	s.firstMem = len(s.children)
 	for _, mem := range s.view.mems {
 		if !mem.Empty() {
 			c := nth(&s.mems, len(s.children)-s.firstMem)
 			c.Reset(mem, s.seq)
-			add(c, mem.Ranges(), s.seq)
+			add(c, mem.Spans(), s.seq)
 		}
 	}
 	s.firstRun = len(s.children)
@@ -102,7 +103,7 @@ func nth[C memtable.Cursor | runCursor](cursors *[]*C, i int) *C {
 
 func (s *scan) close() {
 	const maxIdleBytes = 1 << 20
-	s.roll.remove()
+	s.listed.Remove()
 	s.db.unref(s.view)
 	for _, c := range s.mems[:s.firstRun-s.firstMem] {
 		c.Reset(nil, 0)
@@ -227,4 +228,20 @@ func (s *scan) loadValue() (err error) {
 	}
 	e.Value, s.valuePending = s.val[:len(s.val):len(s.val)], false
 	return err
+}
+
+// proposeGap hands the writer a stretch in which a reader found nothing live.
+func (db *DB) proposeGap(start, end []byte, since int64, seq uint64) {
+	if db.gaps.Propose(start, end, since, seq); db.writer.TryLock() {
+		defer db.writer.Unlock()
+		db.adoptGap()
+	}
+}
+
+// adoptGap needs db.writer.
+func (db *DB) adoptGap() {
+	defer db.gate.Exit(db.gate.Enter())
+	if v := db.view.Load(); v != nil {
+		db.gaps.Adopt(v.mems, v.version.FlushedSeq, db.seq.Load())
+	}
 }

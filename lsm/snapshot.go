@@ -1,13 +1,11 @@
 package lsm
 
 import (
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/varve/varve/internal/gaps"
-	"github.com/varve/varve/kv"
+	"github.com/varve/varve/internal/readers"
 )
 
 // A moment is what a reader sees: the writes up to seq, less what has expired by
@@ -32,51 +30,8 @@ func (db *DB) present(now int64) moment {
 type Snapshot struct {
 	db *DB
 	moment
-	closed       atomic.Bool
-	older, newer *Snapshot
-}
-
-// A snapshotList holds the open snapshots, in the order of their creation.
-type snapshotList struct {
-	sync.Mutex
-	newest *Snapshot
-	// The times by which running merges judge. No new snapshot is earlier, so a
-	// clock that steps back cannot show it a key that is about to be dropped.
-	judging []int64
-}
-
-// A horizon is what a merge must keep: the versions that each of the snapshots
-// sees, and whatever expires after now.
-type horizon struct {
-	snapshots []uint64 // distinct, ascending
-	now       int64
-}
-
-func (h horizon) oldestSeq() uint64 {
-	if len(h.snapshots) == 0 {
-		return kv.MaxSeq
-	}
-	return h.snapshots[0]
-}
-
-// horizon is not after now, and holds until done. A snapshot that it misses sees
-// all that was committed before the call.
-func (l *snapshotList) horizon(now int64) (h horizon, done func()) {
-	l.Lock()
-	defer l.Unlock()
-	for s := l.newest; s != nil; s = s.older {
-		if now = min(now, s.now); len(h.snapshots) == 0 || h.snapshots[len(h.snapshots)-1] != s.seq {
-			h.snapshots = append(h.snapshots, s.seq)
-		}
-	}
-	slices.Reverse(h.snapshots)
-	h.now, l.judging = now, append(l.judging, now)
-	return h, func() {
-		l.Lock()
-		defer l.Unlock()
-		i := slices.Index(l.judging, now)
-		l.judging = slices.Delete(l.judging, i, i+1)
-	}
+	closed atomic.Bool
+	listed readers.Snapshot
 }
 
 // Snapshot returns the store as it is now. The snapshot must be closed.
@@ -90,17 +45,11 @@ func (s *Snapshot) open(db *DB) {
 	if db.ended(nil) {
 		return
 	}
-	l := &db.snapshots
-	l.Lock()
-	defer l.Unlock()
-	s.db, s.moment, s.older = db, db.present(db.cfg.now()), l.newest
-	for _, now := range l.judging {
-		s.now = max(s.now, now)
-	}
-	if s.older != nil {
-		s.older.newer = s
-	}
-	l.newest = s
+	db.snapshots.Add(&s.listed, func() (uint64, int64) {
+		s.db, s.moment = db, db.present(db.cfg.now())
+		return s.seq, s.now
+	})
+	s.now = s.listed.Now
 }
 
 // View calls fn with a snapshot, which it closes afterwards, and returns fn's error.
@@ -128,20 +77,9 @@ func (s *Snapshot) end() bool {
 	if s.db == nil || s.closed.Swap(true) {
 		return false
 	}
-	l := &s.db.snapshots
-	l.Lock()
-	defer l.Unlock()
-	if s.newer != nil {
-		s.newer.older = s.older
-	} else {
-		l.newest = s.older
-	}
-	if s.older != nil {
-		s.older.newer = s.newer
-	} else if s.seq != s.db.seq.Load() {
+	if s.db.snapshots.Remove(&s.listed) && s.seq != s.db.seq.Load() {
 		s.db.idleAlarm.set() // what it alone could see is now garbage
 	}
-	s.older, s.newer = nil, nil
 	return true
 }
 

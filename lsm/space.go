@@ -33,9 +33,9 @@ type prospect struct {
 }
 
 func (db *DB) prospect() prospect {
-	h, done := db.snapshots.horizon(db.cfg.now())
+	h, done := db.snapshots.Horizon(db.cfg.now())
 	defer done()
-	census := compaction.Count(db.catalog.Version(), compaction.Policy{OldestSeq: h.oldestSeq(), Now: h.now})
+	census := compaction.Count(db.catalog.Version(), compaction.Policy{OldestSeq: h.OldestSeq(), Now: h.Now})
 	return prospect{db.seq.Load() + 1, census.TableGarbage}
 }
 
@@ -55,7 +55,7 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 	defer s.Unlock()
 	s.allowance.Store(0)
 	d, full := db.measureSpace(), s.full.Load() != nil
-	if d.spare(size, full) < 0 && (puts || d.pending > d.free/2) && s.reclaimed != db.prospect() {
+	if d.leftAfter(size, full) < 0 && (puts || d.pending > d.free/2) && s.reclaimed != db.prospect() {
 		if err := db.reclaim(ctx); ctx.Err() != nil {
 			return ErrClosed
 		} else if !errors.Is(err, syscall.ENOSPC) {
@@ -63,14 +63,14 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 		}
 		d, full = db.measureSpace(), true
 	}
-	if spare := d.spare(size, full); spare >= 0 {
+	if spare := d.leftAfter(size, full); spare >= 0 {
 		s.full.Store(nil)
 		s.allowance.Store(min(spare/2, maxAllowance))
 		return nil
 	}
 	err := fmt.Errorf("varve: %s has %d bytes free and this write needs %d, with what is kept so that keys can still be deleted; "+
-		"free some space or delete keys, and try again: %w", db.catalog.Path, d.free, d.free-d.spare(size, full), syscall.ENOSPC)
-	if d.spare(0, full) < 0 || size < d.reserve/8 { // otherwise the write is to blame
+		"free some space or delete keys, and try again: %w", db.catalog.Path, d.free, d.free-d.leftAfter(size, full), syscall.ENOSPC)
+	if d.leftAfter(0, full) < 0 || size < d.reserve/8 { // otherwise the write is to blame
 		s.full.Store(&err)
 	}
 	if !puts {
@@ -89,10 +89,10 @@ type diskSpace struct {
 	reserve int64
 }
 
-// spare returns what would be left over after a write. Each byte takes room
+// leftAfter returns what would be left over after a write. Each byte takes room
 // twice: in the log, and in the table that replaces it. A disk that has been
 // full needs a margin, or at the brink it would be compacted for every put.
-func (d diskSpace) spare(size int64, wasFull bool) int64 {
+func (d diskSpace) leftAfter(size int64, wasFull bool) int64 {
 	if wasFull {
 		d.reserve *= 2
 	}
@@ -113,7 +113,7 @@ func (db *DB) measureSpace() diskSpace {
 	db.mu.Unlock()
 	d.pending += manifest.Run(v.Level0).Bytes()
 	out := db.output(0)
-	d.reserve = v.TableBytes()/128 + compaction.TablesPerSlice*out.TableBytes + 256<<10
+	d.reserve = v.TableBytes()/128 + compaction.Policy{TableBytes: out.TableBytes}.SliceBytes() + 256<<10
 	if v.Weight() > v.TableBytes() {
 		d.reserve += out.ValueFileBytes
 	}

@@ -90,12 +90,12 @@ func (c *counters) flushed(g *generation, bytes int64) {
 
 // Stats returns the store's figures. It is cheap, and works after Close too.
 func (db *DB) Stats() Stats {
-	if db == nil || db.gate == nil {
+	if db.neverOpened() {
 		return Stats{}
 	}
 	s, v := db.workStats()
 	now, cache := db.cfg.now(), db.tables.Cache().Stats()
-	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterSkips, cache.FilterMisses
+	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterHits, cache.FilterMisses
 	for level, t := range v.Tables {
 		l := &s.Levels[level]
 		l.Tables, l.Bytes, l.Entries = l.Tables+1, l.Bytes+t.Size, l.Entries+t.Entries
@@ -107,12 +107,8 @@ func (db *DB) Stats() Stats {
 	s.GarbageBytes = min(census.TableGarbage+census.ValueGarbage, census.Bytes)
 
 	oldest := now
-	db.iterators.all(func(since int64) { s.Iterators, oldest = s.Iterators+1, min(oldest, since) })
-	db.snapshots.Lock()
-	defer db.snapshots.Unlock()
-	for at := db.snapshots.newest; at != nil; at = at.older {
-		s.Snapshots, oldest = s.Snapshots+1, min(oldest, at.now)
-	}
+	db.iterators.Each(func(since int64) { s.Iterators, oldest = s.Iterators+1, min(oldest, since) })
+	db.snapshots.Each(func(since int64) { s.Snapshots, oldest = s.Snapshots+1, min(oldest, since) })
 	s.OldestReader = time.UnixMilli(now).Sub(time.UnixMilli(oldest))
 	return s
 }

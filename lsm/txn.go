@@ -20,12 +20,13 @@ import (
 // key, or the stretch of a range that an iterator passed. One that only reads,
 // or only writes, never conflicts.
 type Txn struct {
-	snapshot Snapshot
-	writes   Batch
-	index    txn.Index
-	reads    txn.Reads
-	checked  uint64 // nothing that it read was written up to here
-	managed  bool   // by Update
+	snapshot  Snapshot
+	writes    Batch
+	index     txn.Index
+	reads     txn.Reads
+	checked   uint64 // nothing that it read was written up to here
+	managed   bool   // by Update
+	unchecked bool
 }
 
 // Begin starts a transaction, which must end with Commit or Rollback.
@@ -38,33 +39,33 @@ func (db *DB) Begin() *Txn {
 	return t
 }
 
-const (
-	optimisticTries = 2
-	maxTries        = optimisticTries + 64
-)
+const maxTurns = 64
 
 // Update runs fn in a transaction and commits it. An error from fn, which Update
 // returns, or a panic rolls it back. After a conflict it runs fn again, so fn
 // should have no other effect.
 //
 // After two conflicts it takes turns: while it runs, other Updates wait to commit,
-// for at most a second. So a hot key starves no one. Plain writes, and
-// transactions from Begin, never wait for a turn; if it loses to them in 64 turns
-// it returns ErrConflict.
-func (db *DB) Update(fn func(*Txn) error) (err error) {
+// so a hot key starves no one. A turn holds them for at most a second or, if fn is
+// slow, twice as long as it took, up to 30 s. Plain writes, and transactions from
+// Begin, never wait for a turn; if it loses 64 turns it returns ErrConflict.
+func (db *DB) Update(fn func(*Txn) error) error {
 	if fn == nil {
 		return errNilFunc
 	}
-	again := true
-	for try := 0; again && try < maxTries; try++ {
-		if try < optimisticTries {
-			again, err = db.attempt(fn, false)
-		} else if db.turns.Take(db.ctx, func() { again, err = db.attempt(fn, true) }) != nil {
+	again, err := db.attempt(fn, false)
+	if !again {
+		return err
+	}
+	start := time.Now()
+	again, err = db.attempt(fn, false)
+	for turn, needs := 0, time.Since(start); again && turn < maxTurns; turn++ {
+		if db.turns.Take(db.ctx, needs, func() { again, err = db.attempt(fn, true) }) != nil {
 			return ErrClosed
 		}
 	}
 	if again {
-		return fmt.Errorf("%w (Update lost %d times to writes that do not take turns; make those through Update too)", err, maxTries)
+		return fmt.Errorf("%w (Update lost %d turns; make the other writes through Update too, or its function quicker)", err, maxTurns)
 	}
 	return err
 }
@@ -107,7 +108,7 @@ func (t *Txn) commit() (err error) {
 	if t.writes.Len() == 0 {
 		return nil
 	}
-	if t.reads.Seal(); t.reads.Empty() {
+	if t.reads.Seal(); t.reads.Empty() || t.unchecked {
 		return db.write(&t.writes.ops, nil)
 	}
 	// What may take long is checked first, while other writers carry on.
@@ -169,10 +170,9 @@ func (t *Txn) catchUp() error {
 	return nil
 }
 
-// ForgetReads keeps what has been read so far from failing the commit. It is for
-// reads on which the writes do not depend, and for callers that keep other writers
-// out by themselves.
-func (t *Txn) ForgetReads() { t.reads = txn.Reads{} }
+// IgnoreConflicts makes the commit succeed whatever the transaction reads, before
+// the call or after. It is for a caller that keeps other writers out by itself.
+func (t *Txn) IgnoreConflicts() { t.unchecked = true }
 
 // Rollback ends the transaction and drops its writes. It returns nil, and does
 // nothing if the transaction has ended, so it can be deferred.
@@ -225,9 +225,12 @@ func (t *Txn) find(key, dst []byte, wantValue bool) answer {
 	}
 	var e kv.Entry
 	if t.index.Update(&t.writes.ops) > 0 && t.index.Get(key, &e) {
-		return db.answer(&t.snapshot, &e, dst, wantValue)
+		return db.judge(&t.snapshot, &e, dst, wantValue)
 	}
 	a := db.find(&t.snapshot, key, dst, wantValue)
+	if t.unchecked {
+		return a
+	}
 	if t.reads.Key(key); a.seq > 0 {
 		t.reads.Found(a.expiry)
 	}

@@ -128,7 +128,7 @@ func TestTransactionsOnSeparateKeysNeverConflictAndShareSyncs(t *testing.T) {
 		db := open(t, storeDir, onSim(sim, lsm.SyncAlways))
 		var syncs atomic.Int64
 		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
-			if op.Kind == "sync" && strings.HasSuffix(op.Path, ".log") {
+			if op.Kind == "sync" && strings.HasSuffix(op.Path, ".wal") {
 				syncs.Add(1)
 				<-time.After(time.Millisecond)
 			}
@@ -151,7 +151,7 @@ func TestASlowUpdateIsNotStarvedAndHoldsOthersBackOnlyForAWhile(t *testing.T) {
 		db := inMemory(t)
 		var done atomic.Bool
 		together(2, func(i int) {
-			for pause := []time.Duration{time.Millisecond, 300 * time.Millisecond}[i]; !done.Load(); done.CompareAndSwap(false, i == 1) {
+			for pause := []time.Duration{10 * time.Millisecond, 3 * time.Second}[i]; !done.Load(); done.CompareAndSwap(false, i == 1) {
 				assert.NoError(t, db.Update(func(txn *lsm.Txn) error {
 					defer func() { <-time.After(pause) }()
 					return add(txn, key(0), 1)
@@ -204,7 +204,7 @@ func TestAnEndedTransactionGivesErrClosedAndARefusedWriteDoesNotEndIt(t *testing
 	it := txn.Iter(lsm.Range{})
 	require.True(t, it.First())
 	require.NoError(t, txn.Commit())
-	require.Empty(t, it.Value())
+	require.Nil(t, it.Value())
 	require.False(t, it.Next())
 	_, err := txn.Get(key(0))
 	for _, err := range []error{err, it.Close(), txn.Iter(lsm.Range{}).Close(), txn.Delete(key(0)), txn.Commit()} {
@@ -251,16 +251,12 @@ func TestAForgottenTransactionTakesNoMemoryAndStillConflicts(t *testing.T) {
 	require.ErrorIs(t, txn.Commit(), lsm.ErrConflict)
 }
 
-func TestForgottenReadsDoNotConflict(t *testing.T) {
-	db, err := lsm.Open("", &lsm.Options{InMemory: true})
-	require.NoError(t, err)
-	defer func() { require.NoError(t, db.Close()) }()
-	for written, want := range map[string]error{"before": nil, "after": lsm.ErrConflict} {
-		txn := db.Begin()
-		_, err1 := txn.Has([]byte("before"))
-		txn.ForgetReads()
-		_, err2 := txn.Has([]byte("after"))
-		require.NoError(t, errors.Join(err1, err2, txn.Put([]byte("k"), nil), db.Put([]byte(written), nil)))
-		assert.ErrorIs(t, txn.Commit(), want)
-	}
+func TestATransactionCanIgnoreConflicts(t *testing.T) {
+	db := inMemory(t)
+	txn := db.Begin()
+	_, err1 := txn.Has(key(1))
+	txn.IgnoreConflicts()
+	_, err2 := txn.Has(key(2))
+	require.NoError(t, errors.Join(err1, err2, txn.Put(key(0), nil), db.Put(key(1), nil), db.Put(key(2), nil), txn.Commit()))
+	require.Len(t, contents(t, db), 3)
 }

@@ -6,10 +6,13 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/replay"
 	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/wal"
 )
 
 const maxFindings = 1000
@@ -37,10 +40,8 @@ func (db *DB) Verify(ctx context.Context) error {
 }
 
 func (db *DB) verify(ctx context.Context, report func(error)) error {
-	for _, err := range append(db.verifyLogs(), db.catalog.Verify()) {
-		if errors.Is(err, ErrCorrupt) {
-			report(err)
-		} else if err != nil {
+	for _, err := range append(db.verifyLogs(ctx), db.catalog.Verify()) {
+		if err := wire.ReportDamage(err, report); err != nil {
 			return err
 		}
 	}
@@ -62,7 +63,7 @@ func (db *DB) verify(ctx context.Context, report func(error)) error {
 
 // verifyLogs returns an error, or nil, for each log. Those that this process is
 // writing must be intact to their last frame.
-func (db *DB) verifyLogs() (errs []error) {
+func (db *DB) verifyLogs(ctx context.Context) (errs []error) {
 	db.logReaders.RLock()
 	defer db.logReaders.RUnlock()
 	db.mu.Lock()
@@ -81,7 +82,7 @@ func (db *DB) verifyLogs() (errs []error) {
 	}
 	db.mu.Unlock()
 	for _, log := range logs {
-		_, err := replay.Log(db.catalog.Dir, log, replay.Discard)
+		_, err := replay.Log(db.catalog.Dir, log, func(wal.Frame, *batch.Batch) error { return ctx.Err() })
 		errs = append(errs, err)
 	}
 	return errs

@@ -27,7 +27,7 @@ type view struct {
 // publish changes what db.mu guards, and makes a view of the result.
 func (db *DB) publish(change func()) {
 	var old *view
-	db.update(func() {
+	db.setState(func() {
 		change()
 		v := &view{generations: db.generations(), version: db.mu.version, runs: db.tables.Acquire(db.mu.version.Runs()...)}
 		slices.Reverse(v.generations)
@@ -40,7 +40,7 @@ func (db *DB) publish(change func()) {
 		if v.version.FlushedSeq > db.seq.Load() { // a bulk load: after its view, and before any compaction
 			db.seq.Store(v.version.FlushedSeq)
 		}
-		db.mu.throttle.level0Runs = len(manifest.Stack(db.mu.version.Level0))
+		db.mu.throttle.Level0Runs = len(manifest.Stack(db.mu.version.Level0))
 	})
 	db.unref(old)
 }
@@ -84,7 +84,7 @@ func (db *DB) unref(v *view) {
 			}
 		}
 		db.tables.Release(v.runs)
-		db.update(func() { db.mu.reaping-- })
+		db.setState(func() { db.mu.reaping-- })
 	}()
 }
 

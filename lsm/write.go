@@ -133,19 +133,3 @@ func (db *DB) commit(b *batch.Batch) error {
 	}
 	return nil
 }
-
-// proposeGap hands the writer a stretch in which a reader found nothing live.
-func (db *DB) proposeGap(start, end []byte, since int64, seq uint64) {
-	if db.gaps.Propose(start, end, since, seq); db.writer.TryLock() {
-		defer db.writer.Unlock()
-		db.adoptGap()
-	}
-}
-
-// adoptGap needs db.writer.
-func (db *DB) adoptGap() {
-	defer db.gate.Exit(db.gate.Enter())
-	if v := db.view.Load(); v != nil {
-		db.gaps.Adopt(v.mems, v.version.FlushedSeq, db.seq.Load())
-	}
-}

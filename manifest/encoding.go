@@ -9,10 +9,9 @@ import (
 )
 
 // The stamp's A is the length of the record that follows, and B its checksum.
-var format = wire.Format{Magic: "varveMAN", Version: 1}
+var format = wire.ManifestFormat
 
-// MaxBytes is the limit on the size of a manifest.
-const MaxBytes = 1 << 30
+const maxBytes = 1 << 30
 
 // Tags of the manifest's fields. Each file is a record in turn, so that
 // files can gain attributes.
@@ -23,7 +22,7 @@ const (
 	tagValues   = 4
 
 	tagFile     = 1
-	tagEntries  = 2
+	tagSummary  = 2
 	tagGarbage  = 3
 	tagPointers = 4
 	tagReceipt  = 5
@@ -34,7 +33,7 @@ func appendFile(dst []byte, tag uint64, f File) []byte {
 }
 
 func tableRecord(level int, t *Table) []byte {
-	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagEntries, wire.AppendProperties([]byte{byte(level)}, t.Properties))
+	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagSummary, wire.AppendProperties([]byte{byte(level)}, t.Properties))
 	if t.DeadBytes|t.HiddenBytes != 0 || len(t.Expiring) > 0 {
 		b := wire.AppendUvarints(nil, uint64(t.DeadBytes), uint64(t.HiddenBytes), uint64(len(t.Expiring)))
 		for _, e := range t.Expiring {
@@ -79,7 +78,7 @@ func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 	if err != nil {
 		return nil, err
 	}
-	if size > MaxBytes || size < wire.StampBytes || stamp.A != uint64(size-wire.StampBytes) {
+	if size > maxBytes || size < wire.StampBytes || stamp.A != uint64(size-wire.StampBytes) {
 		return nil, src.Corrupt(size, "the file has the wrong length")
 	}
 	record := make([]byte, stamp.A)
@@ -119,9 +118,7 @@ func (d *decoder) fields(record []byte, take func(tag uint64, value *wire.Decode
 		if !take(f.Tag, &value) {
 			d.unknown = fmt.Sprintf("field %d", f.Tag)
 		}
-		if d.failed = d.failed || value.Failed; d.failed {
-			break
-		}
+		d.failed = d.failed || value.Failed // a later tag may yet show that it is only newer
 	}
 	d.failed = d.failed || fields.Failed
 }
@@ -158,7 +155,7 @@ func (d *decoder) file(record []byte) (t *Table, level uint64) {
 		switch tag {
 		case tagFile:
 			t.File = File{Number: value.Uvarint(), ID: value.Uvarint(), Size: value.Size()}
-		case tagEntries:
+		case tagSummary:
 			level, t.Properties = value.Uvarint(), value.Properties()
 		case tagGarbage:
 			t.Garbage = Garbage{DeadBytes: value.Size(), HiddenBytes: value.Size()}

@@ -66,7 +66,7 @@ func seal(record []byte) []byte {
 // tableField returns the field of table 6, with extra at the end of its record.
 func tableField(level byte, extra []byte) []byte {
 	t := table(6, 20, 21)
-	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagEntries, wire.AppendProperties([]byte{level}, t.Properties))
+	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagSummary, wire.AppendProperties([]byte{level}, t.Properties))
 	return wire.AppendField(nil, tagTable, append(record, extra...))
 }
 

@@ -40,19 +40,6 @@ type Garbage struct {
 // An Expiry says that by a time, in Unix milliseconds, some more bytes are dead.
 type Expiry struct{ At, Bytes int64 }
 
-// ExpiredBytes returns how much has expired by now, at least.
-func (g *Garbage) ExpiredBytes(now int64) (n int64) {
-	for _, e := range g.Expiring {
-		if e.At <= now {
-			n += e.Bytes
-		}
-	}
-	return n
-}
-
-// HasExpired reports whether any entry has expired by now.
-func (g *Garbage) HasExpired(now int64) bool { return len(g.Expiring) > 0 && g.Expiring[0].At <= now }
-
 // Weight returns the size of the table and of the values that it points to.
 func (t *Table) Weight() int64 {
 	n := t.Size

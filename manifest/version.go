@@ -68,8 +68,7 @@ type Version struct {
 	Deeper [Levels]Run
 }
 
-// Level returns the tables of a level.
-func (v *Version) Level(level int) []*Table {
+func (v *Version) level(level int) []*Table {
 	if level == 0 {
 		return v.Level0
 	}
@@ -79,7 +78,7 @@ func (v *Version) Level(level int) []*Table {
 // Tables yields each table with its level.
 func (v *Version) Tables(yield func(int, *Table) bool) {
 	for level := range Levels {
-		for _, t := range v.Level(level) {
+		for _, t := range v.level(level) {
 			if !yield(level, t) {
 				return
 			}

@@ -116,8 +116,8 @@ func TestTableMovesBetweenLevelsButIsNeverInTwo(t *testing.T) {
 	require.ErrorContains(t, err, "file 1")
 	next, err := v.Apply(Edit{Remove: []uint64{1}, Level: 3, Tables: []*Table{moved}})
 	require.NoError(t, err)
-	require.Empty(t, next.Level(0))
-	require.Equal(t, []*Table{moved}, next.Level(3))
+	require.Empty(t, next.level(0))
+	require.Equal(t, []*Table{moved}, next.level(3))
 }
 
 func TestValueFilesAndReceiptsLastAsLongAsATableNeedsThem(t *testing.T) {
@@ -145,13 +145,4 @@ func TestNextNumberPassesEveryFileOfANewTable(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, uint64(21), v.NextNumber)
 	}
-}
-
-func TestBytesCountAsExpiredFromTheirTimeOn(t *testing.T) {
-	g := Garbage{Expiring: []Expiry{{At: 10}, {At: 20, Bytes: 5}, {At: 30, Bytes: 6}}}
-	for now, want := range map[int64]int64{9: 0, 10: 0, 19: 0, 20: 5, 30: 11} {
-		require.Equal(t, want, g.ExpiredBytes(now))
-		require.Equal(t, now >= 10, g.HasExpired(now))
-	}
-	require.False(t, new(Garbage).HasExpired(kv.Never))
 }

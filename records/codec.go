@@ -58,10 +58,34 @@ var selfEncoders = []reflect.Type{
 	reflect.TypeFor[cbor.Marshaler](), reflect.TypeFor[encoding.BinaryMarshaler](), reflect.TypeFor[encoding.TextMarshaler](),
 }
 
+func encodesItself(t reflect.Type) bool {
+	return slices.ContainsFunc(selfEncoders, t.Implements) || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements)
+}
+
+// checkEmbedded finds a struct that may have its method from a field, such as a
+// time.Time, and would then be stored as that field alone.
+func checkEmbedded(t reflect.Type, path string) error {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t.Kind() != reflect.Struct {
+		return nil
+	}
+	fields := slices.Collect(t.Fields())
+	for i, f := range fields {
+		if f.Anonymous && encodesItself(f.Type) && slices.ContainsFunc(slices.Concat(fields[:i], fields[i+1:]), reflect.StructField.IsExported) {
+			return fmt.Errorf("varve: %s would be stored as its embedded %v alone; give that field a name", path, f.Type)
+		}
+	}
+	return nil
+}
+
 // checkStorable finds what CBOR would leave out of a t, though nobody has asked it to.
 func checkStorable(t reflect.Type, path string, seen map[reflect.Type]bool) error {
-	if seen[t] || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements) {
+	if seen[t] {
 		return nil
+	} else if encodesItself(t) {
+		return checkEmbedded(t, path)
 	}
 	switch seen[t] = true; t.Kind() {
 	case reflect.Map:

@@ -318,6 +318,11 @@ func TestDefaultCodecDropsNoExportedFieldUnasked(t *testing.T) {
 		B int
 	}](t)
 	assert.ErrorContains(t, err, "would both be stored")
+	_, err = openOf[*struct {
+		time.Time
+		Note string
+	}](t)
+	assert.ErrorContains(t, err, "its embedded time.Time alone")
 	type calf struct {
 		Sire `cbor:"Sire"`
 		Dam

@@ -157,12 +157,16 @@ func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
 	return nil
 }
 
-// checkCodec reads one record, so that a changed codec is refused before it has
-// written any.
+// checkCodec refuses a codec that can read neither the first record nor the last,
+// before it has written any.
 func (o *opened[T, ID]) checkCodec(txn *lsm.Txn) (err error) {
 	it := txn.Iter(lsm.Prefix(o.keys.records()))
-	if it.First() {
-		_, err = o.decode(it.Key(), it.Value())
+	for _, move := range []func() bool{it.First, it.Last} {
+		if move() {
+			if _, err = o.decode(it.Key(), it.Value()); err == nil {
+				break
+			}
+		}
 	}
 	return cmp.Or(it.Close(), err)
 }

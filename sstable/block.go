@@ -43,7 +43,7 @@ func (b *block) parse(data []byte, seqShift uint64) int {
 	count, keyBytes, valueBytes, width := d.Uvarint(), d.Uvarint(), d.Uvarint(), d.Uvarint()
 	b.baseTag, b.newerSeq = (d.Uvarint()+seqShift)<<kindBits, d.Uvarint()
 	if d.Failed || count-1 >= maxBlockPages*pageBytes || width-1 >= 8 ||
-		keyBytes > 2*kv.MaxKeyBytes || valueBytes > MaxValueBytes {
+		keyBytes > 2*kv.MaxKeyBytes || valueBytes > maxValueBytes {
 		return 0
 	}
 	b.count, b.tagBytes = int(count), int(width)
@@ -78,7 +78,7 @@ func record(keys []byte, offset int) (shared, start, end, valueBytes int) {
 	}
 	d := wire.Decoder{Rest: keys[min(offset, len(keys)):]}
 	s, n, v := d.Uvarint(), d.Uvarint(), d.Uvarint()
-	if d.Failed || s|n > 2*kv.MaxKeyBytes || s+n > kv.MaxKeyBytes || v > MaxValueBytes {
+	if d.Failed || s|n > 2*kv.MaxKeyBytes || s+n > kv.MaxKeyBytes || v > maxValueBytes {
 		return 0, 0, len(keys) + 1, 0
 	}
 	start = len(keys) - len(d.Rest)

@@ -12,7 +12,7 @@ type Cache struct {
 	meter meter.Meter
 }
 
-// NewCache returns a cache that takes at most size bytes.
+// NewCache returns a cache that takes at most size bytes, or 256 KiB if that is more.
 func NewCache(size int64) (*Cache, error) {
 	c, err := cache.New(size)
 	if err != nil {
@@ -36,13 +36,13 @@ type CacheStats struct {
 	Hits, Misses int64 // of data blocks
 	// Of the lookups for a key that a table lacks, those that its filter did and
 	// did not stop.
-	FilterSkips, FilterMisses int64
+	FilterHits, FilterMisses int64
 }
 
 // Stats returns the counts so far.
 func (c *Cache) Stats() CacheStats {
 	n := c.meter.Total()
-	return CacheStats{n[meter.CacheHits], n[meter.CacheMisses], n[meter.FilterSkips], n[meter.FilterMisses]}
+	return CacheStats{n[meter.CacheHits], n[meter.CacheMisses], n[meter.FilterHits], n[meter.FilterMisses]}
 }
 
 // Close frees the memory. Readers carry on without it.

@@ -159,7 +159,7 @@ func TestVerifyFindsPartsThatDisagreeDespiteTheirChecksums(t *testing.T) {
 		spans.add(f)
 		spans.finishPage()
 	}
-	otherProperties := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, numbered(1, 1).properties()))
+	otherProperties := wire.AppendField(nil, tagSummary, wire.AppendProperties(nil, numbered(1, 1).properties()))
 	for want, p := range map[string]parts{
 		"entries are out of order":                   {blocks: [][]byte{second, first}},
 		"a block disagrees with the one before":      {blocks: [][]byte{first, blockOf(0, entry("c", 3, nil))}},
@@ -205,7 +205,7 @@ func TestSalvageCrossesNoiseWithoutReadingItOverAndOver(t *testing.T) {
 	const noiseBytes = 8 << 20
 	noise := make([]byte, noiseBytes)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
-	m := model{entry("large", 1, slices.Concat(noise[:MaxValueBytes/2], make([]byte, MaxValueBytes/2)))}
+	m := model{entry("large", 1, slices.Concat(noise[:maxValueBytes/2], make([]byte, maxValueBytes/2)))}
 	for _, c := range compressions {
 		var f frame.Maker
 		table, d := onDisk(f.Append(noise, wire.Place(testID, noiseBytes), frame.Data, frame.Codec(c), blockOf(0, m...)), nil)

@@ -109,7 +109,8 @@ func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte
 	first := page - page%warmPages
 	end := min(first+warmPages, pages)
 	all := frame.Extent{Start: extent(first).Start, End: extent(end - 1).End}
-	if all.End-all.Start > warmPages*(frame.HeaderBytes+pageBytes) { // long keys make pages that are not cached
+	const most = frame.HeaderBytes + pageBytes
+	if own := extent(page); own.End-own.Start > most || all.End-all.Start > warmPages*most { // long keys make pages that are not cached
 		return nil
 	}
 	stored, err := r.Read(all, buf)

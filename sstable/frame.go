@@ -12,8 +12,8 @@ import (
 	"github.com/varve/varve/internal/wire"
 )
 
-// The last stamp's A is the offset of the properties. B is WriterOptions.Load.
-var format = wire.Format{Magic: "varveSST", Version: 1}
+// The last stamp's A is the offset of the properties. B is WriterOptions.LoadID.
+var format = wire.TableFormat
 
 // Compression is how data blocks are stored.
 type Compression uint8
@@ -39,9 +39,9 @@ const (
 	maxBlockPages = 4
 )
 
-// MaxValueBytes is the limit on the Value of an entry in a table. A store keeps
+// maxValueBytes is the limit on the Value of an entry in a table. A store keeps
 // larger ones in value files.
-const MaxValueBytes = 128 << 10
+const maxValueBytes = 128 << 10
 
 // A file is a table's frames.
 type file struct {

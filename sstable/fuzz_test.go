@@ -96,7 +96,7 @@ func (p parts) seal() []byte {
 	root.add(seen.Largest, add(frame.Index, None, p.page, page.finish()))
 	rootStart := add(frame.Index, None, p.root, root.finish()).Start
 
-	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, seen.total()))
+	record := wire.AppendField(nil, tagSummary, wire.AppendProperties(nil, seen.total()))
 	record = wire.AppendField(record, tagLayout,
 		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages, spanRootStart))
 	props := add(frame.Properties, None, append(record, p.fields...), nil)
@@ -137,7 +137,7 @@ func readEveryWay(t *testing.T, data []byte, cache *Cache) (sound bool) {
 	}
 	var l Lookup
 	var c Cursor
-	var ranges Ranges
+	var ranges SpanReader
 	for _, seq := range []uint64{kv.MaxSeq, r.props.MinSeq} {
 		c.Reset(r, seq)
 		for e := c.SeekGE(nil); e != nil; e = c.Next() {

@@ -40,8 +40,8 @@ func (x index) count() int             { return int(x.word(0)) }
 func (x index) records() int           { return indexHeaderBytes + int(x.word(4)) }
 func (x index) prefix() []byte         { return x[indexHeaderBytes:x.records()] }
 
-// span returns the given field of records i-1 and i.
-func (x index) span(i, field int) (start, end uint32) {
+// field returns the given field of records i-1 and i.
+func (x index) field(i, field int) (start, end uint32) {
 	at := x.records() + i*recordBytes + field
 	if i > 0 {
 		start = x.word(at - recordBytes)
@@ -50,7 +50,7 @@ func (x index) span(i, field int) (start, end uint32) {
 }
 
 func (x index) suffix(i int) []byte {
-	start, end := x.span(i, 4)
+	start, end := x.field(i, 4)
 	return x[x.records()+x.count()*recordBytes:][start:end]
 }
 
@@ -58,7 +58,7 @@ func (x index) separator(i int) []byte { return append(bytes.Clone(x.prefix()), 
 
 func (x index) extent(i int) frame.Extent {
 	base := int64(binary.LittleEndian.Uint64(x[8:]))
-	start, end := x.span(i, 8)
+	start, end := x.field(i, 8)
 	return frame.Extent{Start: base + int64(start), End: base + int64(end)}
 }
 
@@ -72,7 +72,7 @@ func (x index) valid() bool {
 	}
 	suffixBytes := uint32(len(x) - x.records() - x.count()*recordBytes)
 	for i := range x.count() {
-		if start, end := x.span(i, 4); start > end || end > suffixBytes {
+		if start, end := x.field(i, 4); start > end || end > suffixBytes {
 			return false
 		}
 	}

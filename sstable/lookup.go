@@ -42,7 +42,7 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 		return nil, errOtherCache
 	}
 	if ok, err := l.mayHold(r, l.hash); !ok {
-		l.counts[meter.FilterSkips]++
+		l.counts[meter.FilterHits]++
 		return nil, err
 	}
 	for page := r.root.search(l.key); page < r.root.count(); page++ {

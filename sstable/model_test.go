@@ -317,13 +317,13 @@ func TestEntriesAtTheLimitsSurvive(t *testing.T) {
 	longest := string(bytes.Repeat([]byte{0xff}, kv.MaxKeyBytes))
 	m := model{
 		entry("", kv.MaxSeq, []byte{}), entry("", 1, nil),
-		entry("zeros", 5, make([]byte, MaxValueBytes)),
-		entry(longest[1:], 2, nil), entry(longest, 4, make([]byte, MaxValueBytes)), entry(longest, 3, []byte("old")),
+		entry("zeros", 5, make([]byte, maxValueBytes)),
+		entry(longest[1:], 2, nil), entry(longest, 4, make([]byte, maxValueBytes)), entry(longest, 3, []byte("old")),
 	}
 	for _, c := range compressions {
 		data := write(t, c, m)
 		requireWhole(t, m, data)
-		require.Equal(t, c == None, len(data) > 2*MaxValueBytes+6*kv.MaxKeyBytes)
+		require.Equal(t, c == None, len(data) > 2*maxValueBytes+6*kv.MaxKeyBytes)
 	}
 }
 

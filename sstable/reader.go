@@ -81,11 +81,11 @@ func (r *Reader) loadProperties(x frame.Extent) error {
 	if err != nil {
 		return err
 	}
-	fields := wire.Decoder{Rest: record}
+	fields, failed := wire.Decoder{Rest: record}, false
 	for f := range fields.Fields {
 		d := wire.Decoder{Rest: f.Value}
 		switch f.Tag {
-		case tagEntries:
+		case tagSummary:
 			r.props = d.Properties()
 		case tagLayout:
 			r.layout = layout{
@@ -94,9 +94,9 @@ func (r *Reader) loadProperties(x frame.Extent) error {
 		default:
 			return r.Newer(fmt.Sprintf("property %d", f.Tag))
 		}
-		fields.Failed = fields.Failed || d.Failed
+		failed = failed || d.Failed // a later tag may yet show that it is only newer
 	}
-	if fields.Failed || r.props.MaxSeq == 0 || r.blockPages < 1 || r.blockPages > maxBlockPages ||
+	if failed || fields.Failed || r.props.MaxSeq == 0 || r.blockPages < 1 || r.blockPages > maxBlockPages ||
 		r.filterLines < 1 || r.filterLines > min(r.Size/bloom.LineBytes, 1<<30) {
 		return r.Corrupt(x.Start, "malformed properties")
 	}

@@ -1,21 +1,15 @@
 package sstable
 
 import (
-	"errors"
-
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 
-// Identify returns the ID and the Load that a table was written with, from
+// Identify returns the ID and the LoadID that a table was written with, from
 // either of its stamps.
 func Identify(t Table) (id, load uint64, err error) {
-	src := wire.Source{Name: t.Name, File: t.File}
-	stamp, err := format.ReadStamp(src, 0, 0)
-	if errors.Is(err, kv.ErrCorrupt) {
-		stamp, err = format.ReadStamp(src, t.Size-wire.StampBytes, 0)
-	}
+	stamp, err := format.ReadEitherStamp(wire.Source{Name: t.Name, File: t.File}, t.Size)
 	return stamp.ID, stamp.B, err
 }
 

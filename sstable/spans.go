@@ -5,8 +5,6 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
@@ -125,70 +123,4 @@ func (b *spanBuilder) finishPage() {
 func (p spanPage) end() []byte {
 	key, _, _ := p.record(p.count() - 1)
 	return key
-}
-
-// loadSpans reads a span page, and checks it against its root.
-func (r *Reader) loadSpans(i int, buf *[]byte) (spanPage, []kv.Fragment, error) {
-	x := r.spanRoot.extent(i)
-	page, err := r.load(x, frame.Spans, buf)
-	if err != nil {
-		return nil, nil, err
-	}
-	fragments, ok := spanPage(page).fragments()
-	if !ok || !bytes.Equal(spanPage(page).end(), r.spanRoot.separator(i)) {
-		return nil, nil, r.malformedBlock(x.Start)
-	}
-	return page, fragments, nil
-}
-
-// cover answers for r, which has range deletes. The result may point into the cache.
-func (f *fetcher) cover(r *Reader, key []byte, seq uint64) (kv.Cover, error) {
-	if !kv.Below(key, r.spanEnd) {
-		return kv.Cover{Since: r.spanEnd}, nil
-	}
-	f.spanKey = append(append(f.spanKey[:0], key...), 0)
-	i := min(r.spanRoot.search(f.spanKey), r.spanRoot.count()-1)
-	page := spanPage(f.pin.Get(r.spanID+uint64(i), cache.Metadata))
-	if page == nil && (f.spansOf != r || f.spansPage != i) {
-		var err error
-		f.spansOf = nil
-		if f.spans, _, err = r.loadSpans(i, &f.spanBuf); err != nil {
-			return kv.Cover{}, err
-		}
-		f.spansOf, f.spansPage = r, i
-		f.pin.Put(r.spanID+uint64(i), cache.Metadata, f.spans)
-	}
-	if page == nil {
-		page = f.spans
-	}
-	c := page.cover(key, seq)
-	if !kv.Below(key, c.Until) {
-		return kv.Cover{}, r.malformedBlock(r.spanRoot.extent(i).Start)
-	}
-	return c, nil
-}
-
-// A Ranges reads the range deletes of tables, for one goroutine. Neither a
-// Lookup nor a Cursor applies them.
-type Ranges struct {
-	fetcher
-	bounds []byte
-}
-
-// Cover is as for kv.Coverer, over the range deletes of r.
-func (s *Ranges) Cover(r *Reader, key []byte, seq uint64) (kv.Cover, error) {
-	if r.props.Spans == 0 {
-		return kv.Cover{}, nil
-	}
-	s.pin = r.cache.pages().Pin()
-	defer s.unpin(r.cache)
-	c, err := s.cover(r, key, seq)
-	s.bounds = append(append(s.bounds[:0], c.Since...), c.Until...)
-	if c.Since = s.bounds[:len(c.Since)]; c.Until != nil {
-		c.Until = s.bounds[len(c.Since):]
-	}
-	if c.Seq > 0 {
-		c.Start, c.End = c.Since, c.Until
-	}
-	return c, err
 }

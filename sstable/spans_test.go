@@ -59,7 +59,7 @@ func requireCoversAs(t *testing.T, fragments []kv.Fragment, r *Reader, rng *rand
 		seq := f.Seqs[rng.IntN(len(f.Seqs))]
 		bounds = append(bounds, kv.Entry{Key: f.Start, Seq: seq}, kv.Entry{Key: f.End, Seq: seq})
 	}
-	var ranges Ranges
+	var ranges SpanReader
 	var l Lookup
 	for range probes {
 		key, seq := bounds.probe(rng)
@@ -200,7 +200,7 @@ func TestBadByteAmongRangeDeletesIsFoundAndNeverUncoversAKey(t *testing.T) {
 func TestLoadedTableTakesItsSequenceNumberFromItsReader(t *testing.T) {
 	const load, seq = 77, kv.MaxSeq - 1
 	var file bytes.Buffer
-	w, m := NewWriter(&file, WriterOptions{ID: testID, Load: load}), numbered(300, 50)
+	w, m := NewWriter(&file, WriterOptions{ID: testID, LoadID: load}), numbered(300, 50)
 	for i := range m {
 		m[i].Seq = 1
 		require.NoError(t, w.Add(&m[i]))

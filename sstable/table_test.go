@@ -79,7 +79,7 @@ func TestWriterRefusesABadEntryAndAllThatFollows(t *testing.T) {
 		"seq too high":  entry("n", kv.MaxSeq+1, nil),
 		"long key":      entry("n"+string(make([]byte, kv.MaxKeyBytes)), 1, nil),
 		"unknown kind":  unknown,
-		"long value":    entry("n", 1, make([]byte, MaxValueBytes+1)),
+		"long value":    entry("n", 1, make([]byte, maxValueBytes+1)),
 		"range delete":  {Key: []byte("n"), Value: []byte("o"), Seq: 1, Kind: kv.DeleteRange},
 		"short expiry":  {Key: []byte("n"), Value: make([]byte, kv.ExpiryBytes-1), Seq: 1, Kind: kv.ExpiringPut},
 	} {
@@ -108,7 +108,7 @@ func TestWriterFinishesOnceAndOnlyWithEntries(t *testing.T) {
 func TestOneFailedWriteFailsTheTable(t *testing.T) {
 	d := &disk{err: errDisk}
 	w := NewWriter(d, WriterOptions{ID: testID, Compression: None})
-	for _, e := range numbered(4*writeBytes/MaxValueBytes, MaxValueBytes) {
+	for _, e := range numbered(4*writeBytes/maxValueBytes, maxValueBytes) {
 		if w.Add(&e) != nil {
 			d.err = nil
 		}
@@ -176,6 +176,13 @@ func TestColdTableReadsItsFilterAndIndexInFewPieces(t *testing.T) {
 		requireEntry(t, &e, got, err)
 	}
 	require.LessOrEqual(t, d.reads, int64(gets+2))
+}
+
+func TestWriterRefusesOptionsThatWouldLoseEntries(t *testing.T) {
+	for _, opts := range []WriterOptions{{}, {ID: 1, Compression: None + 1}, {ID: 1, LoadID: 1}} {
+		require.Error(t, NewWriter(io.Discard, opts).Add(&kv.Entry{Kind: kv.Put, Seq: 2}))
+		require.Error(t, NewWriter(io.Discard, opts).AddFragment(kv.Fragment{End: []byte("a"), Seqs: []uint64{1}}))
+	}
 }
 
 func TestLookupRefusesATableOfAnotherCache(t *testing.T) {

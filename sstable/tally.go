@@ -25,7 +25,7 @@ func (t *tally) check(e *kv.Entry) (shared int, sameKey bool, err error) {
 	shared = sharedPrefix(t.Largest, e.Key)
 	sameKey = shared == len(e.Key) && shared == len(t.Largest) && t.Entries > 0
 	switch {
-	case len(e.Key) > kv.MaxKeyBytes || len(e.Value) > MaxValueBytes || e.Seq-1 >= kv.MaxSeq || !e.Valid():
+	case len(e.Key) > kv.MaxKeyBytes || len(e.Value) > maxValueBytes || e.Seq-1 >= kv.MaxSeq || !e.Valid():
 		err = errEntry
 	case sameKey && e.Seq >= t.lastSeq,
 		shared < len(t.Largest) && (shared == len(e.Key) || e.Key[shared] < t.Largest[shared]):

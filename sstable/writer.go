@@ -16,20 +16,22 @@ import (
 type WriterOptions struct {
 	ID          uint64 // random, and not zero
 	Compression Compression
-	// Load, unless zero, marks a table of a bulk load, and is the load's id. Every
+	// LoadID, unless zero, marks a table of a bulk load, which has no fragments. Every
 	// entry must have the Seq 1; readers are given the real one as Table.Seq.
-	Load uint64
+	LoadID uint64
 	// Unfiltered is for a table that no Lookup will read: its filter passes every key.
 	Unfiltered bool
 	// Reuse, if set, is a finished writer whose buffers may be taken over.
 	Reuse *Writer
 }
 
+var errLoad = errors.New("varve: a table of a bulk load takes only entries with the Seq 1")
+
 const writeBytes = 256 << 10
 
 // Tags of the fields of the properties frame.
 const (
-	tagEntries = 1 // kv.Properties
+	tagSummary = 1 // kv.Properties
 	tagLayout  = 2
 )
 
@@ -67,8 +69,10 @@ func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 	if old := opts.Reuse; old != nil {
 		w.out, w.hashes, w.filter = old.out[:0], old.hashes[:0], old.filter
 	}
-	opts.Reuse = nil
-	w.opts, w.out = opts, format.AppendStamp(w.out, wire.Stamp{ID: opts.ID, B: opts.Load})
+	if opts.Reuse = nil; opts.ID == 0 || opts.Compression > None {
+		w.err = errors.New("varve: a table needs an ID that is not zero, and a known Compression")
+	}
+	w.opts, w.out = opts, format.AppendStamp(w.out, wire.Stamp{ID: opts.ID, B: opts.LoadID})
 	return w
 }
 
@@ -80,6 +84,9 @@ func (w *Writer) offset() int64 { return w.written + int64(len(w.out)) }
 // AddFragment copies in the next fragment, which must have an end. Entries and
 // fragments each have their own order.
 func (w *Writer) AddFragment(f kv.Fragment) error {
+	if w.err == nil && w.opts.LoadID != 0 {
+		w.err = errLoad
+	}
 	if w.err == nil {
 		w.err = w.seen.addFragment(f)
 	}
@@ -89,12 +96,15 @@ func (w *Writer) AddFragment(f kv.Fragment) error {
 	return w.err
 }
 
-// Add copies in the next entry.
+// Add copies in the next entry, whose Value has up to 128 KiB.
 func (w *Writer) Add(e *kv.Entry) error {
 	if w.err != nil {
 		return w.err
 	}
 	shared, sameKey, err := w.seen.check(e)
+	if w.opts.LoadID != 0 && e.Seq != 1 {
+		err = errLoad
+	}
 	if err != nil {
 		w.err = err
 		return err
@@ -164,11 +174,11 @@ func (w *Writer) Finish() (kv.Properties, error) {
 	rootStart := w.frame(frame.Index, None, root.finish()).Start
 
 	props := w.seen.total()
-	record := wire.AppendField(nil, tagEntries, wire.AppendProperties(nil, props))
+	record := wire.AppendField(nil, tagSummary, wire.AppendProperties(nil, props))
 	record = wire.AppendField(record, tagLayout, wire.AppendUvarints(nil, uint64(filterStart),
 		uint64(len(filter)/bloom.LineBytes), uint64(rootStart), uint64(w.opts.Compression.blockPages()), uint64(spanRootStart)))
 	propsStart := w.frame(frame.Properties, None, record).Start
-	w.out = format.AppendStamp(w.out, wire.Stamp{ID: w.opts.ID, A: uint64(propsStart), B: w.opts.Load})
+	w.out = format.AppendStamp(w.out, wire.Stamp{ID: w.opts.ID, A: uint64(propsStart), B: w.opts.LoadID})
 	w.flush()
 	err := w.err
 	w.err = errors.New("varve: the table is finished")

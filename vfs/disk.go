@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 
 	"github.com/gofrs/flock"
 )
@@ -87,14 +88,28 @@ func (l locks) Close() (err error) {
 	return err
 }
 
+// Outside Linux its Sync is that of os.File, which on macOS is F_FULLFSYNC.
 type diskFile struct{ *os.File }
 
 func openFile(name string, flag int) (File, error) {
 	f, err := os.OpenFile(name, flag, 0o666)
 	if err != nil {
-		return nil, err
+		return nil, asNoSpace(err)
 	}
 	return diskFile{f}, nil
+}
+
+func (f diskFile) WriteAt(p []byte, offset int64) (int, error) {
+	n, err := f.File.WriteAt(p, offset)
+	return n, asNoSpace(err)
+}
+
+// asNoSpace makes the system's other names for a full disk match ENOSPC too.
+func asNoSpace(err error) error {
+	if err != nil && errors.Is(err, errDiskFull) {
+		return fmt.Errorf("%w (%w)", err, syscall.ENOSPC)
+	}
+	return err
 }
 
 func (f diskFile) Size() (int64, error) {

@@ -95,3 +95,5 @@ func guardedCopy(dst, src []byte) (n int, err error) {
 	err = errFault
 	return copy(dst, src), nil
 }
+
+const errDiskFull = unix.EDQUOT

@@ -35,3 +35,5 @@ func freeBytes(dir string) (int64, error) {
 }
 
 func (diskFile) Map(int64, int, bool) (Mapping, error) { return nil, errors.ErrUnsupported }
+
+const errDiskFull = windows.ERROR_DISK_FULL

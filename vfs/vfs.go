@@ -20,11 +20,11 @@ var ErrLocked = errors.New("varve: store is in use; close it elsewhere first")
 type FS interface {
 	// Create makes a file to write and read. It fails if name exists.
 	Create(name string) (File, error)
-	// Open opens a file to read.
+	// Open opens a file to read, and to Sync.
 	Open(name string) (File, error)
 	// Remove removes a file or an empty directory.
 	Remove(name string) error
-	// Rename atomically replaces newname.
+	// Rename atomically replaces the file newname. A store renames no directory.
 	Rename(oldname, newname string) error
 	// Link gives a file a second name. It may always fail.
 	Link(oldname, newname string) error
@@ -40,6 +40,9 @@ type FS interface {
 }
 
 // A File is an open file. Its methods, but for Close, may run concurrently.
+//
+// If it also has the method StartWriteback(offset, length int64), as the disk's do on
+// Linux, the engine calls that as it writes a table, which shortens later syncs.
 type File interface {
 	io.ReaderAt
 	io.WriterAt

@@ -11,8 +11,7 @@ import (
 	"github.com/varve/varve/internal/wire"
 )
 
-// MaxFrameBytes is the limit on a frame's data.
-const MaxFrameBytes = 3 << 29
+const maxFrameBytes = 3 << 29
 
 // A Frame is one commit, or a group of them, which replays whole or not at all.
 type Frame struct {
@@ -24,7 +23,7 @@ type Frame struct {
 }
 
 // The stamp's A and B are the bases of the frames' sequence numbers and times.
-var format = wire.Format{Magic: "varveLOG", Version: 1}
+var format = wire.LogFormat
 
 const (
 	sumBytes       = 4
@@ -56,7 +55,7 @@ func parseHeader(b []byte, place uint64) (h header, size int) {
 	}
 	d := wire.Decoder{Rest: b[fixedBytes:]}
 	h = header{dataBytes: d.Uvarint(), seq: d.Uvarint(), time: d.Uvarint(), synced: d.Uvarint()}
-	if d.Failed || h.dataBytes > MaxFrameBytes {
+	if d.Failed || h.dataBytes > maxFrameBytes {
 		return h, 0
 	}
 	return h, len(b) - len(d.Rest)

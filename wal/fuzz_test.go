@@ -56,7 +56,7 @@ func FuzzReplay(f *testing.F) {
 	first, mark := piece(2, b.Data, 1, 0, 0), piece(2, nil, 0, 0, 66)
 	f.Add(slices.Concat(first, piece(2, b.Data, 3, 1, 66), mark), uint64(0), int64(0))
 	f.Add(slices.Concat(piece(1, make([]byte, 30)), first, mark), uint64(9), int64(0))
-	f.Add(slices.Concat(first, piece(0, b.Data, MaxFrameBytes, 3, 1, 0)), uint64(9), int64(66))
+	f.Add(slices.Concat(first, piece(0, b.Data, maxFrameBytes, 3, 1, 0)), uint64(9), int64(66))
 
 	f.Fuzz(func(t *testing.T, pieces []byte, base uint64, length int64) {
 		log := seal(pieces, wire.Stamp{ID: testID, A: base, B: base})

@@ -13,8 +13,8 @@ type Log struct {
 	Size int64
 	Name string // for errors
 	ID   uint64 // the id that it must have; zero for any
-	// Length, unless zero, is the Writer's Size at a time when it was known to
-	// be synced and finished. Such a log has no torn tail.
+	// Length, unless zero, is the Writer's SyncedSize once it was finished.
+	// Such a log has no torn tail.
 	Length int64
 }
 

@@ -125,13 +125,13 @@ func TestKillLosesNothingAndPowerCutNothingSynced(t *testing.T) {
 			synced := 0
 			for step := range 24 {
 				l.add(bytes.Repeat([]byte{byte(rng.IntN(3))}, sizes[rng.IntN(1+rng.IntN(len(sizes)+2))%len(sizes)]))
-				require.True(t, l.Unsynced())
+				require.True(t, l.unsynced())
 				if rng.IntN(4) == 0 {
 					require.NoError(t, l.Sync())
 					if synced = len(l.frames); rng.IntN(2) == 0 {
 						require.NoError(t, l.Mark())
 					}
-					require.False(t, l.Unsynced())
+					require.False(t, l.unsynced())
 				}
 				if step%3 == 0 {
 					got, _, err := replay(l.fs.PowerCut(rng).Files()[testPath], 0)
@@ -295,7 +295,7 @@ func TestFailedSyncIsNeverRetriedNorRecorded(t *testing.T) {
 	l.fail(io.ErrClosedPipe, "sync")
 	l.add([]byte("later"))
 	require.ErrorIs(t, l.Sync(), errDisk)
-	require.True(t, l.Unsynced())
+	require.True(t, l.unsynced())
 	_, s, err := replay(l.bytes(), 0)
 	require.NoError(t, err)
 	require.False(t, s.Synced)
@@ -338,5 +338,5 @@ func TestSyncDoesNotVouchForAFrameAppendedWhileItRuns(t *testing.T) {
 	close(resume)
 	syncer.Wait()
 	require.NoError(t, err)
-	require.True(t, l.Unsynced())
+	require.True(t, l.unsynced())
 }

@@ -49,6 +49,7 @@ type Writer struct {
 	prepared  int64            // no need to prepare space below this offset
 	start     int64            // of the window
 	syncsSeen int64            // when it was prepared
+	recorded  int64            // the synced offset in the last frame
 	appendErr error
 
 	end     atomic.Int64
@@ -80,9 +81,9 @@ func Create(f vfs.File, opts Options) (*Writer, error) {
 // Size returns the offset of the end of the last frame.
 func (w *Writer) Size() int64 { return w.end.Load() }
 
-// Append writes a frame. It then survives the process, but not yet a power cut.
+// Append writes a frame, of up to 1.5 GiB. It then survives the process, but not yet a power cut.
 func (w *Writer) Append(f Frame) error {
-	if len(f.Data) == 0 || len(f.Data) > MaxFrameBytes {
+	if len(f.Data) == 0 || len(f.Data) > maxFrameBytes {
 		return errors.New("varve: a log frame is empty or too large")
 	}
 	err := w.append(header{seq: f.Seq - w.opts.Seq, time: uint64(f.Time - w.opts.Time)}, f.Data)
@@ -93,8 +94,14 @@ func (w *Writer) Append(f Frame) error {
 }
 
 // Mark records the last Sync in the log, as the next Append would, so that
-// damage to what it covered is not taken for a torn tail.
-func (w *Writer) Mark() error { return w.append(header{}, nil) }
+// damage to what it covered is not taken for a torn tail. It writes nothing if a
+// frame already has.
+func (w *Writer) Mark() error {
+	if w.recorded == w.synced.Load() {
+		return w.appendErr
+	}
+	return w.append(header{}, nil)
+}
 
 func (w *Writer) append(h header, data []byte) error {
 	if w.appendErr != nil {
@@ -102,7 +109,8 @@ func (w *Writer) append(h header, data []byte) error {
 	}
 	offset := w.end.Load()
 	place := wire.Place(w.opts.ID, offset)
-	h.dataBytes, h.synced = uint64(len(data)), uint64(w.synced.Load())
+	w.recorded = w.synced.Load()
+	h.dataBytes, h.synced = uint64(len(data)), uint64(w.recorded)
 	b := h.append(w.staging[:0], place)
 	if len(data) <= maxStagingBytes {
 		b, data = append(b, data...), nil
@@ -142,7 +150,7 @@ func (w *Writer) write(b []byte, offset int64) error {
 // prepare makes the next writes cheap. If it cannot, they are plain writes, and
 // report what is wrong.
 func (w *Writer) prepare(offset, end int64) {
-	// A huge page makes a store ten times cheaper than small ones do, but each sync
+	// A huge page makes a write to memory ten times cheaper than small ones do, but each sync
 	// writes it whole.
 	syncs, boundary := w.syncs.Load(), end&^(hugeBytes-1)
 	huge := boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 && !w.opts.OftenSynced
@@ -174,7 +182,7 @@ func (w *Writer) prepare(offset, end int64) {
 	w.window = w.mapWindow(w.start, w.prepared)
 }
 
-// mapWindow returns a mapping, or nil. A store to it costs a fraction of a system
+// mapWindow returns a mapping, or nil. A write to it costs a fraction of a system
 // call. The space is reserved first, or a full disk would be a fault.
 func (w *Writer) mapWindow(start, end int64) vfs.Mapping {
 	if w.file.Allocate(start, end-start) == nil {
@@ -214,18 +222,21 @@ func (w *Writer) unmap() {
 
 func closeWindow(m vfs.Mapping) {
 	if m != nil {
-		_ = m.Close() // what was stored is in the page cache either way
+		_ = m.Close() // what was written is in the page cache either way
 	}
 }
 
-// Unsynced reports whether a frame has been appended since the last Sync.
-func (w *Writer) Unsynced() bool { return w.dataEnd.Load() > w.synced.Load() }
+// SyncedSize returns how much of the log is durable. After a Sync that is all of it
+// but for a mark.
+func (w *Writer) SyncedSize() int64 { return max(w.synced.Load(), wire.StampBytes) }
+
+func (w *Writer) unsynced() bool { return w.dataEnd.Load() > w.synced.Load() }
 
 // Sync makes durable the frames that were appended before the call.
 func (w *Writer) Sync() error {
 	w.syncMu.Lock()
 	defer w.syncMu.Unlock()
-	if w.syncErr == nil && w.Unsynced() {
+	if w.syncErr == nil && w.unsynced() {
 		end := w.end.Load()
 		if w.syncErr = w.file.Sync(); w.syncErr == nil {
 			w.synced.Store(end)

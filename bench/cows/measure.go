@@ -68,18 +68,21 @@ func (r *run) check(got cow) error {
 	return nil
 }
 
-// time calls op with n different ids, in random order.
-func (r *run) time(name string, n int, op func(id int64) error) {
+// time calls op with n different ids, in random order, and then any of after.
+func (r *run) time(name string, n int, op func(id int64) error, after ...func() error) {
 	ids, start := r.rng.Perm(len(r.versions))[:n], time.Now()
 	for i := 0; i < n && r.err == nil; i++ {
 		r.err = cmp.Or(op(int64(ids[i])), r.ctx.Err())
 	}
+	for _, call := range after {
+		r.err = cmp.Or(r.err, call())
+	}
 	r.figures = append(r.figures, figure{name + ", ops/s", float64(n) / time.Since(start).Seconds(), false})
 }
 
-func (r *run) weigh(name, dir string, h herd) {
+func (r *run) weigh(name, dir string) {
 	var size int64
-	r.err = cmp.Or(r.err, h.settle(), filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+	r.err = cmp.Or(r.err, filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil {
 			if info, err := entry.Info(); err == nil {
 				size += info.Size()
@@ -102,8 +105,8 @@ func measure(ctx context.Context, c config, dir string, open opener) ([]figure, 
 		r.versions[id]++
 		return h.update(r.cow(id))
 	}
-	r.time("insert", c.cows, insert)
-	r.weigh("inserted", dir, h)
+	r.time("insert", c.cows, insert, h.settle)
+	r.weigh("inserted", dir)
 	r.time("get", c.cows/4, func(id int64) error {
 		got, err := h.get(id)
 		return cmp.Or(err, r.check(got))
@@ -122,8 +125,8 @@ func measure(ctx context.Context, c config, dir string, open opener) ([]figure, 
 		return err
 	})
 	for round := 1; round <= c.rounds; round++ {
-		r.time(fmt.Sprint("update, round ", round), c.cows, update)
-		r.weigh(fmt.Sprint("round ", round), dir, h)
+		r.time(fmt.Sprint("update, round ", round), c.cows, update, h.settle)
+		r.weigh(fmt.Sprint("round ", round), dir)
 	}
 	if err := cmp.Or(r.err, h.close()); err != nil {
 		return nil, err
@@ -140,6 +143,6 @@ func measure(ctx context.Context, c config, dir string, open opener) ([]figure, 
 	if h, err = open(dir, false); err != nil {
 		return nil, err
 	}
-	r.time("delete", c.cows/4, h.remove)
+	r.time("delete", c.cows/4, h.remove, h.settle)
 	return r.figures, cmp.Or(r.err, h.close())
 }

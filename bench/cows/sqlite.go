@@ -30,7 +30,7 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		mode = "FULL"
 	}
 	_, err = db.Exec(fmt.Sprintf(`
-		PRAGMA journal_mode = WAL; PRAGMA synchronous = %s; PRAGMA cache_size = -%d;
+		PRAGMA page_size = 4096; PRAGMA journal_mode = WAL; PRAGMA synchronous = %s; PRAGMA cache_size = -%d;
 		PRAGMA mmap_size = 17179869184; PRAGMA wal_autocheckpoint = 10000;
 		CREATE TABLE IF NOT EXISTS cows (id INTEGER PRIMARY KEY, breed TEXT, age INTEGER, name TEXT, dna BLOB);
 		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode, memoryBytes>>10))

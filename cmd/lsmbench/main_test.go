@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/compat"
 	"github.com/varve/varve/internal/report"
 	"github.com/varve/varve/internal/workload"
 )
@@ -20,6 +21,14 @@ func lsmbench(ctx context.Context, args ...string) (code int, stdout, stderr str
 	var out, errs strings.Builder
 	code = run(ctx, args, &out, &errs)
 	return code, out.String(), errs.String()
+}
+
+func TestReleasedWorkloadsAndFlagsStay(t *testing.T) {
+	names := compat.FlagNames("lsmbench", newCommand(nil).Flags())
+	for name := range workload.Catalog() {
+		names = append(names, "lsmbench "+name)
+	}
+	compat.CheckNames(t, "lsmbench.txt", names)
 }
 
 func TestARunPrintsATableAndWritesBothReports(t *testing.T) {

@@ -11,10 +11,12 @@ import (
 	"time"
 
 	"github.com/rogpeppe/go-internal/testscript"
+	"github.com/spf13/cobra"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/cluster"
+	"github.com/varve/varve/internal/compat"
 	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/lsm"
 )
@@ -113,6 +115,15 @@ func TestShellReadsBackWhatScanQuotes(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, []string{"get", data}, words)
 	}
+}
+
+func TestReleasedCommandsAndFlagsStay(t *testing.T) {
+	var names []string
+	for commands := []*cobra.Command{new(session).rootCommand()}; len(commands) > 0; {
+		names = append(names, compat.FlagNames(commands[0].CommandPath(), commands[0].LocalFlags())...)
+		commands = append(commands[1:], commands[0].Commands()...)
+	}
+	compat.CheckNames(t, "varve.txt", names)
 }
 
 func TestEveryCommandHasAnExampleAndIsInTheManual(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"math"
 	"net"
 	"net/http"
 	"os"
@@ -31,7 +30,7 @@ import (
 
 type serveOptions struct {
 	host, sync         string
-	port               int
+	port               uint16
 	memory             human.Size
 	noPassword         bool
 	tlsCert, tlsKey    string
@@ -58,7 +57,7 @@ func (s *session) serveCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringVar(&o.host, "host", "127.0.0.1", "the `ADDRESS` to listen on")
-	f.IntVar(&o.port, "port", 6379, "the `PORT` to listen on; 0 takes a free one")
+	f.Uint16Var(&o.port, "port", 6379, "the `PORT` to listen on; 0 takes a free one")
 	f.StringVar(&o.sync, "sync", "always", "when writes reach the disk: always, periodic (within a second) or never")
 	f.Var(&o.memory, "memory", "the store's memory budget")
 	f.BoolVar(&o.noPassword, "allow-no-password", false, "let anyone who can reach --host read, change and delete everything")
@@ -185,9 +184,6 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 	if o.node != "" && o.sync != "always" {
 		return cfg, errors.New("a cluster acknowledges a write once a majority has it on disk, so leave --sync out")
 	}
-	if o.port < 0 || o.port > math.MaxUint16 {
-		return cfg, fmt.Errorf("--port is %d; use 0 to %d", o.port, math.MaxUint16)
-	}
 	if o.memory < 4<<20 {
 		return cfg, fmt.Errorf("--memory is %v; use 4MiB or more", o.memory)
 	}
@@ -207,7 +203,7 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 }
 
 func (o *serveOptions) listen(hasPassword bool) (net.Listener, error) {
-	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(o.port)))
+	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(int(o.port))))
 	if err != nil {
 		return nil, fmt.Errorf("--host takes a name or an address, with no port: %w", err)
 	}

@@ -161,7 +161,7 @@ func TestBadServeFlagsTouchNothing(t *testing.T) {
 		"4MiB or more":              {"--memory=256"},
 		"--password-file is empty":  {"--password-file="},
 		"is empty; give it":         {"--tls-cert=", "--tls-key="},
-		"use 0 to 65535":            {"--port=99999"},
+		"out of range":              {"--port=99999"},
 		`--port cannot be "six"`:    {"--port=six"},
 		"--password-file":           {"--password-file", os.DevNull},
 		"tls-key":                   {"--tls-cert=cert.pem"},

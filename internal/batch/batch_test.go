@@ -61,7 +61,7 @@ func applied(t *testing.T, b *Batch, seq uint64) []kv.Entry {
 	var e kv.Entry
 	for d, i := (wire.Decoder{Rest: b.Data}), uint64(0); len(d.Rest) > 0; i++ {
 		if Next(&d, &e); e.Kind == kv.DeleteRange {
-			c, err := mem.Ranges().Cover(e.Key, seq+i)
+			c, err := mem.Spans().Cover(e.Key, seq+i)
 			require.NoError(t, err)
 			entries[i] = kv.Entry{Key: append([]byte{}, c.Start...), Value: append([]byte{}, c.End...), Seq: c.Seq, Kind: e.Kind}
 		}

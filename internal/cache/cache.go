@@ -38,7 +38,7 @@ const (
 	tagShift = slotBits + 2
 
 	evictBatch = 32
-	sparseHead = 2 << 20 // of slots, kept on small pages for the sake of small stores
+	sparseHead = 2 << 20 // until slots fill this much, the cache is on small pages, for the sake of small stores
 )
 
 // A Cache is safe for any number of goroutines.
@@ -63,24 +63,22 @@ type Cache struct {
 	draining []uint32 // evicted before that
 }
 
-// New returns a cache that takes at most size bytes.
+// New returns a cache that takes at most size bytes, or 256 KiB if that is more.
 func New(size int64) (*Cache, error) {
 	slots := int(min(max(size/(PageBytes+32), 4*evictBatch), slotMask))
 	bucketBits := uint(bits.Len(uint(slots-1))) - 1
-	region, err := offheap.New(int64(slots)*PageBytes + 8*ways<<bucketBits)
+	wordBytes := 8 * ways << bucketBits
+	region, err := offheap.New(int64(slots)*PageBytes + int64(wordBytes))
 	if err != nil {
 		return nil, err
 	}
 	c := &Cache{
 		gate:       epoch.New(),
 		region:     region,
-		slots:      region.Bytes[:slots*PageBytes],
-		words:      offheap.Slice[atomic.Uint64](region.Bytes[slots*PageBytes:]),
+		slots:      region.Bytes[wordBytes:],
+		words:      offheap.Slice[atomic.Uint64](region.Bytes[:wordBytes]),
 		bucketBits: bucketBits,
 		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, 13)),
-	}
-	if len(c.slots) > sparseHead {
-		offheap.Dense(c.slots[sparseHead:])
 	}
 	return c, nil
 }
@@ -196,7 +194,7 @@ func (c *Cache) allocate() uint32 {
 	untouched := len(c.slots)/PageBytes - int(c.touched)
 	if len(c.free)+untouched < evictBatch {
 		c.evict()
-		if !c.filled.Load() { // a store would take the line from every reader
+		if !c.filled.Load() { // a write would take the line from every reader
 			c.filled.Store(true)
 		}
 	}
@@ -212,7 +210,10 @@ func (c *Cache) allocate() uint32 {
 	if untouched == 0 {
 		return 0
 	}
-	c.touched++
+	if c.touched++; c.touched == sparseHead/PageBytes {
+		offheap.Dense(c.region.Bytes)
+		offheap.Collapse(c.region.Bytes[:min(len(c.region.Bytes), 8*len(c.words)+2*sparseHead)])
+	}
 	return c.touched
 }
 

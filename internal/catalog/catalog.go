@@ -71,8 +71,8 @@ func Load(d Dir, access Access) (*Catalog, error) {
 		err = errNoStore
 	default:
 		// The manifest comes before any other file, so its absence is damage.
-		if err = d.SyncParents(); err == nil {
-			_, err = d.WriteManifest(v)
+		if err = d.syncParents(); err == nil {
+			_, err = d.writeManifest(v)
 		}
 	}
 	if err == nil {
@@ -223,7 +223,7 @@ func (c *Catalog) Verify() error {
 }
 
 func (c *Catalog) write(v *manifest.Version) error {
-	inDoubt, err := c.WriteManifest(v)
+	inDoubt, err := c.writeManifest(v)
 	c.inDoubt = inDoubt || c.inDoubt && err != nil
 	return err
 }

@@ -129,7 +129,7 @@ func TestStoreThatIsBeingBuiltOpensWholeOrNotAtAll(t *testing.T) {
 
 func TestOnlyOurOwnSpellingOfANameIsOurs(t *testing.T) {
 	for kind, name := range map[Kind]string{
-		Log: "varve-000012.log", Table: "varve-000012.sst", Values: "varve-000012.val", Receipt: "varve-000012.load",
+		Log: "varve-000012.wal", Table: "varve-000012.sst", Values: "varve-000012.val", Receipt: "varve-000012.load",
 	} {
 		require.Equal(t, name, kind.Name(12))
 		got, number, ok := Parse(name)

@@ -19,8 +19,8 @@ const incompleteName = "varve.INCOMPLETE"
 // Clone puts a file that will never change again into another directory: as a
 // hard link if it may try and that works, and otherwise as a synced copy.
 func (d Dir) Clone(ctx context.Context, name string, to Dir, toName string, link bool) error {
-	if link && d.FS.Link(d.Join(name), to.Join(toName)) == nil {
-		return nil
+	if err := ctx.Err(); err != nil || link && d.FS.Link(d.Join(name), to.Join(toName)) == nil {
+		return err
 	}
 	src, size, err := d.Open(name)
 	if err != nil {
@@ -65,7 +65,7 @@ func Build(d Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) e
 }
 
 func (d Dir) build(next uint64, fill func(*Catalog) (*manifest.Version, error)) error {
-	if err := errors.Join(d.FS.SyncDir(d.Path), d.SyncParents()); err != nil {
+	if err := errors.Join(d.FS.SyncDir(d.Path), d.syncParents()); err != nil {
 		return err
 	}
 	c := New(d, &manifest.Version{NextNumber: next})

@@ -29,7 +29,7 @@ type Kind string
 
 // The kinds of numbered file.
 const (
-	Log     Kind = ".log"
+	Log     Kind = ".wal" // what ends in .log, people and their tools rotate and delete
 	Table   Kind = ".sst"
 	Values  Kind = ".val"
 	Receipt Kind = ".load"
@@ -98,8 +98,8 @@ func (d Dir) WriteFile(name string, write func(vfs.File) error) error {
 	return err
 }
 
-// SyncParents makes the directory's own name durable, and those above it.
-func (d Dir) SyncParents() error {
+// syncParents makes the directory's own name durable, and those above it.
+func (d Dir) syncParents() error {
 	for dir := filepath.Clean(d.Path); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		// One that we may not read, we did not make.
 		if err := d.FS.SyncDir(filepath.Dir(dir)); err != nil && !errors.Is(err, fs.ErrPermission) {
@@ -120,9 +120,9 @@ func (d Dir) ReadManifest() (*manifest.Version, error) {
 	return v, err
 }
 
-// WriteManifest replaces the manifest. If it fails with inDoubt, either the old
+// writeManifest replaces the manifest. If it fails with inDoubt, either the old
 // one or the new may be found after a crash.
-func (d Dir) WriteManifest(v *manifest.Version) (inDoubt bool, err error) {
+func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
 	if err := d.Remove(pendingName); err != nil {
 		return false, err
 	}

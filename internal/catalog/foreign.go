@@ -12,10 +12,12 @@ import (
 )
 
 // magics has what each kind of file starts with.
-var magics = map[Kind]string{Log: "varveLOG", Table: "varveSST", Values: "varveVAL", Receipt: "varveRCT"}
+var magics = map[Kind]string{
+	Log: wire.LogFormat.Magic, Table: wire.TableFormat.Magic, Values: wire.ValuesFormat.Magic, Receipt: wire.ReceiptFormat.Magic,
+}
 
 // Own returns names less the files that only have a name like ours, such as a
-// user's varve-20261221.log. Those that v lists are ours, whatever they hold; v
+// user's varve-20261221.val. Those that v lists are ours, whatever they hold; v
 // may be nil.
 func (d Dir) Own(names []string, v *manifest.Version) (own []string, err error) {
 	listed := map[string]bool{}

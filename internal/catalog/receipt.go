@@ -9,7 +9,7 @@ import (
 // A receipt is one stamp: the id of a bulk load and, as A, its sequence number.
 // The load's tables are written before that is known, so without the manifest
 // only the receipt says where they come in the order of commits.
-var receiptFormat = wire.Format{Magic: "varveRCT", Version: 1}
+var receiptFormat = wire.ReceiptFormat
 
 // WriteReceipt makes the receipt of a load, and returns it with its size.
 func (d Dir) WriteReceipt(load manifest.File, seq uint64) (manifest.File, error) {

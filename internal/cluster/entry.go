@@ -2,9 +2,11 @@ package cluster
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/varve/varve/internal/server"
 	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/lsm"
 )
 
 const entryVersion = 1
@@ -34,8 +36,9 @@ func encodeEntry(time int64, watchTerm uint64, requests [][]byte) []byte {
 
 func decodeEntry(data []byte) (e entry, err error) {
 	d := wire.Decoder{Rest: data}
-	if d.Uvarint() != entryVersion {
-		return e, errors.New("the leader runs a later version of varve; upgrade this node")
+	version := d.Uvarint()
+	if version > entryVersion {
+		return e, fmt.Errorf("%w (the leader runs a later version)", lsm.ErrNewerFormat)
 	}
 	e.time, e.watchTerm = int64(d.Uvarint()), d.Uvarint()
 	for len(d.Rest) > 0 && err == nil {
@@ -43,7 +46,7 @@ func decodeEntry(data []byte) (e entry, err error) {
 		r, err = server.DecodeRequest(&d)
 		e.requests = append(e.requests, r)
 	}
-	if d.Failed || e.watchTerm != 0 && len(e.requests) == 0 {
+	if d.Failed || version == 0 || e.watchTerm != 0 && len(e.requests) == 0 {
 		err = errors.New("an entry of the log is malformed")
 	}
 	return e, err

@@ -110,7 +110,7 @@ func (n *Node) found(id identity, others []answer) error {
 	id.Cluster = randomID()
 	n.cfg.Logger.Info("founding a cluster", "cluster", id.Cluster)
 	return n.saveIdentity(id, func(b *lsm.Batch) error {
-		raftlog.Found(b)
+		raftlog.SetFirstTerm(b)
 		return n.log.SaveSnapshot(start, b)
 	})
 }

@@ -49,14 +49,14 @@ func File(ctx context.Context, w io.Writer, path string, format Format) error {
 	var magic [8]byte
 	_, _ = f.ReadAt(magic[:], 0) // if that fails, the name decides and the error comes again
 	switch magic, kind := string(magic[:]), catalog.Kind(filepath.Ext(path)); {
-	case magic == "varveMAN" || filepath.Base(path) == catalog.ManifestName:
+	case magic == wire.ManifestFormat.Magic || filepath.Base(path) == catalog.ManifestName:
 		err = d.manifest()
-	case magic == "varveLOG" || kind == catalog.Log && ours(path):
+	case magic == wire.LogFormat.Magic || kind == catalog.Log && ours(path):
 		err = d.log()
-	case magic == "varveSST" || kind == catalog.Table && ours(path):
+	case magic == wire.TableFormat.Magic || kind == catalog.Table && ours(path):
 		err = d.table()
 	default:
-		err = fmt.Errorf("%s is not a log (varve-*.log), a table (varve-*.sst) or a manifest (%s)", path, catalog.ManifestName)
+		err = fmt.Errorf("%s is not a log (varve-*.wal), a table (varve-*.sst) or a manifest (%s)", path, catalog.ManifestName)
 	}
 	return cmp.Or(err, d.out.Flush())
 }

@@ -12,7 +12,7 @@ const (
 	ReadBytes = iota
 	CacheHits
 	CacheMisses
-	FilterSkips  // the filter said that a table lacks a key
+	FilterHits   // the filter said that a table lacks a key
 	FilterMisses // it did not, though the table does
 	kinds
 )

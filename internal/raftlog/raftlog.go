@@ -9,6 +9,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"runtime"
 	"time"
 
@@ -29,7 +30,8 @@ const (
 type Store struct {
 	DB *lsm.DB
 	// Life ends when the node is closing.
-	Life context.Context
+	Life   context.Context
+	Logger *slog.Logger // or nil
 }
 
 func entryKey(index uint64) []byte {
@@ -108,14 +110,19 @@ func (s Store) Set(key, value []byte) error {
 	if old, err := s.Get(key); err == nil && bytes.Equal(old, value) {
 		return nil
 	}
-	for s.DB.Put(append([]byte(stableKeys), key...), value) != nil {
+	for first := true; ; first = false {
+		err := s.DB.Put(append([]byte(stableKeys), key...), value)
+		if err == nil {
+			return nil
+		} else if first && s.Logger != nil {
+			s.Logger.Error("this node cannot record its term or vote, and keeps trying", "error", err)
+		}
 		select {
 		case <-time.After(time.Second / 2):
 		case <-s.Life.Done():
 			runtime.Goexit()
 		}
 	}
-	return nil
 }
 
 // GetUint64 returns zero for a key that has not been set.
@@ -188,5 +195,7 @@ func (s Store) SaveSnapshot(p Snapshot, b *lsm.Batch) error {
 	return s.DB.Write(b)
 }
 
-// Found adds to b the first term of a new cluster, as Raft names it.
-func Found(b *lsm.Batch) { b.Put([]byte(stableKeys+"CurrentTerm"), binary.AppendUvarint(nil, 1)) }
+// SetFirstTerm adds to b the first term of a new cluster, as Raft names it.
+func SetFirstTerm(b *lsm.Batch) {
+	b.Put([]byte(stableKeys+"CurrentTerm"), binary.AppendUvarint(nil, 1))
+}

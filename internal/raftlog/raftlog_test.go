@@ -21,7 +21,7 @@ func open(t *testing.T, disk *simfs.FS) Store {
 	db, err := lsm.Open("/raft", &lsm.Options{FS: disk, MemoryBudget: 4 << 20, Logger: slog.New(slog.DiscardHandler)})
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, db.Close()) })
-	return Store{db, t.Context()}
+	return Store{DB: db, Life: t.Context()}
 }
 
 func fill(t *testing.T, s Store) {

@@ -85,7 +85,7 @@ func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
 	inputs := set.Acquire(runs...)
 	r.Output.Values = set.ValueFile
 	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{
-		Inputs: tables.Cursors(inputs), Ranges: tables.Coverers(inputs), Progress: r.progress,
+		Inputs: tables.Cursors(inputs), Spans: tables.Coverers(inputs), Progress: r.progress,
 	}.Run)
 	return merged, err
 }

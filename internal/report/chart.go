@@ -143,10 +143,7 @@ func levelBars(levels []workload.Level) []levelBar {
 			continue
 		}
 		bars[i].Width = max(math.Round(longest*float64(l.Bytes)/float64(largest)), 2)
-		bars[i].Label = fmt.Sprintf("%s, %d table", human.Bytes(l.Bytes), l.Tables)
-		if l.Tables > 1 {
-			bars[i].Label += "s"
-		}
+		bars[i].Label = human.Bytes(l.Bytes) + ", " + human.Plural(int64(l.Tables), "table")
 	}
 	return bars
 }

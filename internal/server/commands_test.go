@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/compat"
 	"github.com/varve/varve/internal/simfs"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm"
@@ -175,6 +176,17 @@ func TestBackupGoesOnlyIntoItsDirectory(t *testing.T) {
 
 func TestBackupIsOffByDefault(t *testing.T) {
 	assert.Contains(t, start(t).dial().Do(t, "BACKUP x"), "--backup-dir")
+}
+
+func TestReleasedCommandsStay(t *testing.T) {
+	var names []string
+	for _, cmd := range table {
+		names = append(names, cmd.name)
+		for _, s := range cmd.subcommands {
+			names = append(names, cmd.name+" "+s.name)
+		}
+	}
+	compat.CheckNames(t, "redis.txt", names)
 }
 
 func TestEveryCommandIsInTheManual(t *testing.T) {

@@ -21,7 +21,7 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-func isLogSync(op simfs.Op) bool { return op.Kind == "sync" && strings.HasSuffix(op.Path, ".log") }
+func isLogSync(op simfs.Op) bool { return op.Kind == "sync" && strings.HasSuffix(op.Path, ".wal") }
 
 func storedInt(t *testing.T, db *lsm.DB, key string) int64 {
 	value, err := db.Get([]byte(key))

@@ -169,6 +169,9 @@ func (s *Store) Write(g Group) error {
 func (s *Store) try(a *attempt) (again bool, err error) {
 	txn := s.db.Begin()
 	defer func() { _ = txn.Rollback() }() // it returns nil
+	// The group happens at the moment when it begins. A key that expires meanwhile is
+	// no reason to run it again, which might never end.
+	txn.IgnoreConflicts()
 	c := s.newCall(txn, txn)
 	defer c.release()
 	if c.refused = a.refused; a.Replicated != nil {
@@ -182,16 +185,16 @@ func (s *Store) try(a *attempt) (again bool, err error) {
 			return again, err
 		}
 	}
-	// The group happens at the moment when it began. A key that has expired since
-	// is no reason to run it again, which might never end.
-	txn.ForgetReads()
 	if err = txn.Commit(); err == nil {
 		for w := range c.touched {
 			w.changed = true
 		}
 		return false, nil
 	}
-	switch s.failed.Add(1); {
+	if a.putErr == nil {
+		s.failed.Add(1)
+	}
+	switch {
 	case a.Replicated != nil || c.puts+c.deletes == 0:
 		return false, err
 	case c.puts > 0:

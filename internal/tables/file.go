@@ -1,12 +1,16 @@
 package tables
 
 import (
+	"io"
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/sstable"
 	"github.com/varve/varve/vfs"
 )
 
@@ -72,13 +76,16 @@ func (f *openFile) readAt(p []byte, offset int64) (int, error) {
 
 func (f *file) reopen() error {
 	s := f.set
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
-		return ErrClosed
-	}
+	s.handles.Lock()
+	defer s.handles.Unlock()
 	if f.open.Load() != nil {
 		return nil
+	}
+	s.mu.Lock()
+	closed, mapping := s.closed, s.mapping()
+	s.mu.Unlock()
+	if closed {
+		return ErrClosed
 	}
 	s.closeFiles(s.unlinkFiles(len(s.open) + 1 - s.limits.OpenFiles))
 	handle, size, err := s.catalog.Open(f.name)
@@ -86,7 +93,7 @@ func (f *file) reopen() error {
 		return err
 	}
 	open := &openFile{file: handle}
-	if s.mapping() && size <= s.limits.MapBytes {
+	if mapping && size <= s.limits.MapBytes {
 		if m, err := handle.Map(0, int(size), false); err == nil {
 			open.mapping = m
 		}
@@ -96,7 +103,7 @@ func (f *file) reopen() error {
 	return nil
 }
 
-// unlinkFiles takes n open files, at random.
+// unlinkFiles takes n open files, at random. It needs s.handles.
 func (s *Set) unlinkFiles(n int) (files []*openFile) {
 	for f := range s.open {
 		if len(files) >= n {
@@ -115,7 +122,8 @@ func (s *Set) unlinkFile(f *file, files []*openFile) []*openFile {
 	return files
 }
 
-// closeFiles ignores errors, since the files were only read.
+// closeFiles needs s.handles, and not s.mu, since it waits for reads. It ignores
+// errors, since the files were only read.
 func (s *Set) closeFiles(files []*openFile) {
 	if len(files) > 0 {
 		s.gate.Wait()
@@ -126,4 +134,21 @@ func (s *Set) closeFiles(files []*openFile) {
 		}
 		_ = f.file.Close()
 	}
+}
+
+// WithFile opens a table's file, apart from any Set, for the length of a call.
+func WithFile(dir catalog.Dir, t *manifest.Table, use func(sstable.Table) error) error {
+	name := catalog.Table.Name(t.Number)
+	file, size, err := dir.Open(name)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }() // it is only read
+	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: loadSeq(t)})
+}
+
+// ValueFile returns a value file that is read through r.
+func ValueFile(dir catalog.Dir, f manifest.File, r io.ReaderAt) *values.File {
+	src := wire.Source{Name: dir.Join(catalog.Values.Name(f.Number)), File: r}
+	return &values.File{File: frame.File{Source: src, ID: f.ID, Size: f.Size}, Number: f.Number}
 }

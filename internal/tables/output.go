@@ -149,7 +149,7 @@ func (w *runWriter) reach(key []byte) error {
 		return err
 	}
 	spent, _ := spentWriters.Get().(*sstable.Writer)
-	opts := sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, Load: w.Load, Reuse: spent}
+	opts := sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, LoadID: w.Load, Reuse: spent}
 	if w.Scratch {
 		opts.Compression, opts.Unfiltered = sstable.S2, true
 	}

@@ -14,7 +14,7 @@ import (
 // Ranges is a kv.Coverer of the range deletes in a run, for one goroutine.
 type Ranges struct {
 	run   Run // only the tables that have any
-	table sstable.Ranges
+	table sstable.SpanReader
 }
 
 // Reset returns r, made to read run, or nil if that has no range deletes.

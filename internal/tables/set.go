@@ -43,12 +43,17 @@ type Set struct {
 	// closing is held, shared, from deciding to delete a file until it is gone.
 	closing sync.RWMutex
 
+	// handles is held to open or close files. It comes before mu, which writers need
+	// and so is never held while the disk is waited for.
+	handles sync.Mutex
+	open    map[*file]bool
+
 	mu        sync.Mutex
+	outgrown  bool // files that are open may be mapped, and should no longer be
 	closed    bool
 	tables    map[uint64]*Table
 	files     map[uint64]*file
 	bytes     int64 // of files
-	open      map[*file]bool
 	loaded    map[*Table]bool
 	rootBytes int64
 
@@ -148,9 +153,7 @@ func (s *Set) Acquire(runs ...manifest.Run) []Run {
 		}
 	}
 	s.publishValues()
-	if wasMapping && !s.mapping() {
-		s.closeFiles(s.unlinkFiles(len(s.open)))
-	}
+	s.outgrown = s.outgrown || wasMapping && !s.mapping()
 	return held
 }
 
@@ -170,9 +173,9 @@ func (s *Set) holdTable(meta *manifest.Table) *Table {
 	return t
 }
 
-// Number gives the tables of a bulk load, which nothing else is using, their
+// AssignSeq gives the tables of a bulk load, which nothing else is using, their
 // sequence number and its receipt.
-func (s *Set) Number(runs []Run, seq uint64, receipt manifest.File) {
+func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, run := range runs {
@@ -200,8 +203,18 @@ func (s *Set) Release(runs []Run) {
 			}
 		}
 	}
-	s.mu.Unlock()
+	outgrown := s.outgrown
+	s.outgrown = false
+	if s.mu.Unlock(); outgrown {
+		s.closeAll()
+	}
 	s.delete(dead)
+}
+
+func (s *Set) closeAll() {
+	s.handles.Lock()
+	defer s.handles.Unlock()
+	s.closeFiles(s.unlinkFiles(len(s.open)))
 }
 
 func (s *Set) delete(dead []*Table) {
@@ -210,6 +223,7 @@ func (s *Set) delete(dead []*Table) {
 	}
 	var files []*openFile
 	var names []string
+	s.handles.Lock()
 	s.mu.Lock()
 	for _, t := range dead {
 		delete(s.tables, t.Number)
@@ -227,6 +241,7 @@ func (s *Set) delete(dead []*Table) {
 	}
 	s.mu.Unlock()
 	s.closeFiles(files)
+	s.handles.Unlock()
 	s.catalog.Discard(names...)
 }
 
@@ -237,7 +252,6 @@ func (s *Set) Close() {
 	defer s.closing.Unlock()
 	s.mu.Lock()
 	s.closed = true
-	files := s.unlinkFiles(len(s.open))
 	for _, t := range s.catalog.Version().Tables {
 		delete(s.tables, t.Number)
 	}
@@ -246,7 +260,7 @@ func (s *Set) Close() {
 		dead = append(dead, t)
 	}
 	s.mu.Unlock()
-	s.closeFiles(files)
+	s.closeAll()
 	s.delete(dead)
 	s.cache.Close()
 }

@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 
 	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/merge"
 	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/internal/wire"
@@ -18,35 +16,9 @@ import (
 	"github.com/varve/varve/sstable"
 )
 
-// WithFile opens a table's file, apart from any Set, for the length of a call.
-func WithFile(dir catalog.Dir, t *manifest.Table, use func(sstable.Table) error) error {
-	name := catalog.Table.Name(t.Number)
-	file, size, err := dir.Open(name)
-	if err != nil {
-		return err
-	}
-	defer func() { _ = file.Close() }() // it is only read
-	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: loadSeq(t)})
-}
-
-// ValueFile returns a value file that is read through r.
-func ValueFile(dir catalog.Dir, f manifest.File, r io.ReaderAt) *values.File {
-	src := wire.Source{Name: dir.Join(catalog.Values.Name(f.Number)), File: r}
-	return &values.File{File: frame.File{Source: src, ID: f.ID, Size: f.Size}, Number: f.Number}
-}
-
 func wrongSize(name string, size, want int64) error {
 	reason := fmt.Sprintf("the file has %d bytes in place of %d", size, want)
 	return &kv.CorruptError{File: name, Offset: min(size, want), Reason: reason}
-}
-
-// reportDamage gives report an error that is damage, and returns any other.
-func reportDamage(err error, report func(error)) error {
-	if errors.Is(err, kv.ErrCorrupt) {
-		report(err)
-		return nil
-	}
-	return err
 }
 
 // VerifyFiles reads every byte of v's tables, value files and receipts. It gives
@@ -68,7 +40,7 @@ func VerifyFiles(ctx context.Context, dir catalog.Dir, v *manifest.Version, repo
 		if err == nil && found.Size != f.Size {
 			err = wrongSize(dir.Join(catalog.Receipt.Name(f.Number)), found.Size, f.Size)
 		}
-		if err := reportDamage(err, in(f)); err != nil {
+		if err := wire.ReportDamage(err, in(f)); err != nil {
 			return err
 		}
 	}
@@ -78,12 +50,12 @@ func VerifyFiles(ctx context.Context, dir catalog.Dir, v *manifest.Version, repo
 func verifyValues(ctx context.Context, dir catalog.Dir, f manifest.File, report func(error)) error {
 	handle, size, err := dir.Open(catalog.Values.Name(f.Number))
 	if err != nil {
-		return reportDamage(err, report)
+		return wire.ReportDamage(err, report)
 	}
 	defer func() { _ = handle.Close() }() // it is only read
 	file := ValueFile(dir, f, handle)
 	if size != f.Size {
-		return reportDamage(wrongSize(file.Name, size, f.Size), report)
+		return wire.ReportDamage(wrongSize(file.Name, size, f.Size), report)
 	}
 	return file.Verify(ctx, report)
 }
@@ -130,7 +102,7 @@ func verifyTable(ctx context.Context, dir catalog.Dir, t *manifest.Table, report
 		}
 		return err
 	})
-	return reportDamage(err, report)
+	return wire.ReportDamage(err, report)
 }
 
 // VerifyOrder checks that the first of the runs to have a key has its newest

@@ -114,24 +114,28 @@ func (t *tableReader) read(r *row) error {
 	return nil
 }
 
-// repeatsHeader finds the headers of files that were joined. A byte-order mark there
-// hides the quotes of the first cell.
+// headerName reads a cell of the header of a file that was joined on. A byte-order mark
+// there hides the quotes of the first cell.
+func headerName(cell []byte) []byte {
+	if bytes.HasPrefix(cell, []byte("\ufeff\"")) {
+		cell = bytes.Trim(cell, "\ufeff\"")
+	}
+	return bytes.TrimFunc(cell, isPadding)
+}
+
 func (t *tableReader) repeatsHeader() bool {
 	return len(t.header) > 1 && len(t.cells) >= len(t.header) && slices.EqualFunc(t.header, t.cells[:len(t.header)], func(name, cell []byte) bool {
-		if bytes.HasPrefix(cell, []byte("\ufeff\"")) {
-			cell = bytes.Trim(cell, "\ufeff\"")
-		}
-		return sameName(name, cell)
+		return bytes.EqualFold(name, headerName(cell))
 	})
 }
 
 func (t *tableReader) reordersHeader() bool {
-	if len(t.header) < 2 || !slices.ContainsFunc(t.cells, func(cell []byte) bool { return sameName(cell, t.header[t.key]) }) {
+	if len(t.header) < 2 || !slices.ContainsFunc(t.cells, func(cell []byte) bool { return bytes.EqualFold(headerName(cell), t.header[t.key]) }) {
 		return false
 	}
 	sorted := func(cells [][]byte) (names []string) {
 		for _, cell := range cells[:len(t.header)] {
-			names = append(names, string(bytes.ToLower(bytes.TrimFunc(cell, isPadding))))
+			names = append(names, string(bytes.ToLower(headerName(cell))))
 		}
 		slices.Sort(names)
 		return names

@@ -127,7 +127,7 @@ func (r *Reads) WrittenBy(b *batch.Batch) bool {
 // WrittenInMemtable reports whether mem has a write above seq to anything that
 // was read.
 func (r *Reads) WrittenInMemtable(mem *memtable.Table, seq uint64) bool {
-	ranges := mem.Ranges()
+	ranges := mem.Spans()
 	for _, key := range r.keys {
 		var e kv.Entry
 		if mem.Get(key, bloom.Sum(key), kv.MaxSeq, &e) && e.Seq > seq {

@@ -9,8 +9,8 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// Lease is the longest that one turn holds others back.
-const Lease = time.Second
+// A lease is the longest that one turn holds others back.
+const minLease, maxLease = time.Second, 30 * time.Second
 
 // Turns let a transaction that keeps losing run while others like it wait to
 // commit. All are served in the order in which they came.
@@ -28,14 +28,15 @@ func (t Turns) Share(ctx context.Context, commit func() error) error {
 	return commit()
 }
 
-// Take waits for a turn, and runs attempt. The turn ends with it, or with the lease.
-func (t Turns) Take(ctx context.Context, attempt func()) error {
+// Take waits for a turn, and runs attempt, which needs about some time. The turn
+// ends with it, or with the lease.
+func (t Turns) Take(ctx context.Context, needs time.Duration, attempt func()) error {
 	if err := t.sem.Acquire(ctx, math.MaxInt32); err != nil {
 		return err
 	}
 	release := sync.OnceFunc(func() { t.sem.Release(math.MaxInt32) })
 	defer release()
-	defer time.AfterFunc(Lease, release).Stop()
+	defer time.AfterFunc(min(max(2*needs, minLease), maxLease), release).Stop()
 	attempt()
 	return nil
 }

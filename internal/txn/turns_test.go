@@ -17,7 +17,7 @@ func TestTurnsAndSharersAreServedInTheOrderInWhichTheyCame(t *testing.T) {
 			run := func() { started <- name; <-finish }
 			go func() {
 				if name == "take" {
-					_ = turns.Take(t.Context(), run)
+					_ = turns.Take(t.Context(), 0, run)
 				} else {
 					_ = turns.Share(t.Context(), func() error { run(); return nil })
 				}
@@ -38,22 +38,22 @@ func TestTurnsAndSharersAreServedInTheOrderInWhichTheyCame(t *testing.T) {
 func TestTurnHoldsOthersBackForNoLongerThanItsLease(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		turns, start := NewTurns(), time.Now()
-		require.NoError(t, turns.Take(t.Context(), func() {
-			ctx, cancel := context.WithTimeout(t.Context(), Lease/2)
+		require.NoError(t, turns.Take(t.Context(), 0, func() {
+			ctx, cancel := context.WithTimeout(t.Context(), minLease/2)
 			defer cancel()
 			require.ErrorIs(t, turns.Share(ctx, nil), context.DeadlineExceeded)
-			require.ErrorIs(t, turns.Take(ctx, nil), context.DeadlineExceeded)
+			require.ErrorIs(t, turns.Take(ctx, 0, nil), context.DeadlineExceeded)
 			require.ErrorIs(t, turns.Share(t.Context(), func() error { return io.EOF }), io.EOF)
 		}))
-		require.Equal(t, Lease, time.Since(start))
+		require.Equal(t, minLease, time.Since(start))
 	})
 }
 
 func TestPanicEndsATurn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		turns, start := NewTurns(), time.Now()
-		require.Panics(t, func() { _ = turns.Take(t.Context(), func() { panic("in Update's function") }) })
-		require.NoError(t, turns.Take(t.Context(), func() {}))
+		require.Panics(t, func() { _ = turns.Take(t.Context(), 0, func() { panic("in Update's function") }) })
+		require.NoError(t, turns.Take(t.Context(), 0, func() {}))
 		require.Zero(t, time.Since(start))
 	})
 }

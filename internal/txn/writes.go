@@ -95,8 +95,8 @@ func (x *Index) Get(key []byte, e *kv.Entry) bool {
 	return e.Seq > 0
 }
 
-// Ranges returns the range deletes, or nil.
-func (x *Index) Ranges() kv.Coverer {
+// Spans returns the range deletes, or nil.
+func (x *Index) Spans() kv.Coverer {
 	if x.spans.Empty() {
 		return nil
 	}

@@ -96,7 +96,7 @@ func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
 				}
 			}
 			require.Equal(t, uint64(b.Entries), x.Update(&b))
-			require.Equal(t, b.Spans == 0, x.Ranges() == nil)
+			require.Equal(t, b.Spans == 0, x.Spans() == nil)
 			for _, key := range keys {
 				e := new(kv.Entry)
 				if !x.Get([]byte(key), e) {
@@ -104,7 +104,7 @@ func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
 				}
 				require.Equal(t, last[key], describe(e))
 				if b.Spans > 0 {
-					c, _ := x.Ranges().Cover([]byte(key), kv.MaxSeq)
+					c, _ := x.Spans().Cover([]byte(key), kv.MaxSeq)
 					require.Equal(t, deleted[key], c.Seq)
 				}
 			}

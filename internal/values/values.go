@@ -29,7 +29,7 @@ const (
 )
 
 // The stamps' A is the file's number. The last one's B is the file's size.
-var format = wire.Format{Magic: "varveVAL", Version: 1}
+var format = wire.ValuesFormat
 
 // A Pointer is the place of a value.
 type Pointer struct {
@@ -63,10 +63,7 @@ type File struct {
 
 // Identify returns the id and the number in either of a file's stamps.
 func Identify(src wire.Source, size int64) (id, number uint64, err error) {
-	stamp, err := format.ReadStamp(src, 0, 0)
-	if errors.Is(err, kv.ErrCorrupt) {
-		stamp, err = format.ReadStamp(src, size-wire.StampBytes, 0)
-	}
+	stamp, err := format.ReadEitherStamp(src, size)
 	return stamp.ID, stamp.A, err
 }
 
@@ -161,13 +158,7 @@ func (r *Reader) Check(f *File, p Pointer) error {
 // Verify reads every byte of f. It gives report the start of each damaged
 // stretch, and stops only for an error of another kind.
 func (f *File) Verify(ctx context.Context, report func(error)) error {
-	note := func(err error) error {
-		if errors.Is(err, kv.ErrCorrupt) {
-			report(err)
-			return nil
-		}
-		return err
-	}
+	note := func(err error) error { return wire.ReportDamage(err, report) }
 	for _, offset := range []int64{0, f.Size - wire.StampBytes} {
 		stamp, err := format.ReadStamp(f.Source, offset, f.ID)
 		if err == nil && offset+wire.StampBytes == f.Size && stamp.B != uint64(f.Size) {

@@ -61,6 +61,24 @@ func (f Format) ReadStamp(src Source, offset int64, wantID uint64) (Stamp, error
 	return s, nil
 }
 
+// ReadEitherStamp reads a file's first stamp or, if that is damaged, its last.
+func (f Format) ReadEitherStamp(src Source, size int64) (Stamp, error) {
+	stamp, err := f.ReadStamp(src, 0, 0)
+	if errors.Is(err, kv.ErrCorrupt) {
+		return f.ReadStamp(src, size-StampBytes, 0)
+	}
+	return stamp, err
+}
+
+// ReportDamage gives report an error that is damage, and returns any other.
+func ReportDamage(err error, report func(error)) error {
+	if errors.Is(err, kv.ErrCorrupt) {
+		report(err)
+		return nil
+	}
+	return err
+}
+
 // A Source is a file being decoded. It puts the file's name on errors.
 type Source struct {
 	Name string
@@ -88,3 +106,12 @@ func (s Source) Corrupt(offset int64, reason string) error {
 func (s Source) Newer(feature string) error {
 	return fmt.Errorf("%w (%s has %s)", kv.ErrNewerFormat, s.Name, feature)
 }
+
+// The formats of a store's files, as this version writes them.
+var (
+	ManifestFormat = Format{Magic: "varveMAN", Version: 1}
+	LogFormat      = Format{Magic: "varveLOG", Version: 1}
+	TableFormat    = Format{Magic: "varveSST", Version: 1}
+	ValuesFormat   = Format{Magic: "varveVAL", Version: 1}
+	ReceiptFormat  = Format{Magic: "varveRCT", Version: 1}
+)

@@ -30,10 +30,12 @@ type Config struct {
 	Threads  int           `json:"threads,omitempty"` // 0: each workload's own number
 	Rate     float64       `json:"rate,omitempty"`    // operations a second over all threads; 0: flat out
 
-	// Limit ends a workload early, unless it is a fill or a full scan. FillLimit
-	// ends a fill early; the workloads after it then get a store from a bulk load.
+	// Limit ends a workload early, unless it is a large fill or a full scan. FillLimit
+	// ends a large fill early; the workloads after it then get a store from a bulk load.
 	Limit     time.Duration `json:"limit_ns,omitempty"`
 	FillLimit time.Duration `json:"fill_limit_ns,omitempty"`
+	// WarmUp is how long a workload on a filled store first runs untimed.
+	WarmUp time.Duration `json:"warm_up_ns,omitempty"`
 	// Cold takes the store out of the page cache before each workload that only reads.
 	Cold bool `json:"cold,omitempty"`
 

@@ -9,7 +9,8 @@ package workload
 // An Opener opens the store in dir, and creates it if dir is empty.
 type Opener func(dir string, opts EngineOptions) (Engine, error)
 
-// EngineOptions are the settings that every engine is given alike.
+// EngineOptions are the settings for an engine. The peers in bench/ heed only the
+// memory, and whether Sync is always.
 type EngineOptions struct {
 	MemoryBytes int64  // memtables and caches together
 	Sync        string // "never", "periodic" or "always"

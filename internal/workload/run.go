@@ -78,6 +78,9 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 			}
 		}
 	}
+	if err := r.warmUp(ctx, w, ops); err != nil {
+		return Result{}, err
+	}
 	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate}
 	if w.fresh && w.data != smallData {
 		m.duration = cmp.Or(m.duration, r.cfg.FillLimit)
@@ -92,6 +95,19 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 	result, err := r.measure(ctx, "running", m)
 	result.Name, result.About = w.name, w.about
 	return result, err
+}
+
+// warmUp runs w untimed, since a store that has been reopened has empty caches.
+func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
+	if r.cfg.WarmUp == 0 || r.cfg.Cold || w.fresh {
+		return nil
+	}
+	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
+	if m.opsEach > 0 { // a full scan
+		return nil
+	}
+	_, err := m.run(ctx, r.store)
+	return err
 }
 
 func (r *runner) replaceStore(data dataset) error {
@@ -145,7 +161,9 @@ func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Res
 	read := kernelReadBytes()
 	result, err := m.run(ctx, s)
 	if result.DiskReadBytes = kernelReadBytes() - read; err == nil && m.crash {
+		before := kernelWrittenBytes()
 		result.Open, err = s.timeRecovery()
+		meter.kernel += kernelWrittenBytes() - before
 	}
 	if err != nil {
 		return result, err

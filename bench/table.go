@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/report"
+)
+
+func times(lead float64) string { return human.Number(lead) + "x" }
+
+func cell(figure float64, format func(float64) string) string {
+	if math.IsNaN(figure) {
+		return ""
+	}
+	return format(figure)
+}
+
+func (c *comparison) markdown() string {
+	cells := [][]string{slices.Concat([]string{"row", "measure"}, c.engines, []string{"lead over best peer"})}
+	for _, r := range c.rows {
+		line := []string{r.name, r.unit}
+		for _, engine := range c.engines {
+			line = append(line, cell(c.median(engine, r), r.format))
+		}
+		cells = append(cells, append(line, cell(c.lead(r), times)))
+	}
+	setup := report.New(c.config).Setup()
+	setup[1] = fmt.Sprintf("Engines: %v of memory each, their fast codecs, no sync except in the sync rows", c.config.Memory)
+	setup = append(setup, fmt.Sprintf("Runs: %d, each in its own process; the median is shown", c.runs))
+	for _, note := range [][2]string{
+		{"bbolt", "bbolt: its fills end after --limit, so they and their costs are those of a smaller tree"},
+		{rocksDB, "RocksDB: through db_bench, which has assertions on in Debian's build"},
+	} {
+		if slices.Contains(c.engines, note[0]) {
+			setup = append(setup, note[1])
+		}
+	}
+	return "- " + strings.Join(setup, "\n- ") + "\n\n" + markdownTable(cells, 2)
+}
+
+// markdownTable pads its cells, so that it also reads well in a terminal.
+func markdownTable(cells [][]string, textColumns int) string {
+	lines := make([]string, len(cells))
+	var rule string
+	for column := range cells[0] {
+		width := 3
+		for _, line := range cells {
+			width = max(width, utf8.RuneCountInString(line[column]))
+		}
+		format, end := "| %*s ", ":"
+		if column < textColumns {
+			format, end = "| %-*s ", "-"
+		}
+		rule += "|" + strings.Repeat("-", width+1) + end
+		for i, line := range cells {
+			lines[i] += fmt.Sprintf(format, width, line[column])
+		}
+	}
+	return strings.Join(slices.Insert(lines, 1, rule), "|\n") + "|\n"
+}

@@ -1,0 +1,79 @@
+package compat
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/records"
+)
+
+// An animal has a field of every kind that an index can hold.
+type animal struct {
+	ID     int64
+	Name   string
+	Tag    [16]byte
+	Sold   bool
+	Born   time.Time
+	Weight float64
+	Pen    uint16
+	DNA    []byte
+}
+
+func animalOf(n int) animal {
+	return animal{
+		ID: int64(n-20) * 0x0101_0101_0101, Name: fmt.Sprintf("é\x00%d", n%7), Tag: [16]byte{byte(n), 15: 0xff}, Sold: n%3 == 0,
+		Born: time.Unix(int64(n-20)*1e8, int64(n)).UTC(), Weight: float64(n%9-4) / 3, Pen: uint16(n%5) << 7, DNA: valueOf(n, 100*n),
+	}
+}
+
+var (
+	byTag = records.NewIndex1("tag", func(a animal) [16]byte { return a.Tag })
+	byAll = records.NewIndex4("all", func(a animal) (bool, string, uint16, float64) { return a.Sold, a.Name, a.Pen, a.Weight })
+	byAge = records.NewIndex1("age", func(a animal) time.Time { return a.Born })
+
+	farm = records.Schema[animal, int64]{
+		Name: "farm", ID: func(a animal) int64 { return a.ID },
+		Indexes: []records.Index[animal]{byAll, byAge}, Unique: []records.Index[animal]{byTag},
+	}
+)
+
+func addRecords(t *testing.T, db *lsm.DB, m *model, from, to int) {
+	animals, err := records.Open(t.Context(), db, farm)
+	require.NoError(t, err)
+	for n := from; n < to; n++ {
+		require.NoError(t, animals.Insert(animalOf(n)))
+		m.records = append(m.records, animalOf(n))
+	}
+	require.NoError(t, animals.Delete(m.records[0].ID))
+	m.records = m.records[1:]
+	m.records[0].Name = "renamed"
+	require.NoError(t, animals.Update(m.records[0]))
+}
+
+// checkRecords finds each record by its id and through every index.
+func checkRecords(t *testing.T, db *lsm.DB, want []animal) {
+	animals, err := records.Open(t.Context(), db, farm)
+	require.NoError(t, err)
+	found := func(s records.Selection[animal]) []animal {
+		page, _, err := animals.Page(s)
+		require.NoError(t, err)
+		return page
+	}
+	want = slices.SortedFunc(slices.Values(want), func(a, b animal) int { return cmp.Compare(a.ID, b.ID) })
+	require.Equal(t, want, found(animals.ByID()))
+	for _, a := range want {
+		assert.Equal(t, []animal{a}, found(byTag.Is(a.Tag)))
+		assert.Equal(t, []animal{a}, found(byAge.Is(a.Born)))
+		assert.Contains(t, found(byAll.Is(a.Sold).Is(a.Name).Is(a.Pen).Is(a.Weight)), a)
+	}
+	for _, index := range []records.Selection[animal]{byTag, byAll, byAge} {
+		assert.ElementsMatch(t, want, found(index))
+	}
+}
