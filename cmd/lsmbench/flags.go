@@ -44,6 +44,8 @@ func newCommand(start func(*options) error) *cobra.Command {
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		if flag, _, ok := strings.Cut(err.Error(), "strconv."); ok {
 			return errors.New(flag + "give a number, in digits")
+		} else if strings.HasPrefix(err.Error(), "unknown") {
+			return fmt.Errorf("%w; lsmbench --help lists the flags", err)
 		}
 		return err
 	})

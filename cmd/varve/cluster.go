@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -113,6 +114,9 @@ func (s *session) printMembers(ctx context.Context, admin cluster.Admin, asJSON 
 		if m.Error != "" {
 			s.say("%s: %s", m.Name, m.Error)
 		}
+	}
+	if !slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Term > 0 }) {
+		s.say("a new cluster forms once all its nodes are up with the same --peers; their logs say what they wait for")
 	}
 	return err
 }

@@ -155,3 +155,21 @@ func TestLongAbsentNodeCatchesUpFromASnapshot(t *testing.T) {
 	assert.Contains(t, c.process(followers[0]).logged(), "Installed remote snapshot")
 	c.stopAndExport()
 }
+
+func TestMistakesInStartingANodeSayWhatToDo(t *testing.T) {
+	t.Parallel()
+	c := newNodes(t, "a", "b")
+	start := []string{"serve", "--port=0", "--db", c.dir("a")}
+	out, err := program(t, []string{"VARVE_PEERS=a=" + c.addrs["a"]}, start...).CombinedOutput()
+	require.EqualError(t, err, "exit status 2", "it would take writes that no other node has")
+	assert.Contains(t, string(out), "name this node with --node")
+	fails(t, "pass --peers NAME=HOST:PORT", append(start, "--node=a")...)
+	fails(t, "which are a="+c.addrs["a"], append(start, "--node=x", c.peers())...)
+	fails(t, "write --node, with two dashes", append(start, "-node=a")...)
+
+	c.start("a")
+	fails(t, "not running already", "serve", "--port=0", "--db", t.TempDir(), "--node=a", c.peers(), "--peer-listen", c.process("a").peerAddr)
+	out, err = program(t, nil, c.command("status")...).CombinedOutput()
+	require.NoError(t, err)
+	assert.Contains(t, string(out), "forms once all its nodes are up")
+}

@@ -94,6 +94,11 @@ func explainFlag(cmd *cobra.Command, err error) error {
 		}
 		return err
 	}
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); ok {
+		if name, _, _ := strings.Cut(unknown.GetSpecifiedShortnames(), "="); cmd.Flag(name) != nil {
+			return fmt.Errorf("write --%s, with two dashes", name)
+		}
+	}
 	return fmt.Errorf("%w; %s, or put -- before arguments that start with a dash", err, help)
 }
 
@@ -138,7 +143,7 @@ func (s *session) execute(ctx context.Context, root *cobra.Command, args []strin
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
 	} else if err != nil && strings.HasPrefix(err.Error(), "unknown command") { // cobra has no type for it
-		err = fmt.Errorf("%w\nvarve help lists the commands", err)
+		err = fmt.Errorf("%w\nvarve help lists the commands and flags", err)
 	}
 	return s.report(err)
 }

@@ -181,6 +181,9 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 	if o.node == "" && o.peers.String()+o.peerListen+o.seed+o.ca != "" {
 		return cfg, errors.New("a node of a cluster needs its name, which --node gives")
 	}
+	if o.node == "" && os.Getenv("VARVE_PEERS") != "" {
+		return cfg, errors.New("VARVE_PEERS is set; name this node with --node, or unset it for a single server")
+	}
 	if o.node != "" && o.sync != "always" {
 		return cfg, errors.New("a cluster acknowledges a write once a majority has it on disk, so leave --sync out")
 	}

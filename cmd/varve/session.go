@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"syscall"
 
 	"golang.org/x/term"
 
@@ -83,7 +84,9 @@ func (s *session) options(a access) *lsm.Options {
 func (s *session) explain(err error) error {
 	switch {
 	case errors.Is(err, lsm.ErrLocked):
-		return fmt.Errorf("the store in %s is in use by another process; stop that first", s.dir)
+		return fmt.Errorf("the store in %s is in use by another process; stop that first, or if it is varve serve, use a Redis client", s.dir)
+	case errors.Is(err, syscall.ENOTDIR):
+		return fmt.Errorf("%w; a store is a directory, so give --db one, or a new name", err)
 	case errors.Is(err, fs.ErrNotExist) && !errors.Is(err, lsm.ErrCorrupt):
 		return fmt.Errorf("there is no store in %s; put and import make one", s.dir)
 	}

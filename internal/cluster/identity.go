@@ -74,7 +74,7 @@ func (n *Node) loadIdentity() (*identity, error) {
 		}
 		return id, n.saveIdentity(*id, nil)
 	case id.Name != cfg.Name:
-		return nil, fmt.Errorf("%s belongs to node %q, not %q", cfg.Dir, id.Name, cfg.Name)
+		return nil, fmt.Errorf("%s belongs to node %q, not %q; check --node and --db", cfg.Dir, id.Name, cfg.Name)
 	case listed && id.Addr != self.Addr:
 		return nil, fmt.Errorf("node %s is known to its cluster at %s, not %s; are these another cluster's --peers? To move a node, replace it", id.Name, id.Addr, self.Addr)
 	}

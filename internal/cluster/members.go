@@ -83,7 +83,7 @@ func (n *Node) admit(r *raft.Raft, text string, byItself bool) error {
 func (n *Node) remove(r *raft.Raft, name string) error {
 	leaving := named(n.servers(), name)
 	if len(leaving) == 0 {
-		return fmt.Errorf("no member is named %q", name)
+		return fmt.Errorf("no member is named %q; varve cluster status lists them", name)
 	}
 	voters, up := 0, 0
 	for _, s := range n.servers() {
@@ -110,7 +110,7 @@ func (n *Node) transfer(r *raft.Raft, name string) error {
 		return nil
 	} else if name != "" {
 		if heirs = named(heirs, name); len(heirs) == 0 {
-			return fmt.Errorf("no member is named %q", name)
+			return fmt.Errorf("no member is named %q; varve cluster status lists them", name)
 		}
 	}
 	for deadline := time.Now().Add(patience); ; { // a new leader is yet to hear from the others

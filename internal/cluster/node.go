@@ -138,14 +138,17 @@ func (n *Node) open(ctx context.Context) (err error) {
 
 func (cfg *Config) check() error {
 	member := IsMember(cfg.FS, cfg.Dir)
-	if _, listed := cfg.Peers.Find(cfg.Name); !listed && (len(cfg.Peers) > 0 || !member) {
-		return fmt.Errorf("--peers must list every node, %q among them", cfg.Name)
+	if len(cfg.Peers) == 0 && !member {
+		return errors.New("a new node needs every node's address, its own too; pass --peers NAME=HOST:PORT,... or set VARVE_PEERS")
+	}
+	if _, listed := cfg.Peers.Find(cfg.Name); !listed && len(cfg.Peers) > 0 {
+		return fmt.Errorf("--node %s is not among the peers, which are %s; they must list every node", cfg.Name, cfg.Peers.String())
 	}
 	if !member && isSingleStore(cfg.FS, cfg.Dir) {
 		return fmt.Errorf("%s holds a single store; to start a cluster from it, give --db a new directory and pass --seed %[1]s", cfg.Dir)
 	}
 	if cfg.Seed != "" && !member && !isSingleStore(cfg.FS, cfg.Seed) {
-		return fmt.Errorf("--seed: %s holds no single store; from a member, take one with varve backup", cfg.Seed)
+		return fmt.Errorf("--seed: %s holds no single store; check the path, or if it is a member's, take one with varve backup", cfg.Seed)
 	}
 	for _, p := range cfg.Peers {
 		if err := cfg.Security.Allow(p.Addr); err != nil {

@@ -73,7 +73,8 @@ type port struct {
 func listen(addr string, address raft.ServerAddress) (*port, error) {
 	l, err := net.Listen("tcp", addr)
 	if err != nil {
-		return nil, fmt.Errorf("listening for peers: %w; if the others reach this node through another address, pass --peer-listen", err)
+		return nil, fmt.Errorf("listening for peers: %w; check --node, that it is not running already, and that --port is another port. "+
+			"If the others reach this node through another address, pass --peer-listen", err)
 	}
 	return &port{listener: l, address: address, raft: make(chan net.Conn), conns: map[*link]struct{}{}}, nil
 }
