@@ -152,8 +152,9 @@ func TestLongAbsentNodeCatchesUpFromASnapshot(t *testing.T) {
 		client.Do(t, "INCR n")
 	}
 	c.startAll()
-	assert.Contains(t, c.process(followers[0]).logged(), "Installed remote snapshot")
-	c.stopAndExport()
+	absent := c.process(followers[0])
+	c.stopAndExport() // only then is its log complete
+	assert.Contains(t, absent.logged(), "Installed remote snapshot")
 }
 
 func TestMistakesInStartingANodeSayWhatToDo(t *testing.T) {
