@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"strings"
 
@@ -102,6 +103,10 @@ func (s *session) prompt() error {
 	editor.SetCtrlCAborts(true)
 	editor.SetCompleter(s.completions)
 	defer s.keepHistory(editor)()
+	// The editor takes Ctrl-C as a key only from just after it has shown the prompt.
+	early := make(chan os.Signal, 1)
+	signal.Notify(early, os.Interrupt)
+	defer signal.Stop(early)
 	s.say("Type help for the commands, and exit or Ctrl-D to leave.")
 	for more := true; more; {
 		line, err := editor.Prompt("varve> ")
@@ -118,7 +123,9 @@ func (s *session) prompt() error {
 			_ = cooked.ApplyMode() // without it, the command's terminal is only less handy
 		}
 		ctx, stop := untilSignal()
+		signal.Stop(early) // or a second Ctrl-C would wait for the command
 		_, more = s.runLine(ctx, line)
+		signal.Notify(early, os.Interrupt)
 		if stop(); modeErr == nil {
 			_ = raw.ApplyMode()
 		}

@@ -68,6 +68,20 @@ func (t *terminal) press(keys string) {
 	require.NoError(t, err)
 }
 
+// expectPrompt also waits until Ctrl-C is a key. As a signal it discards what was typed.
+func (t *terminal) expectPrompt() {
+	t.expect("varve> ")
+	raw, err := t.master.SyscallConn()
+	require.NoError(t, err)
+	require.Eventually(t, func() (isKey bool) {
+		_ = raw.Control(func(fd uintptr) {
+			mode, err := unix.IoctlGetTermios(int(fd), unix.TCGETS)
+			isKey = err == nil && mode.Lflag&unix.ISIG == 0
+		})
+		return isKey
+	}, time.Minute, time.Millisecond)
+}
+
 func (t *terminal) exitStatus() int {
 	_ = t.cmd.Wait()
 	return t.cmd.ProcessState.ExitCode()
@@ -88,16 +102,17 @@ func TestPromptRemembersAcrossRunsAndOutlivesMistakes(t *testing.T) {
 	dir := t.TempDir()
 	term := atTerminal(t, dir, nil, "shell")
 	for _, step := range [][2]string{{"put a 'moo'\r", "\n"}, {"half a line\x03", "\n"}, {"get \"a\r", "not closed\r\n"}, {"ge\ta\r", "\nmoo\r\n"}} {
-		term.expect("varve> ")
+		term.expectPrompt()
 		term.press(step[0])
 		term.expect(step[1])
 	}
-	term.expect("varve> ")
+	term.expectPrompt()
+	require.NoError(t, term.cmd.Process.Signal(os.Interrupt)) // as Ctrl-C is, just before a prompt
 	term.press("\x04")
 	require.Zero(t, term.exitStatus())
 
 	term = atTerminal(t, dir, nil, "shell")
-	term.expect("varve> ")
+	term.expectPrompt()
 	term.press("\x1b[A\r")
 	term.expect("\nmoo\r\n")
 }
