@@ -167,7 +167,7 @@ func TestBadServeFlagsTouchNothing(t *testing.T) {
 		"tls-key":                   {"--tls-cert=cert.pem"},
 		"which --node gives":        {"--peers=a=127.0.0.1:1"},
 		"NAME=HOST:PORT":            {"--node=a", "--peers=127.0.0.1:1"},
-		`"a" among them`:            {"--node=a", "--peers=b=127.0.0.1:1"},
+		"not among the peers":       {"--node=a", "--peers=b=127.0.0.1:1"},
 		"mutual TLS":                {"--node=a", "--peers=a=127.0.0.1:1", "--peer-listen=0.0.0.0:0"},
 		"leave --sync out":          {"--node=a", "--peers=a=127.0.0.1:1", "--sync=never"},
 	} {
