@@ -84,7 +84,7 @@ func (d smallDisk) testFilledByTheStore(t *testing.T) {
 		require.NoError(t, db.Write(&b))
 	}
 	more := putUntilFull(t, db, 500000)
-	require.Greater(t, len(more), len(ids)/2, "the space came back")
+	require.Greater(t, len(more), len(ids)/2, "the space came back: %+v", db.Stats())
 	requireIDs(t, db, append(more, kept...))
 }
 
