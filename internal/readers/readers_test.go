@@ -27,7 +27,7 @@ func TestHorizonKeepsWhatEachOpenSnapshotSees(t *testing.T) {
 	assert.Equal(t, []bool{false, true, false}, []bool{l.Remove(b), l.Remove(a), l.Remove(d)})
 	assert.Equal(t, Horizon{[]uint64{5}, 30}, l.glance(50))
 	assert.True(t, l.Remove(c))
-	assert.EqualValues(t, kv.MaxSeq, l.glance(50).OldestSeq())
+	assert.Equal(t, uint64(kv.MaxSeq), l.glance(50).OldestSeq())
 }
 
 func TestClockThatStepsBackShowsNothingThatAMergeIsDropping(t *testing.T) {
