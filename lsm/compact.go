@@ -113,6 +113,9 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 
 	parts := job.Slices(compaction.Policy{TableBytes: out.TableBytes}.SliceBytes(), tables.NewProbe(upper).Touches)
 	for i, part := range parts {
+		if err := db.awaitRoomToReplace(ctx, part.Lower); err != nil {
+			return err
+		}
 		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To}
 		if i == len(parts)-1 {
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)

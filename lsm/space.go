@@ -127,6 +127,24 @@ func (db *DB) hasRoomForLog(end int64) bool {
 	return err != nil || free >= 3*end+8<<20
 }
 
+// awaitRoomToReplace keeps a compaction out of the reserve while it would give
+// nothing back, because an earlier view still holds the tables that it replaces.
+// Going on would take the room of writes that have already been admitted.
+func (db *DB) awaitRoomToReplace(ctx context.Context, run manifest.Run) error {
+	for pause := 100 * time.Microsecond; db.tables.Shared(run); pause *= 2 {
+		db.space.allowance.Store(0) // it was granted from the space that is about to be used
+		switch {
+		case db.measureSpace().leftAfter(0, false) >= 0:
+			return nil
+		case pause > 100*time.Millisecond:
+			return fmt.Errorf("open iterators keep replaced files on a disk that is nearly full; close them: %w", syscall.ENOSPC)
+		case !sleep(ctx, pause):
+			return ctx.Err()
+		}
+	}
+	return nil
+}
+
 // reclaim gives back all the space that can be had.
 func (db *DB) reclaim(ctx context.Context) error {
 	if err := db.flushAll(ctx); err != nil {

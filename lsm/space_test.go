@@ -4,6 +4,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -154,5 +155,40 @@ func TestStatsAndTheLoggerTellOfFailureAndRecovery(t *testing.T) {
 		pass(10 * time.Second)
 		require.NoError(t, db.Stats().Degraded)
 		require.Contains(t, book.String(), "flush resumed")
+	})
+}
+
+func TestCompactionUnderAnOpenIteratorLeavesTheReserve(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const capacity = 12 << 20
+		sim := simfs.New()
+		sim.SetCapacity(capacity)
+		db := open(t, storeDir, onSim(sim, lsm.SyncNever))
+		ids := putUntilFull(t, db, 0)
+		it := db.Iter(lsm.Range{})
+		for _, i := range ids[:1000] {
+			require.NoError(t, db.Delete(key(i*7919%1000003)))
+		}
+		var mu sync.Mutex
+		var fullest int
+		sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+			if op.Kind == "remove" || op.Kind == "rename" {
+				var used int
+				for _, data := range sim.Files() {
+					used += len(data)
+				}
+				mu.Lock()
+				defer mu.Unlock()
+				fullest = max(fullest, used)
+			}
+		}})
+		require.ErrorIs(t, db.Compact(t.Context(), lsm.Range{}), syscall.ENOSPC)
+		synctest.Wait()
+		sim.SetHooks(simfs.Hooks{})
+		require.Less(t, fullest, capacity-200<<10, "the log always had room")
+
+		require.NoError(t, it.Close())
+		require.NoError(t, db.Compact(t.Context(), lsm.Range{}))
+		requireIDs(t, db, ids[1000:])
 	})
 }

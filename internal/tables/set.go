@@ -5,6 +5,7 @@ package tables
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -185,6 +186,13 @@ func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
 			s.unload(t)
 		}
 	}
+}
+
+// Shared reports whether any table of run is held more than once.
+func (s *Set) Shared(run manifest.Run) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc(run, func(t *manifest.Table) bool { return s.tables[t.Number].refs > 1 })
 }
 
 func (s *Set) mapping() bool { return s.bytes <= s.limits.MapBytes }
