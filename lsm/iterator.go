@@ -22,6 +22,7 @@ type Iterator struct {
 	read  *txn.Stretch // for txn, since the last seek
 	scan  *scan        // nil once closed
 	entry *kv.Entry    // nil unless onKey
+	rest  stride       // empty unless onKey
 	state iteratorState
 	err   error
 }
@@ -131,10 +132,14 @@ func (it *Iterator) seekLT(key []byte) bool {
 // Next moves to the next key. On a new iterator, or one that has run off the
 // start, it is First.
 func (it *Iterator) Next() bool {
-	switch {
+	switch ahead := it.rest.ahead; {
 	case !it.usable() || it.state == afterEnd:
 		return false
+	case len(ahead) > 0:
+		it.entry, it.rest.ahead = &ahead[0], ahead[1:]
+		return true
 	case it.state == onKey:
+		it.scan.giveBack(it.rest)
 		return it.forward(it.scan.merged.Next())
 	}
 	return it.First()
@@ -143,10 +148,14 @@ func (it *Iterator) Next() bool {
 // Prev moves to the key before. On a new iterator, or one that has run off the
 // end, it is Last.
 func (it *Iterator) Prev() bool {
-	switch {
+	switch behind := it.rest.behind; {
 	case !it.usable() || it.state == beforeStart:
 		return false
+	case len(behind) > 0:
+		it.entry, it.rest.behind = &behind[len(behind)-1], behind[:len(behind)-1]
+		return true
 	case it.state == onKey:
+		it.scan.giveBack(it.rest)
 		return it.backward(it.scan.merged.Prev())
 	}
 	return it.Last()
@@ -159,7 +168,7 @@ func (it *Iterator) plain(e *kv.Entry) bool {
 
 func (it *Iterator) forward(e *kv.Entry) bool {
 	if s := it.scan; it.plain(e) && kv.Below(e.Key, s.End) {
-		it.entry = s.own(e)
+		it.entry, it.rest = s.own(e), s.stride(false)
 		return true
 	}
 	e, err := it.scan.live(e, move{})
@@ -168,7 +177,7 @@ func (it *Iterator) forward(e *kv.Entry) bool {
 
 func (it *Iterator) backward(e *kv.Entry) bool {
 	if s := it.scan; it.plain(e) && (len(s.Start) == 0 || bytes.Compare(e.Key, s.Start) >= 0) {
-		it.entry = s.own(e)
+		it.entry, it.rest = s.own(e), s.stride(true)
 		return true
 	}
 	e, err := it.scan.live(e, move{backward: true})
@@ -177,7 +186,7 @@ func (it *Iterator) backward(e *kv.Entry) bool {
 
 // land ends a move: on e or, if that is nil, at the end that it was heading for.
 func (it *Iterator) land(e *kv.Entry, err error, end iteratorState) bool {
-	if it.txn != nil {
+	if it.rest = (stride{}); it.txn != nil {
 		it.noteRead(e, end)
 	}
 	if e == nil {
@@ -272,7 +281,7 @@ func (it *Iterator) Err() error { return it.err }
 // Close releases the iterator and returns Err. A second call does no harm.
 func (it *Iterator) Close() error {
 	if s := it.scan; s != nil {
-		it.scan, it.entry = nil, nil
+		it.scan, it.entry, it.rest = nil, nil, stride{}
 		s.close()
 	}
 	return it.err

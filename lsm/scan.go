@@ -32,6 +32,7 @@ type scan struct {
 	firstMem, firstRun int
 	mems               []*memtable.Cursor
 	runs               []*runCursor
+	lastChild          int // at the last try for a stride
 
 	// An entry of a memtable lies outside the heap, and may be unmapped while
 	// the caller still has its slices, so it is copied: the value on demand.

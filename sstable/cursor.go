@@ -24,8 +24,7 @@ type Cursor struct {
 	pos    position
 	block  block
 	loaded unpacked
-	at     int // in loaded.items
-	entry  kv.Entry
+	at     int // in loaded.entries
 
 	streak     int // blocks read since the last seek
 	ahead      []byte
@@ -36,8 +35,10 @@ type Cursor struct {
 // its buffers, if they are small, and r may be nil until the next Reset.
 func (c *Cursor) Reset(r *Reader, seq uint64) {
 	c.reader, c.seq, c.err, c.indexOf = r, seq, nil, nil
-	c.block, c.loaded.values, c.entry, c.ahead = block{}, nil, kv.Entry{}, c.ahead[:0]
-	trim(&c.stored, &c.data, &c.ahead)
+	c.block, c.ahead = block{}, c.ahead[:0]
+	if trim(&c.stored, &c.data, &c.ahead) {
+		c.loaded = unpacked{} // it points into them
+	}
 }
 
 // Err returns the error of the last move.
@@ -73,22 +74,34 @@ func (c *Cursor) Last() *kv.Entry {
 
 // Next moves to the next entry.
 func (c *Cursor) Next() *kv.Entry {
-	for c.at++; c.at >= len(c.loaded.items); c.at = 0 {
+	for c.at++; c.at >= len(c.loaded.entries); c.at = 0 {
 		if !c.step(+1) {
 			return nil
 		}
 	}
-	return c.loaded.entry(c.at, &c.entry)
+	return &c.loaded.entries[c.at]
 }
 
 // Prev moves to the entry before.
 func (c *Cursor) Prev() *kv.Entry {
-	for c.at--; c.at < 0; c.at = len(c.loaded.items) - 1 {
+	for c.at--; c.at < 0; c.at = len(c.loaded.entries) - 1 {
 		if !c.step(-1) {
 			return nil
 		}
 	}
-	return c.loaded.entry(c.at, &c.entry)
+	return &c.loaded.entries[c.at]
+}
+
+// Nearby returns the entries before and after the current one in its block. They
+// stay valid while the cursor stays among them.
+func (c *Cursor) Nearby() (before, after []kv.Entry) {
+	return c.loaded.entries[:c.at], c.loaded.entries[c.at+1:]
+}
+
+// Shift moves n entries on, or back if n is negative, among those nearby.
+func (c *Cursor) Shift(n int) *kv.Entry {
+	c.at += n
+	return &c.loaded.entries[c.at]
 }
 
 // pinCache pins the cache, unless the cursor is scanning, or reads every

@@ -42,12 +42,13 @@ func (f *fetcher) unpin(c *Cache) {
 // maxIdleBytes is the most that a buffer keeps between uses.
 const maxIdleBytes = 1 << 20
 
-func trim(bufs ...*[]byte) {
+func trim(bufs ...*[]byte) (dropped bool) {
 	for _, buf := range bufs {
 		if cap(*buf) > maxIdleBytes {
-			*buf = nil
+			*buf, dropped = nil, true
 		}
 	}
+	return dropped
 }
 
 func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {

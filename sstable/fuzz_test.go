@@ -64,8 +64,8 @@ func (p parts) seal() []byte {
 		var b block
 		var u unpacked
 		if len(data) > 0 && b.parse(data, 0) == len(data) && u.unpack(&b, kv.AllVersions) {
-			for i := range u.items {
-				e := u.entry(i, new(kv.Entry))
+			for i := range u.entries {
+				e := &u.entries[i]
 				if shared, sameKey, err := seen.check(e); err == nil {
 					seen.add(e, shared, sameKey)
 				}

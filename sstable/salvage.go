@@ -37,15 +37,15 @@ func Salvage(t Table, fn func(e *kv.Entry, afterGap bool) error) (Salvaged, erro
 		if w.Err != nil {
 			return result, w.Err
 		}
-		for i := 0; r == frame.Data && i < len(s.loaded.items); i++ {
-			s.loaded.entry(i, &s.entry)
-			shared, sameKey, err := s.seen.check(&s.entry)
+		for i := 0; r == frame.Data && i < len(s.loaded.entries); i++ {
+			e := &s.loaded.entries[i]
+			shared, sameKey, err := s.seen.check(e)
 			if err != nil {
 				gap = true
 				continue
 			}
-			s.seen.add(&s.entry, shared, sameKey)
-			if err := fn(&s.entry, gap); err != nil {
+			s.seen.add(e, shared, sameKey)
+			if err := fn(e, gap); err != nil {
 				return result, err
 			}
 			gap = false
@@ -63,7 +63,6 @@ type salvager struct {
 	data   []byte
 	block  block
 	loaded unpacked
-	entry  kv.Entry
 	seen   tally
 
 	fragments []kv.Fragment

@@ -112,9 +112,8 @@ func (v *verifier) checkPage(ctx context.Context, page int) {
 
 // checkBlock returns what is wrong with the loaded block, if anything.
 func (v *verifier) checkBlock(x index, pos position) string {
-	var e, result kv.Entry
-	for i := range v.loaded.items {
-		v.loaded.entry(i, &e)
+	var result kv.Entry
+	for i, e := range v.loaded.entries {
 		newerSeq := v.seen.lastSeq
 		_, sameKey, err := v.seen.check(&e)
 		if err != nil {

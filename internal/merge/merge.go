@@ -116,6 +116,17 @@ func (c *Cursor) Prev() *kv.Entry {
 	return c.current()
 }
 
+// Rival returns the nearest entry of the other children, or nil.
+func (c *Cursor) Rival() *kv.Entry {
+	if len(c.live) < 2 {
+		return nil
+	}
+	return c.live[1].entry
+}
+
+// Shifted tells c that the current child has been moved to e, short of the rival.
+func (c *Cursor) Shifted(e *kv.Entry) { c.live[0].entry = e }
+
 func (c *Cursor) current() *kv.Entry {
 	if len(c.live) == 0 {
 		return nil

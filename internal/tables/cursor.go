@@ -174,6 +174,12 @@ func (c *Cursor) Next() *kv.Entry {
 // Prev moves to the entry before.
 func (c *Cursor) Prev() *kv.Entry { return c.backward(c.table.Prev()) }
 
+// Nearby is that of the current table's cursor.
+func (c *Cursor) Nearby() (before, after []kv.Entry) { return c.table.Nearby() }
+
+// Shift is that of the current table's cursor.
+func (c *Cursor) Shift(n int) *kv.Entry { return c.table.Shift(n) }
+
 func (c *Cursor) forward(e *kv.Entry) *kv.Entry {
 	for e == nil && c.open(c.at+1) {
 		e = c.table.SeekGE(nil)
