@@ -9,13 +9,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"slices"
 	"syscall"
 
 	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
-
-const memoryBytes = 384 << 20
 
 type config struct {
 	cows, rounds int
@@ -43,31 +43,26 @@ func compare(ctx context.Context, c config) (table string, err error) {
 	if c.cows < 100 || c.only != "" && c.only != "varve" && c.only != "sqlite" {
 		return "", fmt.Errorf("use at least 100 cows, and varve or sqlite for -only")
 	}
-	var columns [][]figure
-	for _, e := range []struct {
-		name string
-		open opener
-	}{{"varve", openVarve}, {"sqlite", openSQLite}} {
-		if c.only != "" && c.only != e.name {
-			continue
-		}
-		scratch, err := workload.NewScratch(c.dir)
-		if err != nil {
-			return "", err
-		}
-		figures, err := measure(ctx, c, scratch.Path, e.open)
-		if err = cmp.Or(err, scratch.Remove()); err != nil {
-			return "", fmt.Errorf("%s: %w", e.name, err)
-		}
-		columns = append(columns, figures)
+	scratch, err := workload.NewScratch(c.dir)
+	if err != nil {
+		return "", err
+	}
+	runs := slices.DeleteFunc([]*run{{name: "varve", open: openVarve}, {name: "sqlite", open: openSQLite}},
+		func(r *run) bool { return c.only != "" && c.only != r.name })
+	for _, r := range runs {
+		r.dir = filepath.Join(scratch.Path, r.name)
+		r.fail(os.Mkdir(r.dir, 0o700))
+	}
+	if err := cmp.Or(measure(ctx, c, runs), scratch.Remove()); err != nil {
+		return "", err
 	}
 	if table = "| row | varve | SQLite | lead |\n|---|--:|--:|--:|\n"; c.only != "" {
 		table = "| row | " + c.only + " |\n|---|--:|\n"
 	}
-	for i, f := range columns[0] {
+	for i, f := range runs[0].figures {
 		table += fmt.Sprintf("| %s | %s |", f.name, human.Number(f.value))
-		if len(columns) > 1 {
-			other := columns[1][i].value
+		if len(runs) > 1 {
+			other := runs[1].figures[i].value
 			lead := f.value / other
 			if f.lessIsBetter {
 				lead = 1 / lead

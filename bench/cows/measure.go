@@ -41,8 +41,12 @@ type figure struct {
 	lessIsBetter bool
 }
 
-// A run holds the state of the herd, so that every answer can be checked.
+// A run is one engine and the state of its herd, so that every answer can be checked.
 type run struct {
+	name, dir string
+	open      opener
+	herd      herd // nil unless open
+
 	ctx      context.Context
 	rng      *rand.Rand
 	noise    []byte  // which does not compress
@@ -68,21 +72,103 @@ func (r *run) check(got cow) error {
 	return nil
 }
 
-// time calls op with n different ids, in random order, and then any of after.
-func (r *run) time(name string, n int, op func(id int64) error, after ...func() error) {
-	ids, start := r.rng.Perm(len(r.versions))[:n], time.Now()
-	for i := 0; i < n && r.err == nil; i++ {
-		r.err = cmp.Or(op(int64(ids[i])), r.ctx.Err())
+func (r *run) fail(err error) {
+	if err != nil && r.err == nil {
+		r.err = fmt.Errorf("%s: %w", r.name, err)
 	}
-	for _, call := range after {
-		r.err = cmp.Or(r.err, call())
-	}
-	r.figures = append(r.figures, figure{name + ", ops/s", float64(n) / time.Since(start).Seconds(), false})
 }
 
-func (r *run) weigh(name, dir string) {
+func (r *run) close() {
+	if r.herd != nil {
+		r.fail(r.herd.close())
+		r.herd = nil
+	}
+}
+
+func (r *run) reopen(synced bool) {
+	if r.close(); r.err == nil {
+		h, err := r.open(r.dir, synced)
+		if r.fail(err); err == nil {
+			r.herd = h
+		}
+	}
+}
+
+type operation func(r *run, id int64) error
+
+func (r *run) insert(id int64) error { return r.herd.insert(r.cow(id)) }
+func (r *run) remove(id int64) error { return r.herd.remove(id) }
+
+func (r *run) update(id int64) error {
+	r.versions[id]++
+	return r.herd.update(r.cow(id))
+}
+
+func (r *run) get(id int64) error {
+	got, err := r.herd.get(id)
+	return cmp.Or(err, r.check(got))
+}
+
+func (r *run) find(id int64) error {
+	like, found := r.cow(id), 0
+	err := r.herd.find(like.Breed, like.Age, 50, func(got cow) error {
+		if found++; got.Breed != like.Breed || got.Age < like.Age {
+			return fmt.Errorf("cow %d is outside the range", got.ID)
+		}
+		return r.check(got)
+	})
+	if err == nil && found == 0 {
+		err = fmt.Errorf("the range of cow %d is empty", id)
+	}
+	return err
+}
+
+// pick returns n different ids, in random order.
+func (r *run) pick(n int) []int { return r.rng.Perm(len(r.versions))[:n] }
+
+func (r *run) do(op operation, ids []int) {
+	for i := 0; i < len(ids) && r.err == nil; i++ {
+		r.fail(cmp.Or(op(r, int64(ids[i])), r.ctx.Err()))
+	}
+}
+
+func (r *run) noteRate(name string, n int, took time.Duration) {
+	r.figures = append(r.figures, figure{name + ", ops/s", float64(n) / took.Seconds(), false})
+}
+
+// write times n writes, and the background work that they cause.
+func (r *run) write(name string, n int, op operation) {
+	ids, start := r.pick(n), time.Now()
+	if r.do(op, ids); r.err == nil {
+		r.fail(r.herd.settle())
+	}
+	r.noteRate(name, n, time.Since(start))
+}
+
+// read times n reads, after as many to warm up. The engines take short turns, so
+// that they share the machine's moods.
+func read(runs []*run, name string, n int, op operation) {
+	const turns = 20
+	took, ids := make([]time.Duration, len(runs)), make([][]int, len(runs))
+	for i, r := range runs {
+		r.do(op, r.pick(n))
+		ids[i] = r.pick(n)
+	}
+	for turn := range turns {
+		for i, r := range runs {
+			start := time.Now()
+			r.do(op, ids[i][n*turn/turns:n*(turn+1)/turns])
+			took[i] += time.Since(start)
+		}
+	}
+	for i, r := range runs {
+		r.noteRate(name, n, took[i])
+	}
+}
+
+func (r *run) weigh(name string) {
 	var size int64
-	r.err = cmp.Or(r.err, filepath.WalkDir(dir, func(_ string, entry fs.DirEntry, err error) error {
+	r.fail(filepath.WalkDir(r.dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil {
 			if info, err := entry.Info(); err == nil {
 				size += info.Size()
@@ -93,56 +179,28 @@ func (r *run) weigh(name, dir string) {
 	r.figures = append(r.figures, figure{name + ", MiB on disk", float64(size) / (1 << 20), true})
 }
 
-func measure(ctx context.Context, c config, dir string, open opener) ([]figure, error) {
-	r := &run{ctx: ctx, rng: rand.New(rand.NewPCG(1, 2)), noise: make([]byte, 64<<20), versions: make([]uint8, c.cows)}
-	_, _ = rand.NewChaCha8([32]byte{}).Read(r.noise) // it never fails
-	h, err := open(dir, false)
-	if err != nil {
-		return nil, err
+func measure(ctx context.Context, c config, runs []*run) (err error) {
+	noise := make([]byte, 64<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // it never fails
+	for _, r := range runs {
+		r.ctx, r.rng, r.noise, r.versions = ctx, rand.New(rand.NewPCG(1, 2)), noise, make([]uint8, c.cows)
+		r.reopen(false)
+		r.write("insert", c.cows, (*run).insert)
+		r.weigh("inserted")
 	}
-	insert := func(id int64) error { return h.insert(r.cow(id)) }
-	update := func(id int64) error {
-		r.versions[id]++
-		return h.update(r.cow(id))
-	}
-	r.time("insert", c.cows, insert, h.settle)
-	r.weigh("inserted", dir)
-	r.time("get", c.cows/4, func(id int64) error {
-		got, err := h.get(id)
-		return cmp.Or(err, r.check(got))
-	})
-	r.time("index range of 50", c.cows/100, func(id int64) error {
-		like, found := r.cow(id), 0
-		err := h.find(like.Breed, like.Age, 50, func(got cow) error {
-			if found++; got.Breed != like.Breed || got.Age < like.Age {
-				return fmt.Errorf("cow %d is outside the range", got.ID)
-			}
-			return r.check(got)
-		})
-		if err == nil && found == 0 {
-			err = fmt.Errorf("the range of cow %d is empty", id)
+	read(runs, "get", c.cows, (*run).get)
+	read(runs, "index range of 50", c.cows/50, (*run).find)
+	for _, r := range runs {
+		for round := 1; round <= c.rounds; round++ {
+			r.write(fmt.Sprint("update, round ", round), c.cows, (*run).update)
+			r.weigh(fmt.Sprint("round ", round))
 		}
-		return err
-	})
-	for round := 1; round <= c.rounds; round++ {
-		r.time(fmt.Sprint("update, round ", round), c.cows, update, h.settle)
-		r.weigh(fmt.Sprint("round ", round), dir)
+		r.reopen(true)
+		r.write("synced update", c.cows/100, (*run).update)
+		r.reopen(false)
+		r.write("delete", c.cows/4, (*run).remove)
+		r.close()
+		err = cmp.Or(err, r.err)
 	}
-	if err := cmp.Or(r.err, h.close()); err != nil {
-		return nil, err
-	}
-
-	if h, err = open(dir, true); err != nil {
-		return nil, err
-	}
-	r.time("synced update", c.cows/100, update)
-	if err := cmp.Or(r.err, h.close()); err != nil {
-		return nil, err
-	}
-
-	if h, err = open(dir, false); err != nil {
-		return nil, err
-	}
-	r.time("delete", c.cows/4, h.remove, h.settle)
-	return r.figures, cmp.Or(r.err, h.close())
+	return err
 }

@@ -18,7 +18,8 @@ type sqliteHerd struct {
 // openSQLite takes synchronous=NORMAL for unsynced commits. Like SyncNever, it
 // loses nothing to a kill, and only the last commits to a power cut. The file is
 // mapped, and checkpoints are ten times rarer than by default, as its users would
-// have them for heavy writes.
+// have them for heavy writes. The mapping is its cache: a large one of its own
+// halves the speed of its commits, and does nothing for reads.
 func openSQLite(dir string, synced bool) (herd, error) {
 	db, err := sql.Open("sqlite3", filepath.Join(dir, "cows.db")+"?_mutex=no")
 	if err != nil {
@@ -30,10 +31,10 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		mode = "FULL"
 	}
 	_, err = db.Exec(fmt.Sprintf(`
-		PRAGMA page_size = 4096; PRAGMA journal_mode = WAL; PRAGMA synchronous = %s; PRAGMA cache_size = -%d;
+		PRAGMA page_size = 4096; PRAGMA journal_mode = WAL; PRAGMA synchronous = %s;
 		PRAGMA mmap_size = 17179869184; PRAGMA wal_autocheckpoint = 10000;
 		CREATE TABLE IF NOT EXISTS cows (id INTEGER PRIMARY KEY, breed TEXT, age INTEGER, name TEXT, dna BLOB);
-		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode, memoryBytes>>10))
+		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode))
 	prepare := func(query string) (stmt *sql.Stmt) {
 		if err == nil {
 			stmt, err = db.Prepare(query)

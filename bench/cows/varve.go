@@ -17,7 +17,7 @@ type varveHerd struct {
 }
 
 func openVarve(dir string, synced bool) (herd, error) {
-	opts := lsm.Options{MemoryBudget: memoryBytes, Sync: lsm.SyncNever}
+	opts := lsm.Options{MemoryBudget: 384 << 20, Sync: lsm.SyncNever}
 	if synced {
 		opts.Sync = lsm.SyncAlways
 	}
