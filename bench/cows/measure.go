@@ -90,6 +90,7 @@ func (r *run) reopen(synced bool) {
 		h, err := r.open(r.dir, synced)
 		if r.fail(err); err == nil {
 			r.herd = h
+			r.fail(h.settle())
 		}
 	}
 }
