@@ -7,29 +7,18 @@ import (
 
 // A Cache keeps the filters, indexes and often-read blocks of any number of
 // tables, outside the Go heap, and counts what their readers do.
-type Cache struct {
-	cache *cache.Cache
-	meter meter.Meter
-}
+type Cache cache.Cache
 
 // NewCache returns a cache that takes at most size bytes, or 256 KiB if that is more.
 func NewCache(size int64) (*Cache, error) {
 	c, err := cache.New(size)
-	if err != nil {
-		return nil, err
-	}
-	return &Cache{cache: c}, nil
+	return (*Cache)(c), err
 }
 
-func (c *Cache) pages() *cache.Cache {
-	if c == nil {
-		return nil
-	}
-	return c.cache
-}
+func (c *Cache) pages() *cache.Cache { return (*cache.Cache)(c) }
 
 // Bytes returns the memory taken so far.
-func (c *Cache) Bytes() int64 { return c.cache.Bytes() }
+func (c *Cache) Bytes() int64 { return c.pages().Bytes() }
 
 // CacheStats count the work of readers.
 type CacheStats struct {
@@ -41,9 +30,9 @@ type CacheStats struct {
 
 // Stats returns the counts so far.
 func (c *Cache) Stats() CacheStats {
-	n := c.meter.Total()
+	n := c.pages().Meter().Total()
 	return CacheStats{n[meter.CacheHits], n[meter.CacheMisses], n[meter.FilterHits], n[meter.FilterMisses]}
 }
 
 // Close frees the memory. Readers carry on without it.
-func (c *Cache) Close() { c.cache.Close() }
+func (c *Cache) Close() { c.pages().Close() }

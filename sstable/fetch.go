@@ -34,7 +34,7 @@ type fetcher struct {
 // unpin releases the cache, and gives it the counts.
 func (f *fetcher) unpin(c *Cache) {
 	if f.pin.Release(); f.pin != (cache.Pin{}) {
-		c.meter.Take(&f.counts)
+		c.pages().Meter().Take(&f.counts)
 	}
 	f.pin, f.counts = cache.Pin{}, meter.Counts{}
 }
@@ -142,10 +142,8 @@ func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bo
 		return err
 	}
 	data, err := r.decodeBlock(stored, x.Start, &f.data, b)
-	if err == nil && len(data) <= int(r.blockPages)*pageBytes && f.pin.Admit(id) {
-		for ; len(data) > 0; data, id = data[min(pageBytes, len(data)):], id+1 {
-			f.pin.Put(id, cache.Data, data[:min(pageBytes, len(data))])
-		}
+	if err == nil && len(data) <= int(r.blockPages)*pageBytes && (f.pin.Roomy() || f.pin.Recurs(id)) {
+		f.pin.PutAll(id, data)
 	}
 	return err
 }
@@ -162,14 +160,9 @@ func (f *fetcher) cachedBlock(r *Reader, id uint64, private bool, b *block) bool
 	if size <= pageBytes && !private {
 		return true
 	}
-	f.data = append(f.data[:0], page[:min(size, pageBytes)]...)
-	for len(f.data) < size {
-		id++
-		if page = f.pin.Get(id, cache.Data); page == nil {
-			return false
-		}
-		f.data = append(f.data, page...)
+	var found bool
+	if f.data, found = f.pin.AppendAll(append(f.data[:0], page[:min(size, pageBytes)]...), id+1, size-pageBytes); found {
+		b.parse(f.data, r.seqShift)
 	}
-	b.parse(f.data, r.seqShift)
-	return true
+	return found
 }

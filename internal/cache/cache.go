@@ -10,10 +10,12 @@ package cache
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/epoch"
+	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/internal/offheap"
 )
 
@@ -50,8 +52,9 @@ type Cache struct {
 	slots      []byte
 	words      []atomic.Uint64 // tag, heat, slot + 1; zero when empty
 	bucketBits uint
-	missed     []atomic.Uint32 // hashes of the ids last offered to Admit
+	missed     []atomic.Uint32 // hashes of the ids last offered to Recurs
 	_          [64]byte
+	meter      meter.Meter
 
 	nextID atomic.Uint64
 
@@ -82,6 +85,9 @@ func New(size int64) (*Cache, error) {
 	}
 	return c, nil
 }
+
+// Meter returns the counts that the cache's readers share.
+func (c *Cache) Meter() *meter.Meter { return &c.meter }
 
 // Reserve returns the first of n unused ids.
 func (c *Cache) Reserve(n uint64) uint64 { return c.nextID.Add(n) - n }
@@ -143,14 +149,11 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 // Roomy reports whether the cache has never been full.
 func (p Pin) Roomy() bool { return p.cache != nil && !p.cache.filled.Load() }
 
-// Admit reports whether the cache is roomy, or id also missed a short
-// while ago. Evicting for every miss is slower than no cache when reads are spread evenly.
-func (p Pin) Admit(id uint64) bool {
+// Recurs reports whether id also missed a short while ago. Evicting for every miss
+// is slower than no cache when reads are spread evenly.
+func (p Pin) Recurs(id uint64) bool {
 	if p.cache == nil {
 		return false
-	}
-	if p.Roomy() {
-		return true
 	}
 	hash := (id + 1) * 0x9e3779b97f4a7c15
 	last := &p.cache.missed[hash>>40&uint64(len(p.cache.missed)-1)]
@@ -186,6 +189,29 @@ func (p Pin) Put(id uint64, heat Heat, data []byte) {
 	if old := coldest.Swap(word); old != 0 {
 		c.evicted = append(c.evicted, uint32(old&slotMask))
 	}
+}
+
+// PutAll puts data in the pages from id on, unless it would take much of the cache.
+func (p Pin) PutAll(id uint64, data []byte) {
+	if p.cache != nil && len(data) <= len(p.cache.slots)/16 {
+		for page := range slices.Chunk(data, PageBytes) {
+			p.Put(id, Data, page)
+			id++
+		}
+	}
+}
+
+// AppendAll appends size bytes of what PutAll was given, if they are all there.
+func (p Pin) AppendAll(dst []byte, id uint64, size int) (_ []byte, found bool) {
+	out := dst
+	for ; size > 0; size, id = size-PageBytes, id+1 {
+		page := p.Get(id, Data)
+		if page == nil {
+			return dst, false
+		}
+		out = append(out, page[:min(size, PageBytes)]...)
+	}
+	return out, true
 }
 
 // allocate returns a slot + 1, or zero if readers still hold all the spare ones.

@@ -161,17 +161,18 @@ func TestAPinnedPageSurvivesItsEvictionAndTheCacheRecovers(t *testing.T) {
 func TestFullCacheAdmitsAPageAtItsSecondMissUnlessThatComesLate(t *testing.T) {
 	c := newCache(t)
 	pin := c.Pin()
-	require.True(t, pin.Admit(0), "while there is room")
+	require.True(t, pin.Roomy())
 	pin.Release()
 	flood(t, c, 2*testPages)
 	pin = c.Pin()
 	defer pin.Release()
-	require.False(t, pin.Admit(0))
-	require.True(t, pin.Admit(0))
+	require.False(t, pin.Roomy())
+	require.False(t, pin.Recurs(0))
+	require.True(t, pin.Recurs(0))
 	for id := range uint64(10 * testPages) {
-		require.False(t, pin.Admit(id+1))
+		require.False(t, pin.Recurs(id+1))
 	}
-	require.False(t, pin.Admit(0))
+	require.False(t, pin.Recurs(0))
 }
 
 func TestCloseWaitsForPinsAndLaterOnesFindNothing(t *testing.T) {
@@ -194,8 +195,8 @@ func TestCloseWaitsForPinsAndLaterOnesFindNothing(t *testing.T) {
 		for _, pin := range []Pin{c.Pin(), (*Cache)(nil).Pin()} {
 			pin.Put(1, Data, contents(1))
 			require.Nil(t, pin.Get(1, Data))
-			pin.Admit(1)
-			require.False(t, pin.Admit(1))
+			pin.Recurs(1)
+			require.False(t, pin.Recurs(1))
 			pin.Release()
 		}
 	})

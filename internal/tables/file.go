@@ -40,6 +40,7 @@ func (s *Set) hold(kind catalog.Kind, meta manifest.File) *file {
 		s.files[meta.Number], s.bytes = f, s.bytes+meta.Size
 		if kind == catalog.Values {
 			f.values = ValueFile(s.catalog.Dir, meta, f)
+			f.values.UseCache(s.pages())
 			s.valuesChanged = true
 		}
 	}
@@ -55,7 +56,7 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 		if open := f.open.Load(); open != nil {
 			n, err := open.readAt(p, offset)
 			s.gate.Exit(pass)
-			s.meter.Add(meter.ReadBytes, int64(n))
+			s.pages().Meter().Add(meter.ReadBytes, int64(n))
 			return n, err
 		}
 		s.gate.Exit(pass)

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/varve/varve/internal/cache"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/epoch"
 	"github.com/varve/varve/internal/meter"
@@ -37,8 +38,7 @@ type Set struct {
 	catalog *catalog.Catalog
 	limits  Limits
 	cache   *sstable.Cache
-	gate    *epoch.Gate // guards reads of open files
-	meter   meter.Meter
+	gate    *epoch.Gate                             // guards reads of open files
 	values  atomic.Pointer[map[uint64]*values.File] // replaced, never changed
 
 	// closing is held, shared, from deciding to delete a file until it is gone.
@@ -81,12 +81,12 @@ func (r *Run) add(t *Table) { r.Run, r.Tables = append(r.Run, t.Table), append(r
 
 // NewSet returns an empty set.
 func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
-	cache, err := sstable.NewCache(limits.CacheBytes)
+	shared, err := sstable.NewCache(limits.CacheBytes)
 	if err != nil {
 		return nil, err
 	}
 	s := &Set{
-		catalog: c, limits: limits, cache: cache, gate: epoch.New(),
+		catalog: c, limits: limits, cache: shared, gate: epoch.New(),
 		tables: map[uint64]*Table{}, files: map[uint64]*file{}, open: map[*file]bool{}, loaded: map[*Table]bool{},
 	}
 	s.values.Store(&map[uint64]*values.File{})
@@ -96,12 +96,14 @@ func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
 // Cache returns the cache that the tables share.
 func (s *Set) Cache() *sstable.Cache { return s.cache }
 
+func (s *Set) pages() *cache.Cache { return (*cache.Cache)(s.cache) }
+
 // Usage returns the memory taken by the roots of indexes; the size of the files,
 // with those that only old readers still hold; and the bytes read from them.
 func (s *Set) Usage() (rootBytes, diskBytes, readBytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.rootBytes, s.bytes, s.meter.Total()[meter.ReadBytes]
+	return s.rootBytes, s.bytes, s.pages().Meter().Total()[meter.ReadBytes]
 }
 
 // ValueFile returns a file that some held table points into.

@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/varve/varve/internal/cache"
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
@@ -59,6 +60,23 @@ type File struct {
 	frame.File
 	Number  uint64
 	checked atomic.Bool
+	cache   *cache.Cache // or nil
+	firstID uint64
+}
+
+// A file has a page id for each so many bytes, which a value that has shrunk no
+// more than 32 times can use without reaching the next one's.
+const bytesPerID = cache.PageBytes / 32
+
+// UseCache has c keep the values that are read again and again. It comes before
+// any read.
+func (f *File) UseCache(c *cache.Cache) {
+	f.cache, f.firstID = c, c.Reserve(uint64(f.Size/bytesPerID))
+}
+
+// cacheable leaves out a value that is not compressed: the system's cache has it.
+func (p Pointer) cacheable() bool {
+	return p.Stored < p.Size && p.Size <= p.Stored/bytesPerID*cache.PageBytes
 }
 
 // Identify returns the id and the number in either of a file's stamps.
@@ -122,6 +140,26 @@ func (r *Reader) Append(dst []byte, f *File, p Pointer) ([]byte, error) {
 	if p.Offset+p.Stored > f.Size {
 		return dst, f.Corrupt(p.Offset, "a value lies outside the file")
 	}
+	if !p.cacheable() {
+		return r.decode(dst, f, p)
+	}
+	id, pin := f.firstID+uint64(p.Offset/bytesPerID), f.cache.Pin()
+	defer pin.Release()
+	out, found := pin.AppendAll(slices.Grow(dst, int(p.Size)), id, int(p.Size))
+	if found {
+		return out, nil
+	}
+	out, err := r.decode(out, f, p)
+	if err != nil {
+		return dst, err
+	}
+	if pin.Recurs(id) {
+		pin.PutAll(id, out[len(dst):])
+	}
+	return out, nil
+}
+
+func (r *Reader) decode(dst []byte, f *File, p Pointer) ([]byte, error) {
 	out, end := slices.Grow(dst, int(p.Size)), len(dst)+int(p.Size)
 	err := r.frames(f, p, func(stored []byte, offset int64) error {
 		spare := out[len(out):len(out):end] // so that a chunk is decoded in place
