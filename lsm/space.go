@@ -20,6 +20,7 @@ import (
 type space struct {
 	allowance atomic.Int64 // bytes that may be written before the disk is asked again
 	full      atomic.Pointer[error]
+	held      atomic.Pointer[manifest.Run] // what a compaction last gave up on, since readers had it
 
 	sync.Mutex
 	reclaimed prospect // after the last reclaim
@@ -55,7 +56,7 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 	defer s.Unlock()
 	s.allowance.Store(0)
 	d, full := db.measureSpace(), s.full.Load() != nil
-	if d.leftAfter(size, full) < 0 && (puts || d.pending > d.free/2) && s.reclaimed != db.prospect() {
+	if d.leftAfter(size, full) < 0 && (puts || d.pending > d.free/2) && !db.stillHeld() && s.reclaimed != db.prospect() {
 		if err := db.reclaim(ctx); ctx.Err() != nil {
 			return ErrClosed
 		} else if !errors.Is(err, syscall.ENOSPC) {
@@ -68,8 +69,12 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 		s.allowance.Store(min(spare/2, maxAllowance))
 		return nil
 	}
+	advice := "free some space or delete keys"
+	if db.stillHeld() {
+		advice = "close the iterators that keep replaced files"
+	}
 	err := fmt.Errorf("varve: %s has %d bytes free and this write needs %d, with what is kept so that keys can still be deleted; "+
-		"free some space or delete keys, and try again: %w", db.catalog.Path, d.free, d.free-d.leftAfter(size, full), syscall.ENOSPC)
+		"%s, and try again: %w", db.catalog.Path, d.free, d.free-d.leftAfter(size, full), advice, syscall.ENOSPC)
 	if d.leftAfter(0, full) < 0 || size < d.reserve/8 { // otherwise the write is to blame
 		s.full.Store(&err)
 	}
@@ -130,19 +135,27 @@ func (db *DB) hasRoomForLog(end int64) bool {
 // awaitRoomToReplace keeps a compaction out of the reserve while it would give
 // nothing back, because an earlier view still holds the tables that it replaces.
 // Going on would take the room of writes that have already been admitted.
+// It waits only for short reads: the view may be that of the caller's iterator.
 func (db *DB) awaitRoomToReplace(ctx context.Context, run manifest.Run) error {
 	for pause := 100 * time.Microsecond; db.tables.Shared(run); pause *= 2 {
 		db.space.allowance.Store(0) // it was granted from the space that is about to be used
-		switch {
-		case db.measureSpace().leftAfter(0, false) >= 0:
-			return nil
-		case pause > 100*time.Millisecond:
+		if db.measureSpace().leftAfter(0, false) >= 0 {
+			break
+		} else if pause > 100*time.Millisecond {
+			db.space.held.Store(&run)
 			return fmt.Errorf("open iterators keep replaced files on a disk that is nearly full; close them: %w", syscall.ENOSPC)
-		case !sleep(ctx, pause):
+		} else if !sleep(ctx, pause) {
 			return ctx.Err()
 		}
 	}
+	db.space.held.Store(nil)
 	return nil
+}
+
+// stillHeld reports whether a reclaim would only add to level 0, and give up again.
+func (db *DB) stillHeld() bool {
+	run := db.space.held.Load()
+	return run != nil && db.tables.Shared(*run)
 }
 
 // reclaim gives back all the space that can be had.

@@ -192,3 +192,25 @@ func TestCompactionUnderAnOpenIteratorLeavesTheReserve(t *testing.T) {
 		requireIDs(t, db, ids[1000:])
 	})
 }
+
+func TestRefusedPutsUnderAnOpenIteratorNeitherSlowNorStopDeletes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := simDisk(t, lsm.SyncNever).open()
+		ids := putUntilFull(t, db, 0)
+		it, start := db.Iter(lsm.Range{}), time.Now()
+		var err error
+		for n, i := range ids[:5000] {
+			require.NoError(t, db.Delete(key(i*7919%1000003)))
+			if n%50 == 0 {
+				err = db.Put([]byte("more"), nil)
+			}
+		}
+		require.ErrorIs(t, err, syscall.ENOSPC)
+		require.ErrorContains(t, err, "close the iterators")
+		require.Less(t, time.Since(start), time.Second, "on the simulated clock")
+
+		require.NoError(t, it.Close())
+		synctest.Wait()
+		require.NotEmpty(t, putUntilFull(t, db, 500000))
+	})
+}

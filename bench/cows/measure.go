@@ -46,6 +46,7 @@ type run struct {
 	name, dir string
 	open      opener
 	herd      herd // nil unless open
+	synced    bool
 
 	ctx      context.Context
 	rng      *rand.Rand
@@ -89,7 +90,7 @@ func (r *run) reopen(synced bool) {
 	if r.close(); r.err == nil {
 		h, err := r.open(r.dir, synced)
 		if r.fail(err); err == nil {
-			r.herd = h
+			r.herd, r.synced = h, synced
 			r.fail(h.settle())
 		}
 	}
@@ -137,10 +138,11 @@ func (r *run) noteRate(name string, n int, took time.Duration) {
 	r.figures = append(r.figures, figure{name + ", ops/s", float64(n) / took.Seconds(), false})
 }
 
-// write times n writes, and the background work that they cause.
+// write times n writes. Unless they are the few synced ones, that includes the
+// background work that they cause, and the seconds until varve finds itself idle.
 func (r *run) write(name string, n int, op operation) {
 	ids, start := r.pick(n), time.Now()
-	if r.do(op, ids); r.err == nil {
+	if r.do(op, ids); r.err == nil && !r.synced {
 		r.fail(r.herd.settle())
 	}
 	r.noteRate(name, n, time.Since(start))

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 
 	_ "github.com/mattn/go-sqlite3"
@@ -31,10 +32,14 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		mode = "FULL"
 	}
 	_, err = db.Exec(fmt.Sprintf(`
-		PRAGMA page_size = 4096; PRAGMA journal_mode = WAL; PRAGMA synchronous = %s;
+		PRAGMA page_size = 4096; PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = %s;
 		PRAGMA mmap_size = 17179869184; PRAGMA wal_autocheckpoint = 10000;
 		CREATE TABLE IF NOT EXISTS cows (id INTEGER PRIMARY KEY, breed TEXT, age INTEGER, name TEXT, dna BLOB);
 		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode))
+	var mapped int64
+	if err = cmp.Or(err, db.QueryRow("PRAGMA mmap_size").Scan(&mapped)); err == nil && mapped < 16<<30 {
+		fmt.Fprintln(os.Stderr, `cows: SQLite maps only 2 GiB; to be fair to it, build with CGO_CFLAGS="-O2 -DSQLITE_MAX_MMAP_SIZE=17179869184"`)
+	}
 	prepare := func(query string) (stmt *sql.Stmt) {
 		if err == nil {
 			stmt, err = db.Prepare(query)
@@ -47,7 +52,7 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		updates: prepare("UPDATE cows SET breed = ?, age = ?, name = ?, dna = ? WHERE id = ?"),
 		deletes: prepare("DELETE FROM cows WHERE id = ?"),
 		gets:    prepare("SELECT * FROM cows WHERE id = ?"),
-		finds:   prepare("SELECT * FROM cows WHERE breed = ? AND age >= ? ORDER BY age, id LIMIT ?"),
+		finds:   prepare("SELECT * FROM cows WHERE breed = ? AND age >= ? ORDER BY age, id LIMIT ?+0"), // a bare ? is compiled anew for each call
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.Close())

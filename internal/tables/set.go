@@ -194,7 +194,10 @@ func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
 func (s *Set) Shared(run manifest.Run) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.ContainsFunc(run, func(t *manifest.Table) bool { return s.tables[t.Number].refs > 1 })
+	return slices.ContainsFunc(run, func(t *manifest.Table) bool {
+		held := s.tables[t.Number]
+		return held != nil && held.refs > 1
+	})
 }
 
 func (s *Set) mapping() bool { return s.bytes <= s.limits.MapBytes }
