@@ -5,8 +5,10 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
 
@@ -138,4 +140,37 @@ func TestARepairThatIsCutShortOrFailsCanBeRunAgain(t *testing.T) {
 			require.NotEmpty(t, filesEndingIn(i.fs, ".sst.damaged"))
 		}
 	}
+}
+
+func TestRepairPrefersTheCopyThatAHalfDoneCompactionMadeOfALostWrite(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		sim := simfs.New()
+		db := open(t, storeDir, onSim(sim, lsm.SyncNever))
+		fill(t, db, 0, 20000, 100)
+		compact(t, db)
+		for _, version := range []string{"old", "new"} {
+			require.NoError(t, db.Put(key(0), []byte(version)))
+			require.NoError(t, db.Put(key(19999), []byte(version)))
+			flush(t, db)
+		}
+		all, made := filesEndingIn(sim, ".sst"), false
+		sim.SetHooks(simfs.Hooks{Fail: func(op simfs.Op) error {
+			if made = made || op.Kind == "rename"; made && op.Kind == "create" && strings.HasSuffix(op.Path, ".sst") {
+				return syscall.EIO
+			}
+			return nil
+		}})
+		require.ErrorIs(t, db.Compact(t.Context(), lsm.Range{}), syscall.EIO)
+		require.NoError(t, db.Close())
+		sim.SetHooks(simfs.Hooks{})
+
+		newest := all[len(all)-1]
+		flipBit(sim, newest, bytes.Index(sim.Files()[newest], []byte("new")))
+		_, err := repair(t, sim)
+		require.NoError(t, err)
+		db = open(t, storeDir, onSim(sim, lsm.SyncNever))
+		require.NoError(t, db.Verify(t.Context()))
+		requireValue(t, db, string(key(0)), "new")
+		requireValue(t, db, string(key(19999)), "old")
+	})
 }

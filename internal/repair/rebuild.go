@@ -1,15 +1,12 @@
 package repair
 
 import (
-	"bytes"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/replay"
-	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -62,30 +59,3 @@ func (r *repairer) replayLogs(v *manifest.Version) error {
 }
 
 func (r *repairer) progress(int, int64) error { return r.ctx.Err() }
-
-// mergeAll merges the tables of v, which lie in level 0 in no order, into one
-// run. Only sequence numbers say which version is the newest.
-func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
-	slices.SortFunc(v.Level0, func(a, b *manifest.Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
-	var runs []manifest.Run
-	for _, t := range v.Level0 {
-		i := slices.IndexFunc(runs, func(run manifest.Run) bool { return bytes.Compare(run[len(run)-1].Largest, t.Smallest) < 0 })
-		if i < 0 {
-			i, runs = len(runs), append(runs, nil)
-		}
-		runs[i] = append(runs[i], t)
-	}
-	// The set deletes, as it closes, whatever its catalog does not name.
-	set, err := tables.NewSet(catalog.New(r.dir, v), r.Limits)
-	if err != nil {
-		return nil, err
-	}
-	defer set.Close()
-	merged := &manifest.Version{FlushedSeq: v.FlushedSeq}
-	inputs := set.Acquire(runs...)
-	r.Output.Values = set.ValueFile
-	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{
-		Inputs: tables.Cursors(inputs), Spans: tables.Coverers(inputs), Progress: r.progress,
-	}.Run)
-	return merged, err
-}

@@ -116,10 +116,12 @@ func (r *repairer) mend() (*manifest.Version, error) {
 	if err := r.replayLogs(v); err != nil {
 		return nil, err
 	}
-	if r.rebuild {
-		return r.mergeAll(v)
+	if !r.rebuild {
+		if disordered, err := r.disordered(v); !disordered {
+			return v, err
+		}
 	}
-	return v, nil
+	return r.mergeAll(v)
 }
 
 func (r *repairer) write(source func(compaction.Sink) error) (manifest.Run, error) {
