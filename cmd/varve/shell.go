@@ -104,9 +104,9 @@ func (s *session) prompt() error {
 	editor.SetCompleter(s.completions)
 	defer s.keepHistory(editor)()
 	// The editor takes Ctrl-C as a key only from just after it has shown the prompt.
+	// The signal stays caught on the way out, while the history and the store are saved.
 	early := make(chan os.Signal, 1)
 	signal.Notify(early, os.Interrupt)
-	defer signal.Stop(early)
 	s.say("Type help for the commands, and exit or Ctrl-D to leave.")
 	for more := true; more; {
 		line, err := editor.Prompt("varve> ")

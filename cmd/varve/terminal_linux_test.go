@@ -109,6 +109,10 @@ func TestPromptRemembersAcrossRunsAndOutlivesMistakes(t *testing.T) {
 	term.expectPrompt()
 	require.NoError(t, term.cmd.Process.Signal(os.Interrupt)) // as Ctrl-C is, just before a prompt
 	term.press("\x04")
+	for range 500 { // and on the way out
+		require.NoError(t, term.cmd.Process.Signal(os.Interrupt))
+		time.Sleep(50 * time.Microsecond)
+	}
 	require.Zero(t, term.exitStatus())
 
 	term = atTerminal(t, dir, nil, "shell")
