@@ -10,6 +10,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -192,6 +193,7 @@ func TestWhenCloseRacesWithCallsEachWriteIsThereOrWasRefused(t *testing.T) {
 				wg.Go(func() {
 					err := call()
 					for ; err == nil; err = call() {
+						runtime.Gosched() // or the calls that never block starve the writers
 					}
 					if !errors.Is(err, lsm.ErrClosed) {
 						t.Error(err)
