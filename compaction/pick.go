@@ -19,7 +19,7 @@ const (
 	bottom = manifest.Levels - 1
 	// fanout is the most that a level outgrows the one above. Beyond it,
 	// another level saves more rewriting than it adds.
-	fanout = 6
+	fanout = 4
 	// An idle store merges tables down if they are this fraction of what
 	// lies below them.
 	tidyFraction = 8

@@ -13,8 +13,8 @@ import (
 )
 
 // With this policy level 0 brings 4,000 bytes at a time. So a bottom of up to
-// 24,000 bytes needs no level above it, one of 100,000 needs level 5 at 20,000,
-// and one of 500,000 needs levels 5 and 4 at 100,000 and 20,000.
+// 16,000 bytes needs no level above it, one of 49,000 needs level 5 at 14,000,
+// and one of 108,000 needs levels 5 and 4 at 36,000 and 12,000.
 func policy(mood Mood) Policy {
 	return Policy{MemtableBytes: 1000, TableBytes: 1000, Mood: mood, OldestSeq: kv.MaxSeq}
 }
@@ -55,12 +55,12 @@ func TestPickChoosesTheMostPressingJob(t *testing.T) {
 		},
 		{
 			name:   "a move stops above what it overlaps",
-			tables: []sketch{{from: "c", to: "d"}, base(100_000)},
+			tables: []sketch{{from: "c", to: "d"}, base(49_000)},
 			want:   "move [1] to 5",
 		},
 		{
 			name:   "a move does not start a level that should be empty",
-			tables: []sketch{{from: "c", to: "d"}, base(20_000)},
+			tables: []sketch{{from: "c", to: "d"}, base(15_000)},
 			want:   "nothing",
 		},
 		{
@@ -70,48 +70,48 @@ func TestPickChoosesTheMostPressingJob(t *testing.T) {
 		},
 		{
 			name:   "tombstones with something to hide are moved",
-			tables: []sketch{{from: "a", to: "b", deletes: 1}, base(100_000)},
+			tables: []sketch{{from: "a", to: "b", deletes: 1}, base(49_000)},
 			want:   "move [1] to 5",
 		},
-		{name: "level 0 may pile up", tables: with(pile(level0Runs-1), base(20_000)), want: "nothing"},
+		{name: "level 0 may pile up", tables: with(pile(level0Runs-1), base(15_000)), want: "nothing"},
 		{
 			name:   "a deep level 0 is merged with just what it overlaps",
 			tables: with(pile(level0Runs), sketch{level: 6, from: "a", to: "b"}, sketch{level: 6, from: "e", to: "f"}),
 			want:   "merge [1 2 3 4 5 6 7 8] [10] to 6",
 		},
-		{name: "level 0 is measured in runs, not tables", tables: with(row(50, sketch{}), base(20_000)), want: "nothing"},
+		{name: "level 0 is measured in runs, not tables", tables: with(row(50, sketch{}), base(15_000)), want: "nothing"},
 		{
 			name:   "a larger store takes level 0 higher up",
-			tables: with(pile(level0Runs), base(500_000), sketch{level: 4, from: "a", to: "z"}),
+			tables: with(pile(level0Runs), base(108_000), sketch{level: 4, from: "a", to: "z"}),
 			want:   "merge [1 2 3 4 5 6 7 8] [10] to 4",
 		},
 		{
 			name:   "level 0 does not pass a level left over from a larger store",
-			tables: with(pile(2*level0Runs), base(20_000), sketch{level: 3, from: "a", to: "z", size: 1}),
+			tables: with(pile(2*level0Runs), base(15_000), sketch{level: 3, from: "a", to: "z", size: 1}),
 			want:   "merge [1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16] [18] to 3",
 		},
 		{
 			name:   "a level left over from a larger store drains",
-			tables: []sketch{{level: 3, from: "a", to: "z"}, base(20_000)},
+			tables: []sketch{{level: 3, from: "a", to: "z"}, base(15_000)},
 			want:   "move [1] to 4",
 		},
 		{
 			name:   "a level within its target rests",
-			tables: []sketch{{level: 5, from: "a", to: "z", size: 19_000}, base(100_000)},
+			tables: []sketch{{level: 5, from: "a", to: "z", size: 13_000}, base(49_000)},
 			want:   "nothing",
 		},
 		{
 			name: "an overfull level gives up its cheapest table",
 			tables: []sketch{
-				{level: 5, from: "a", to: "b", size: 11_000}, {level: 5, from: "c", to: "d", size: 10_000},
-				{level: 6, from: "a", to: "b", size: 70_000}, {level: 6, from: "c", to: "d", size: 30_000},
+				{level: 5, from: "a", to: "b", size: 8_000}, {level: 5, from: "c", to: "d", size: 7_000},
+				{level: 6, from: "a", to: "b", size: 35_000}, {level: 6, from: "c", to: "d", size: 14_000},
 			},
 			want: "merge [2] [4] to 6",
 		},
 		{
 			name: "the level furthest over its target goes first",
 			tables: []sketch{
-				{level: 4, from: "a", to: "z", size: 40_000}, {level: 5, from: "a", to: "z", size: 150_000}, base(500_000),
+				{level: 4, from: "a", to: "z", size: 24_000}, {level: 5, from: "a", to: "z", size: 54_000}, base(108_000),
 			},
 			want: "merge [1] [2] to 5",
 		},
@@ -143,24 +143,24 @@ func TestEachMoodAddsWorkToTheOneBefore(t *testing.T) {
 		from      Mood
 		want      string
 	}{
-		{name: "a shallow pile", tables: with(pile(level0Runs/2), base(20_000)), from: Idle, want: "merge [1 2 3 4] [5] to 6"},
-		{name: "a sliver in level 0", tables: with(pile(1), base(20_000)), from: Cramped, want: "merge [1] [2] to 6"},
+		{name: "a shallow pile", tables: with(pile(level0Runs/2), base(15_000)), from: Idle, want: "merge [1 2 3 4] [5] to 6"},
+		{name: "a sliver in level 0", tables: with(pile(1), base(15_000)), from: Cramped, want: "merge [1] [2] to 6"},
 		{
 			name:   "few bytes that may hide many entries",
-			tables: []sketch{{from: "a", to: "z", size: 10, entries: 2500, deletes: 2500}, base(20_000)},
+			tables: []sketch{{from: "a", to: "z", size: 10, entries: 2500, deletes: 2500}, base(15_000)},
 			from:   Idle, want: "merge [1] [2] to 6",
 		},
 		{
 			name:   "a table that may hide an eighth of what is below",
-			tables: []sketch{{level: 5, from: "a", to: "z", size: 12_500, entries: 1}, base(100_000)},
+			tables: []sketch{{level: 5, from: "a", to: "z", size: 6_125, entries: 1}, base(49_000)},
 			from:   Idle, want: "merge [1] [2] to 6",
 		},
 		{
 			name:   "a table with one tombstone",
-			tables: []sketch{{level: 5, from: "a", to: "z", deletes: 1}, base(100_000)},
+			tables: []sketch{{level: 5, from: "a", to: "z", deletes: 1}, base(49_000)},
 			from:   Cramped, want: "merge [1] [2] to 6",
 		},
-		{name: "a table that hides little", tables: []sketch{{level: 5, from: "a", to: "z"}, base(100_000)}, from: never},
+		{name: "a table that hides little", tables: []sketch{{level: 5, from: "a", to: "z"}, base(49_000)}, from: never},
 		{name: "many dead entries", tables: row(1, sketch{level: 6, repeats: 100, deletes: 26}), from: Idle, want: "merge [1] to 6"},
 		{name: "few dead entries", tables: row(1, sketch{level: 6, repeats: 125}), from: Cramped, want: "merge [1] to 6"},
 		{name: "entries that a snapshot may need", tables: row(1, sketch{level: 6, repeats: 500, maxSeq: 8}), oldestSeq: 7, from: never},
@@ -178,7 +178,7 @@ func TestEachMoodAddsWorkToTheOneBefore(t *testing.T) {
 }
 
 func TestAJobTakesABoundedNumberOfTheOldestRuns(t *testing.T) {
-	v := version(t, with(pile(3*maxRuns), base(20_000))...)
+	v := version(t, with(pile(3*maxRuns), base(15_000))...)
 	job := Pick(v, policy(Busy))
 	require.InDelta(t, maxRuns*7/8, len(job.Upper), maxRuns/8)
 	require.Equal(t, v.Level0[:len(job.Upper)], job.Upper)

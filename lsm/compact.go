@@ -133,7 +133,7 @@ func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Outpu
 }
 
 func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge, inputs []tables.Run) error {
-	written, err := out.WriteMerges(out.Cuts(inputs, m.Start, m.End, db.cfg.workers), func() compaction.Merge {
+	written, err := out.WriteMerges(out.Cuts(inputs, m.Start, m.End, db.compactionWorkers()), func() compaction.Merge {
 		m.Inputs, m.Spans = tables.Cursors(inputs), tables.Coverers(inputs)
 		return m
 	})
@@ -145,6 +145,15 @@ func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.M
 		db.catalog.Discard(written.Names...)
 	}
 	return err
+}
+
+func (db *DB) compactionWorkers() int {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	if db.mu.throttle.Behind() {
+		return db.cfg.mostWorkers
+	}
+	return db.cfg.workers
 }
 
 func numbers(list []*manifest.Table) (numbers []uint64) {

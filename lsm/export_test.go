@@ -8,7 +8,7 @@ func OpenTiny(dir string, opts *Options) (*DB, error) {
 		return nil, err
 	}
 	cfg.memtableBytes, cfg.minTableBytes, cfg.loaderBytes = 8<<10, 4<<10, 8<<10
-	cfg.workers = 3
+	cfg.workers, cfg.mostWorkers = 3, 4
 	cfg.limits.CacheBytes, cfg.limits.RootBytes, cfg.limits.OpenFiles = 0, 8<<10, 16
 	return open(dir, cfg)
 }

@@ -85,7 +85,8 @@ type config struct {
 	loaderBytes   int64
 	minTableBytes int64
 	tableKeys     int
-	workers       int          // of one flush or compaction
+	workers       int          // of one flush or compaction; half of the cores are for users
+	mostWorkers   int          // of a compaction that writers are waiting for
 	stamp         func() int64 // gives a commit its time
 	limits        tables.Limits
 	idleDelay     time.Duration
@@ -128,7 +129,8 @@ func newConfig(opts *Options) (config, error) {
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
-	c.workers = int(max(min(int64(runtime.GOMAXPROCS(0)+1)/2, budget/(64<<20), 8), 1)) // half of the cores are for users
+	c.mostWorkers = min(runtime.GOMAXPROCS(0), int(max(min(budget/(64<<20), 8), 1)))
+	c.workers = min((runtime.GOMAXPROCS(0)+1)/2, c.mostWorkers)
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))

@@ -197,6 +197,9 @@ func TestRefusedPutsUnderAnOpenIteratorNeitherSlowNorStopDeletes(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		db := simDisk(t, lsm.SyncNever).open()
 		ids := putUntilFull(t, db, 0)
+		for db.Put([]byte("more"), nil) == nil { // a batch may be refused where a small write is not
+			ids = append(ids, putUntilFull(t, db, len(ids))...)
+		}
 		it, start := db.Iter(lsm.Range{}), time.Now()
 		var err error
 		for n, i := range ids[:5000] {

@@ -68,5 +68,8 @@ func (t *Throttle) Holds(fill float64) bool {
 		t.Compacting && t.depth() >= slowRuns && t.creditBytes < 0
 }
 
+// Behind reports whether level 0 is so deep that compaction sets the writers' pace.
+func (t *Throttle) Behind() bool { return t.Level0Runs >= slowRuns }
+
 // Shallow reports whether level 0 may grow.
 func (t *Throttle) Shallow() bool { return t.Level0Runs < stopRuns }

@@ -28,6 +28,14 @@ func TestDeeperLevelOrMoreGarbageCostsMoreCompactionForEachByte(t *testing.T) {
 	assert.Greater(t, cost(Throttle{Garbage: 0.5}), int64(4000))
 }
 
+func TestCompactionIsBehindFromTheDepthThatSlowsWriters(t *testing.T) {
+	for runs := range stopRuns {
+		th := Throttle{Compacting: true, Level0Runs: runs}
+		th.Wrote(1)
+		assert.Equal(t, th.Holds(0), th.Behind(), "%d runs", runs)
+	}
+}
+
 func TestNobodyWaitsForWorkThatIsNotRunning(t *testing.T) {
 	th := Throttle{Level0Runs: stopRuns}
 	th.Wrote(1 << 30)
