@@ -81,6 +81,8 @@ func (db *DB) makeRoom(b *batch.Batch) (*generation, error) {
 		return nil, ErrClosed
 	}
 	if w.active == nil || !w.active.mem.Fits(b.Load) {
+		// Before the seal wakes the flusher, or the log would wait for the whole flush.
+		db.setState(func() { db.mu.needLog = true })
 		db.seal()
 		if err := db.activate(b.Load); err != nil {
 			return nil, err
