@@ -39,6 +39,8 @@ const (
 
 // A Policy is what Pick knows besides the version.
 type Policy struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	MemtableBytes int64
 	// The sizes at which new files are cut.
 	TableBytes, ValueFileBytes int64

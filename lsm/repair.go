@@ -72,6 +72,8 @@ type LostKeys struct {
 // LostCommits describes the newest commits, which were lost with the rest of a
 // damaged log. All earlier ones were kept.
 type LostCommits struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	File   string
 	Offset int64
 	After  time.Time // of the last commit kept, or zero if that is not known

@@ -28,6 +28,8 @@ func (db *DB) present(now int64) moment {
 // expiry. It is safe for any number of goroutines. It costs no memory, but until
 // it is closed the disk keeps the versions that it can see.
 type Snapshot struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	db *DB
 	moment
 	closed atomic.Bool

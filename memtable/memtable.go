@@ -32,6 +32,8 @@ import (
 
 // Options size a Table.
 type Options struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	// Bytes is the memory to take, index included.
 	Bytes int64
 	// Reserve is what must fit in any case; the table is enlarged for it.

@@ -13,6 +13,8 @@ import (
 // A Collection is the records of type T, each with an id of type ID. It is safe
 // for any number of goroutines, and needs no closing.
 type Collection[T any, ID Field] struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	*opened[T, ID]
 	in lsm.Reader // the store, or what In was given
 }
@@ -38,7 +40,7 @@ type index[T any] struct {
 // together. One that fails leaves the transaction as it was, unless that has
 // outgrown its limit, in which case it is rolled back.
 func (c *Collection[T, ID]) In(r lsm.Reader) *Collection[T, ID] {
-	return &Collection[T, ID]{c.opened, r}
+	return &Collection[T, ID]{opened: c.opened, in: r}
 }
 
 // Get returns the record with an id, or ErrNotFound.

@@ -56,7 +56,7 @@ func Open[T any, ID Field](ctx context.Context, db *lsm.DB, schema Schema[T, ID]
 	if err != nil {
 		return nil, fmt.Errorf("%w (opening collection %q)", err, schema.Name)
 	}
-	return &Collection[T, ID]{o, db}, nil
+	return &Collection[T, ID]{opened: o, in: db}, nil
 }
 
 // Drop removes a collection, with its records and indexes, in one small write. It

@@ -126,8 +126,8 @@ func (q Query[T]) keys(prefix []byte) (lsm.Range, error) {
 }
 
 // A Cursor is a place in an index, as text that is safe in a URL. It stays good
-// across writes and restarts, and holds nothing open. It is not secret: it shows
-// the indexed fields and the id of a record. It never widens a query.
+// across writes, restarts and upgrades, and holds nothing open. It is not secret: it
+// shows the indexed fields and the id of a record. It never widens a query.
 type Cursor string
 
 func (q Query[T]) cursorAt(prefix, key []byte) Cursor {

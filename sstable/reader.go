@@ -13,6 +13,8 @@ import (
 
 // A Table is a table to open.
 type Table struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	File  io.ReaderAt
 	Size  int64
 	Name  string // for errors

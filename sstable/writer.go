@@ -14,6 +14,8 @@ import (
 
 // WriterOptions describe a new table.
 type WriterOptions struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	ID          uint64 // random, and not zero
 	Compression Compression
 	// LoadID, unless zero, marks a table of a bulk load, which has no fragments. Every

@@ -9,6 +9,8 @@ import (
 
 // A Log is a log to read.
 type Log struct {
+	_ [0]func() // not comparable, so it may gain any field
+
 	File io.ReaderAt
 	Size int64
 	Name string // for errors

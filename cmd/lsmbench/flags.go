@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/workload"
 )
 
@@ -27,6 +28,7 @@ func newCommand(start func(*options) error) *cobra.Command {
   lsmbench --keys 5000000 fillrandom readrandom --html report.html
   lsmbench --duration 30s --rate 100000 ycsba
   lsmbench --files "$(go env GOROOT)/src"`,
+		Version:           human.Version(),
 		Args:              cobra.ArbitraryArgs,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
 		SilenceErrors:     true,
@@ -70,6 +72,7 @@ func newCommand(start func(*options) error) *cobra.Command {
 	f.BoolVar(&o.Keep, "keep", false, "leave the last store in --dir")
 	f.StringVar(&o.jsonPath, "json", "", "write every figure to `FILE`")
 	f.StringVar(&o.htmlPath, "html", "", "write a self-contained page of plots to `FILE`")
+	f.Bool("version", false, "print the version") // or cobra would take -v as well
 	return cmd
 }
 

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"strings"
 	"testing"
@@ -23,12 +24,12 @@ func lsmbench(ctx context.Context, args ...string) (code int, stdout, stderr str
 	return code, out.String(), errs.String()
 }
 
-func TestReleasedWorkloadsAndFlagsStay(t *testing.T) {
+func TestReleasedWorkloadsFlagsAndFieldsStay(t *testing.T) {
 	names := compat.FlagNames("lsmbench", newCommand(nil).Flags())
 	for name := range workload.Catalog() {
 		names = append(names, "lsmbench "+name)
 	}
-	compat.CheckNames(t, "lsmbench.txt", names)
+	compat.CheckNames(t, "lsmbench.txt", append(names, compat.JSONNames("lsmbench --json ", reflect.TypeFor[report.Report]())...))
 }
 
 func TestARunPrintsATableAndWritesBothReports(t *testing.T) {
@@ -104,4 +105,10 @@ func TestHelpAndTheManualListEveryWorkloadAndFlag(t *testing.T) {
 	for _, flag := range regexp.MustCompile(`--[a-z-]+`).FindAllString(help, -1) {
 		assert.Contains(t, string(manual), flag)
 	}
+}
+
+func TestVersionRunsNothing(t *testing.T) {
+	code, stdout, _ := lsmbench(t.Context(), "--version")
+	assert.Zero(t, code)
+	assert.Regexp(t, `^lsmbench version \S+\n$`, stdout)
 }

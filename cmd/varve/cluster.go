@@ -81,11 +81,15 @@ func (s *session) clusterCommand() *cobra.Command {
 		func(ctx context.Context, admin cluster.Admin, _ []string) error {
 			return s.printMembers(ctx, admin, asJSON)
 		},
-	).Flags().BoolVar(&asJSON, "json", false, "print a JSON array")
+	).Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	add("add NAME=HOST:PORT", "Admit a running node, and wait until it has caught up", "add d=127.0.0.1:7004", 1, s.addMember)
 	add("remove NAME", "Take a node out of the cluster", "remove c", 1, s.removeMember)
 	add("transfer [NAME]", "Hand the leadership to a node, or to any other", "transfer b", -1, s.transferLead)
 	return group
+}
+
+type clusterStatus struct {
+	Members []cluster.Member `json:"members"`
 }
 
 func (s *session) printMembers(ctx context.Context, admin cluster.Admin, asJSON bool) error {
@@ -94,7 +98,7 @@ func (s *session) printMembers(ctx context.Context, admin cluster.Admin, asJSON 
 		return err
 	}
 	if asJSON {
-		return json.NewEncoder(s.stdout).Encode(members)
+		return json.NewEncoder(s.stdout).Encode(clusterStatus{members})
 	}
 	out := tabwriter.NewWriter(s.stdout, 0, 0, 2, ' ', 0)
 	_, err = fmt.Fprintln(out, "NODE\tADDRESS\tROLE\tVOTES\tTERM\tAPPLIED\tLAG")

@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,16 +25,6 @@ const (
 	exitError   = 2
 )
 
-// version is set by the release script. Other builds use what Go has recorded.
-var version string
-
-func programVersion() string {
-	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-		return info.Main.Version
-	}
-	return version
-}
-
 func main() {
 	s := &session{dir: os.Getenv("VARVE_DB"), stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
 	os.Exit(max(s.executeAlone(s.rootCommand(), os.Args[1:]), s.report(s.close())))
@@ -50,7 +39,8 @@ The exit status is 0, 1 for a missing key, and 2 for any error.`
   varve put user/ada Lovelace
   varve scan --prefix user/
   varve import --key id cows.csv`
-	root.Version = programVersion()
+	root.Version = human.Version()
+	root.Flags().Bool("version", false, "print the version") // or cobra would take -v as well
 	root.PersistentFlags().StringVar(&s.dir, "db", s.dir, "the store's `DIR` (or set VARVE_DB)")
 	root.PersistentFlags().Lookup("db").DefValue = ""
 	_ = root.MarkPersistentFlagDirname("db") // it fails only for an unknown flag

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"reflect"
 	"strconv"
 	"strings"
 	"testing"
@@ -117,12 +118,14 @@ func TestShellReadsBackWhatScanQuotes(t *testing.T) {
 	}
 }
 
-func TestReleasedCommandsAndFlagsStay(t *testing.T) {
+func TestReleasedCommandsFlagsAndFieldsStay(t *testing.T) {
 	var names []string
 	for commands := []*cobra.Command{new(session).rootCommand()}; len(commands) > 0; {
 		names = append(names, compat.FlagNames(commands[0].CommandPath(), commands[0].LocalFlags())...)
 		commands = append(commands[1:], commands[0].Commands()...)
 	}
+	names = append(names, compat.JSONNames("varve stats --json ", reflect.TypeFor[figures]())...)
+	names = append(names, compat.JSONNames("varve cluster status --json ", reflect.TypeFor[clusterStatus]())...)
 	compat.CheckNames(t, "varve.txt", names)
 }
 

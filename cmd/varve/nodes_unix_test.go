@@ -16,7 +16,6 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/cluster"
 	"github.com/varve/varve/internal/resptest"
 )
 
@@ -111,12 +110,12 @@ func (c *nodes) settle() (leader string, followers []string) {
 	c.t.Helper()
 	var out []byte
 	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(20 * time.Millisecond) {
-		var members []cluster.Member
+		var status clusterStatus
 		out, _ = program(c.t, nil, c.command("status", "--json")...).Output()
-		_ = json.Unmarshal(out, &members)
+		_ = json.Unmarshal(out, &status)
 		leader, followers = "", nil
-		settled := len(members) == len(c.addrs)
-		for _, m := range members {
+		settled := len(status.Members) == len(c.addrs)
+		for _, m := range status.Members {
 			if c.process(m.Name) == nil {
 				continue
 			}

@@ -173,7 +173,7 @@ func (s *session) openBackend(ctx context.Context, o *serveOptions, cfg *server.
 func (o *serveOptions) config() (cfg server.Config, err error) {
 	cfg = server.Config{
 		BackupDir: o.backupDir, Limits: server.DefaultLimits(),
-		Version: programVersion(), Sync: syncModes[o.sync].inRedis, MemoryBytes: int64(o.memory),
+		Version: human.Version(), Sync: syncModes[o.sync].inRedis, MemoryBytes: int64(o.memory),
 	}
 	if cfg.Sync == "" {
 		return cfg, fmt.Errorf("--sync is %q; use always, periodic or never", o.sync)

@@ -3,8 +3,10 @@
 package compat
 
 import (
+	"cmp"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -36,5 +38,22 @@ func FlagNames(command string, flags *pflag.FlagSet) []string {
 			names = append(names, command+" -"+f.Shorthand)
 		}
 	})
+	return names
+}
+
+// JSONNames returns the path of each field in the JSON of a type, after a prefix.
+func JSONNames(prefix string, t reflect.Type) (names []string) {
+	if t.Kind() == reflect.Slice {
+		return JSONNames(prefix+"[]", t.Elem())
+	}
+	if t.Kind() != reflect.Struct {
+		return nil
+	}
+	for f := range t.Fields() {
+		if name, _, _ := strings.Cut(f.Tag.Get("json"), ","); f.IsExported() && name != "-" {
+			path := prefix + "." + cmp.Or(name, f.Name)
+			names = append(append(names, path), JSONNames(path, f.Type)...)
+		}
+	}
 	return names
 }

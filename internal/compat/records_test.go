@@ -77,3 +77,29 @@ func checkRecords(t *testing.T, db *lsm.DB, want []animal) {
 		assert.ElementsMatch(t, want, found(index))
 	}
 }
+
+func TestAReleasedCursorLeadsToTheSamePage(t *testing.T) {
+	animals, err := records.Open(t.Context(), emptyStore(t), farm)
+	require.NoError(t, err)
+	for n := range 3 {
+		require.NoError(t, animals.Insert(animalOf(n)))
+	}
+	for cursor, q := range map[records.Cursor]records.Query[animal]{
+		"oKeAx3__6-vr6-vs":                 animals.ByID().Limit(1),
+		"ts5Y6n____-IymwAAAAAAH__6-vr6-vs": byAge.Limit(1),
+		"cd1yTgIAAAAAAAAAAAAAAAAAAP8":      byTag.Descending().Limit(1),
+	} {
+		page, _, err := animals.Page(q.After(cursor))
+		require.NoError(t, err)
+		assert.Equal(t, []animal{animalOf(1)}, page, cursor)
+	}
+}
+
+// The API's record does not hold the types that a constraint admits.
+var _ = []func(){
+	field[string], field[[]byte], field[[16]byte], field[bool], field[time.Time], field[float32], field[float64],
+	field[int], field[int8], field[int16], field[int32], field[int64], field[time.Duration],
+	field[uint], field[uint8], field[uint16], field[uint32], field[uint64],
+}
+
+func field[F records.Field]() {}

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -17,6 +18,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/compat"
 	"github.com/varve/varve/internal/simfs"
 	"github.com/varve/varve/lsm"
 )
@@ -168,6 +170,11 @@ func TestMetricsCountCommands(t *testing.T) {
 	for _, line := range []string{`varve_commands_total{command="get"} 2`, "varve_connections 1", "varve_healthy 1", "varve_request_seconds_count"} {
 		assert.Contains(t, text, line)
 	}
+	var names []string
+	for _, match := range regexp.MustCompile(`(?m)^# TYPE (varve_.*)`).FindAllStringSubmatch(text, -1) {
+		names = append(names, match[1])
+	}
+	compat.CheckNames(t, "metrics.txt", names)
 }
 
 func TestKeysThatExpireDuringAGroupDoNotMakeItRunAgain(t *testing.T) {

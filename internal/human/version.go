@@ -1,0 +1,14 @@
+package human
+
+import "runtime/debug"
+
+// version is set by the release script.
+var version string
+
+// Version returns the program's version. Outside a release, that is what Go has recorded.
+func Version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && version == "" {
+		return info.Main.Version
+	}
+	return version
+}
