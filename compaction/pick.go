@@ -17,8 +17,8 @@ const level0Runs = 8
 
 const (
 	bottom = manifest.Levels - 1
-	// fanout is the most that a level outgrows the one above. Beyond it,
-	// another level saves more rewriting than it adds.
+	// fanout is the most that a level outgrows the one above, until all levels
+	// are in use. Beyond it, another level saves more rewriting than it adds.
 	fanout = 4
 	// An idle store merges tables down if they are this fraction of what
 	// lies below them.

@@ -31,6 +31,21 @@ func TestTheLeastBudgetGivesADeepTreeOnLittleData(t *testing.T) {
 	})
 }
 
+func TestCompactionTakesMoreWorkersOnlyWhileLevel0IsDeep(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db := openTiny(t, simfs.New(), lsm.SyncNever)
+		usual, release := db.CompactionWorkers(), db.HoldCompactions()
+		for db.Stats().Flushes < 16 {
+			fill(t, db, 0, 100, 100)
+		}
+		require.Greater(t, db.CompactionWorkers(), usual)
+		release()
+		synctest.Wait()
+		require.Equal(t, usual, db.CompactionWorkers())
+		requireContents(t, filled(0, 100, 100), db)
+	})
+}
+
 func TestKeysWrittenInOrderAreMovedAndNotRewritten(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		db := inMemory(t)

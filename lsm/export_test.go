@@ -23,6 +23,15 @@ func OpenUnmapped(dir string, opts *Options) (*DB, error) {
 	return open(dir, cfg)
 }
 
+// CompactionWorkers returns how many a compaction would take now.
+func (db *DB) CompactionWorkers() int { return db.compactionWorkers() }
+
+// HoldCompactions keeps compactions from starting until release is called.
+func (db *DB) HoldCompactions() (release func()) {
+	db.compacting <- struct{}{}
+	return func() { <-db.compacting }
+}
+
 // DeadPassed returns how many dead entries, or jumps over them, the last seek took.
 func (it *Iterator) DeadPassed() int { return it.scan.dead }
 

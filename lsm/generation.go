@@ -81,8 +81,6 @@ func (db *DB) makeRoom(b *batch.Batch) (*generation, error) {
 		return nil, ErrClosed
 	}
 	if w.active == nil || !w.active.mem.Fits(b.Load) {
-		// Before the seal wakes the flusher, or the log would wait for the whole flush.
-		db.setState(func() { db.mu.needLog = true })
 		db.seal()
 		if err := db.activate(b.Load); err != nil {
 			return nil, err
@@ -102,6 +100,7 @@ func (db *DB) seal() {
 	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
 	db.setState(func() {
 		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil
+		db.mu.needLog = !db.closed.Load() // now, or the next writer would wait out the flush for it
 		db.mu.flusher.kick()
 	})
 }

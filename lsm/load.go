@@ -28,8 +28,6 @@ type Loader struct {
 
 // A LoadReport says what a load added.
 type LoadReport struct {
-	_ [0]func() // not comparable, so it may gain any field
-
 	Keys       int64 // distinct
 	Duplicates int64 // pairs that a later one of the load replaced
 }

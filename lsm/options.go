@@ -133,7 +133,8 @@ func newConfig(opts *Options) (config, error) {
 	c.workers = min((runtime.GOMAXPROCS(0)+1)/2, c.mostWorkers)
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
-	c.tableKeys = int(min(max(budget/256, 128<<10), 4<<20))
+	// A table's writer holds 8 bytes for each key.
+	c.tableKeys = int(min(max(budget/128/int64(max(c.mostWorkers, 2)), 128<<10), 4<<20))
 	c.limits = tables.Limits{
 		CacheBytes: budget - 2*c.memtableBytes - budget/8,
 		RootBytes:  budget / 32,

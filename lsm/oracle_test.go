@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -224,7 +223,7 @@ func (o *oracle) load(db *lsm.DB, writes []write) error {
 			}
 		}
 		report, err := l.Commit(context.Background())
-		if want := (lsm.LoadReport{Keys: int64(len(distinct)), Duplicates: int64(len(writes) - len(distinct))}); err == nil && !reflect.DeepEqual(report, want) {
+		if want := (lsm.LoadReport{Keys: int64(len(distinct)), Duplicates: int64(len(writes) - len(distinct))}); err == nil && report != want {
 			err = fmt.Errorf("the load reports %+v, not %+v", report, want)
 		}
 		return err

@@ -3,10 +3,13 @@ package lsm_test
 import (
 	"bytes"
 	"math/bits"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/simfs"
@@ -140,4 +143,35 @@ func TestAWriterThatHoldsAnIteratorAndASnapshotDoesNotDeadlock(t *testing.T) {
 		requireContents(t, seen, snapshot)
 		require.Greater(t, db.Stats().Flushes, int64(50))
 	})
+}
+
+func TestTheFirstWriteAfterASealDoesNotWaitForTheFlush(t *testing.T) {
+	for name, seal := range map[string]func(*testing.T, *lsm.DB){
+		"Compact": func(t *testing.T, db *lsm.DB) { flush(t, db) },
+		"idling":  func(*testing.T, *lsm.DB) {},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				sim, held, hold := simfs.New(), make(chan struct{}), make(chan struct{})
+				db := open(t, storeDir, lsm.Options{FS: sim, Sync: lsm.SyncNever, MemoryBudget: 16 << 20})
+				fill(t, db, 0, 400, 1000) // worth a flush, and too little to ask for the next log
+				stall := sync.OnceFunc(func() { close(held); <-hold })
+				sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+					if op.Kind == "create" && strings.HasSuffix(op.Path, ".sst") {
+						stall()
+					}
+				}})
+				var wg sync.WaitGroup
+				wg.Go(func() { seal(t, db) })
+				<-held
+				var written atomic.Bool
+				wg.Go(func() { written.Store(db.Put(key(400), value(400, 1000)) == nil) })
+				synctest.Wait()
+				assert.True(t, written.Load())
+				close(hold)
+				wg.Wait()
+				requireContents(t, filled(0, 401, 1000), db)
+			})
+		})
+	}
 }

@@ -55,7 +55,7 @@ func (t *Throttle) Compacted(bytes int64) {
 
 // Wrote charges writers.
 func (t *Throttle) Wrote(bytes int64) {
-	if t.depth() >= slowRuns {
+	if t.Behind() {
 		t.creditBytes = max(t.creditBytes-float64(bytes), -maxCreditBytes)
 	}
 }
@@ -65,11 +65,11 @@ func (t *Throttle) Wrote(bytes int64) {
 // its syncs.
 func (t *Throttle) Holds(fill float64) bool {
 	return t.Flushing && fill > 0.4+0.5*t.FlushProgress ||
-		t.Compacting && t.depth() >= slowRuns && t.creditBytes < 0
+		t.Compacting && t.Behind() && t.creditBytes < 0
 }
 
-// Behind reports whether level 0 is so deep that compaction sets the writers' pace.
-func (t *Throttle) Behind() bool { return t.Level0Runs >= slowRuns }
+// Behind reports whether compaction sets the writers' pace.
+func (t *Throttle) Behind() bool { return t.depth() >= slowRuns }
 
 // Shallow reports whether level 0 may grow.
 func (t *Throttle) Shallow() bool { return t.Level0Runs < stopRuns }

@@ -30,10 +30,9 @@ func TestDeeperLevelOrMoreGarbageCostsMoreCompactionForEachByte(t *testing.T) {
 
 func TestCompactionIsBehindFromTheDepthThatSlowsWriters(t *testing.T) {
 	for runs := range stopRuns {
-		th := Throttle{Compacting: true, Level0Runs: runs}
-		th.Wrote(1)
-		assert.Equal(t, th.Holds(0), th.Behind(), "%d runs", runs)
+		assert.Equal(t, runs >= slowRuns, (&Throttle{Level0Runs: runs}).Behind(), "%d runs", runs)
 	}
+	assert.True(t, (&Throttle{Garbage: 0.5}).Behind())
 }
 
 func TestNobodyWaitsForWorkThatIsNotRunning(t *testing.T) {
