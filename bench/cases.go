@@ -52,7 +52,7 @@ var scenarios = []scenario{
 	{"64k", "values of 64 KiB", valueRows, valueSize(64 << 10)},
 	{"threads", "64 goroutines", []string{"fillrandom", "readrandom", "scan50", "mixed50"}, func(c *workload.Config) { c.Threads = 64 }},
 	{"small", "32 MiB of memory", slices.Concat(valueRows, []string{"readzipf", "mixed50", "memory", "fillmemory"}), func(c *workload.Config) { c.Memory = 32 << 20 }},
-	{"large", "ten times the keys", []string{"fillbatch", "readrandom", "scan50", "memory", "fillmemory"}, func(c *workload.Config) { c.Keys *= 10 }},
+	{"large", "ten times the keys", []string{"fillbatch", "readrandom", "diskread", "scan50", "memory", "fillmemory"}, func(c *workload.Config) { c.Keys *= 10 }},
 	{"load", "a bulk load of four times the keys, beside batches", []string{"fillbatch", "fillload"}, func(c *workload.Config) { c.Keys *= 4 }},
 	{"cold", "nothing in the page cache", []string{"readrandom", "diskread", "scan50", "scanall"}, func(c *workload.Config) {
 		c.Cold, c.Ops = true, max(c.Keys/500, 1)

@@ -97,14 +97,15 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 	return result, err
 }
 
-// warmUp runs w untimed, since a store that has been reopened has empty caches.
+// warmUp runs w untimed, since a store that has been reopened has empty caches, and
+// the system may have dropped pages that lay idle.
 func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
 	if r.cfg.WarmUp == 0 || r.cfg.Cold || w.fresh {
 		return nil
 	}
 	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
-	if m.opsEach > 0 { // a full scan
-		return nil
+	if err := r.store.eachFile(readThrough); err != nil || m.opsEach > 0 { // or it is a full scan
+		return err
 	}
 	_, err := m.run(ctx, r.store)
 	return err

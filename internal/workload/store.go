@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"time"
 )
@@ -180,4 +182,14 @@ func (s *store) chill() error {
 		return err
 	}
 	return s.open()
+}
+
+// readThrough brings a file into the page cache, less a tail that is only reserved.
+func readThrough(path string, info fs.FileInfo) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, io.LimitReader(f, diskBytes(info)))
+	return cmp.Or(err, f.Close())
 }
