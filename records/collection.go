@@ -38,7 +38,7 @@ type index[T any] struct {
 // In returns the collection as a transaction or a snapshot of its store sees it.
 // Writes join the transaction, so several collections and plain keys can change
 // together. One that fails leaves the transaction as it was, unless that has
-// outgrown its limit, in which case it is rolled back.
+// outgrown its limit, in which case it is rolled back. r may not be nil.
 func (c *Collection[T, ID]) In(r lsm.Reader) *Collection[T, ID] {
 	return &Collection[T, ID]{opened: c.opened, in: r}
 }

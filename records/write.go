@@ -89,7 +89,7 @@ func (c *Collection[T, ID]) commit(r row, want expectation) error {
 	case *lsm.DB:
 		return in.Update(func(txn *lsm.Txn) error { return c.write(txn, r, want) })
 	}
-	return errors.New("varve: the collection is read-only here; to write, give In a *lsm.Txn")
+	return errors.New("varve: a snapshot, or any Reader but the store and its transactions, is read-only; to write, give In a *lsm.Txn")
 }
 
 // write makes every check before its first change.

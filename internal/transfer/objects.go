@@ -143,7 +143,8 @@ func (o *objectReader) notExported() error {
 	if o.object.String()+"\n" == failureLine {
 		return errors.New("the export stopped here, before its end; to load this part of it, remove the line")
 	}
-	return fmt.Errorf("this is not a line of an export; name the field of the keys with --key; the fields are %s", list(o.names))
+	return fmt.Errorf("this is not a line of an export, which has only %q, %q and perhaps %q; for other JSON, name the field of the keys with --key; the fields are %s",
+		keyField, valueField, expiryField, list(o.names))
 }
 
 // readData never returns nil without an error.
