@@ -68,6 +68,9 @@ func TestTheLeadIsTheMedianAgainstTheBestPeer(t *testing.T) {
 | stall      | longest put | 4.00 ms | 9.00 ms |   2.00 ms |               0.50x |
 `)
 	assert.Regexp(t, `>stall<.*#c1440e.*>0.50x<`, c.chart(), "a loss stands out")
+
+	c.results["varve"] = runs(0, 600)
+	assert.Regexp(t, ` 2.00 ms \| +\|\n`, c.markdown(), "a cost of zero has no ratio")
 }
 
 func TestABadFlagIsRefusedBeforeAnythingRuns(t *testing.T) {

@@ -64,7 +64,7 @@ func (c *comparison) median(engine string, r row) float64 {
 }
 
 // lead is how many times better varve is than the best LSM peer: below 1, it
-// lost. It is NaN if there is nothing to compare.
+// lost. It is NaN if there is nothing to compare, or the ratio would divide by zero.
 func (c *comparison) lead(r row) float64 {
 	var leads []float64
 	for _, name := range c.engines {
@@ -76,7 +76,7 @@ func (c *comparison) lead(r row) float64 {
 			leads = append(leads, lead)
 		}
 	}
-	if len(leads) == 0 {
+	if len(leads) == 0 || math.IsInf(slices.Min(leads), 1) {
 		return math.NaN()
 	}
 	return slices.Min(leads)

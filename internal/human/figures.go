@@ -20,6 +20,8 @@ func Duration(d time.Duration) string { return scaled(float64(d), 1000, " ns", "
 // Number writes x to three figures, or as a whole number if it has more.
 func Number(x float64) string {
 	switch {
+	case x >= 1<<63: // which has no int64
+		return strconv.FormatFloat(x, 'g', 3, 64)
 	case x >= 99.95:
 		return Count(int64(x + 0.5))
 	case x >= 9.995:

@@ -2,6 +2,7 @@ package human
 
 import (
 	"errors"
+	"math"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -16,6 +17,12 @@ func TestSizesParseWithOrWithoutAUnit(t *testing.T) {
 	}
 	for _, text := range []string{"", "k", "-1", "1.5k", "4kk", "4i", "1TiB", "99999999999G"} {
 		assert.Error(t, s.Set(text), text)
+	}
+}
+
+func TestANumberHasThreeFiguresOrIsWhole(t *testing.T) {
+	for x, want := range map[float64]string{0: "0.00", 9.996: "10.0", 1234.5: "1,235", 1e19: "1e+19", math.Inf(1): "+Inf"} {
+		assert.Equal(t, want, Number(x))
 	}
 }
 
