@@ -6,7 +6,29 @@ import (
 	"log/slog"
 	"sync/atomic"
 	"time"
+
+	"github.com/varve/varve/internal/throttle"
 )
+
+// backgroundState is the part of a DB that starts background work.
+type backgroundState struct {
+	idleAlarm, syncAlarm, expiryAlarm alarm
+	nextExpiry                        atomic.Int64  // when more of the tables will have expired
+	compacting                        chan struct{} // holds a token while a job is picked and run
+}
+
+// scheduleState is what db.mu guards of the background work.
+type scheduleState struct {
+	idleUntil uint64 // the sequence number at which the store stops being idle
+	watching  bool   // for idleness
+	ranJob    bool   // a compaction has run since the compactor last rested
+	throttle  throttle.Throttle
+
+	flusher, compactor worker
+}
+
+// initBackground prepares a new DB for compactions.
+func (db *DB) initBackground() { db.compacting = make(chan struct{}, 1) }
 
 // A worker is the state, under db.mu, of a goroutine that does one kind of work
 // in steps. A failed step is tried again after a pause, and at once for anyone

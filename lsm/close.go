@@ -43,16 +43,8 @@ func (db *DB) stop() {
 
 // release frees what a stopped store holds.
 func (db *DB) release() error {
-	last := db.view.Swap(nil)
-	db.gate.Wait()
-	db.tables.Close()
-	for _, g := range db.mu.sealed {
-		g.log.close()
-	}
-	db.mu.spare.close()
-	db.unref(last)
-	db.awaitReaping()
-	db.freeUsedMemtable()
+	db.closeViews()
+	db.closeGenerations()
 	return db.dirLock.Close()
 }
 
@@ -119,6 +111,3 @@ func (db *DB) finishRecovered(g *generation, edit *manifest.Edit) error {
 	}
 	return nil
 }
-
-// neverOpened is true of what a failed Open returns, and of the zero DB.
-func (db *DB) neverOpened() bool { return db == nil || db.gate == nil }

@@ -32,6 +32,24 @@ type generation struct {
 	distrusted bool
 }
 
+// generationState is what db.mu guards of the generations.
+type generationState struct {
+	active       *generation     // the writer's, for those who do not hold its lock
+	sealed       []*generation   // oldest first
+	spare        *logFile        // named in the manifest, and empty
+	usedMemtable *memtable.Table // or nil
+	needLog      bool
+}
+
+// closeGenerations closes the logs of a stopped store, and frees its spare memtable.
+func (db *DB) closeGenerations() {
+	for _, g := range db.mu.sealed {
+		g.log.close()
+	}
+	db.mu.spare.close()
+	db.freeUsedMemtable()
+}
+
 type logFile struct {
 	*wal.Writer
 	manifest.File

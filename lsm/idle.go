@@ -82,3 +82,10 @@ func (db *DB) rest(v *manifest.Version, policy compaction.Policy) {
 	}
 	db.mu.ranJob = false
 }
+
+// snapshotEnded schedules the freeing of what only the snapshot at seq could see.
+func (db *DB) snapshotEnded(seq uint64, wasOldest bool) {
+	if wasOldest && seq != db.seq.Load() {
+		db.idleAlarm.set()
+	}
+}

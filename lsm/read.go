@@ -86,7 +86,8 @@ func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 		return answer{dst: dst, err: ErrClosed}
 	}
 	defer db.gate.Exit(db.gate.Enter())
-	v, seq := db.view.Load(), db.seq.Load()
+	v := db.peekView()
+	seq := db.seq.Load()
 	if at != nil {
 		seq = at.seq
 	}

@@ -79,9 +79,7 @@ func (s *Snapshot) end() bool {
 	if s.db == nil || s.closed.Swap(true) {
 		return false
 	}
-	if s.db.snapshots.Remove(&s.listed) && s.seq != s.db.seq.Load() {
-		s.db.idleAlarm.set() // what it alone could see is now garbage
-	}
+	s.db.snapshotEnded(s.seq, s.db.snapshots.Remove(&s.listed))
 	return true
 }
 

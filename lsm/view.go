@@ -4,6 +4,7 @@ import (
 	"slices"
 	"sync/atomic"
 
+	"github.com/varve/varve/internal/epoch"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -22,6 +23,40 @@ type view struct {
 	runs        []tables.Run
 	_           [64]byte
 	refs        atomic.Int64
+}
+
+// viewState is the part of a DB through which readers find the current view.
+type viewState struct {
+	gate *epoch.Gate          // guards reads of view
+	view atomic.Pointer[view] // nil once closed
+}
+
+// versionState is what db.mu guards of the views.
+type versionState struct {
+	version *manifest.Version
+	reaping int // views that are being freed
+}
+
+// initViews prepares a new DB for its first view.
+func (db *DB) initViews() { db.gate = epoch.New() }
+
+// openTables makes the table cache of a store whose catalog has been loaded.
+func (db *DB) openTables() (err error) {
+	db.tables, err = tables.NewSet(db.catalog, db.cfg.limits)
+	return err
+}
+
+// neverOpened is true of what a failed Open returns, and of the zero DB.
+func (db *DB) neverOpened() bool { return db == nil || db.gate == nil }
+
+// closeViews takes away the current view, closes the tables, and waits until
+// the views that no iterator holds have been freed.
+func (db *DB) closeViews() {
+	last := db.view.Swap(nil)
+	db.gate.Wait()
+	db.tables.Close()
+	db.unref(last)
+	db.awaitReaping()
 }
 
 // publish changes what db.mu guards, and makes a view of the result.
@@ -54,8 +89,17 @@ func (db *DB) generations() []*generation {
 	return all
 }
 
+// peekView returns the current view, which is valid while the caller is inside
+// db.gate, or nil if the store is closed.
+func (db *DB) peekView() *view {
+	db.cfg.pauseAt(beforeViewLoad)
+	return db.view.Load()
+}
+
 // refView returns the current view, for unref, or nil if the store is closed.
 func (db *DB) refView() *view {
+	db.cfg.pauseAt(beforeViewLoad)
+	defer db.cfg.pauseAt(afterViewLoad)
 	for {
 		v := db.view.Load()
 		if v == nil {

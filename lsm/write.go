@@ -10,6 +10,23 @@ import (
 	"github.com/varve/varve/wal"
 )
 
+// writeState is the part of a DB that orders commits.
+type writeState struct {
+	queue  commit.Queue
+	writer struct {
+		sync.Mutex
+		active       *generation // nil until a write needs one
+		unpacedBytes int64
+		scanned      bool // whether the last memtable was scanned
+	}
+}
+
+// initWrites prepares a new DB for its first commit.
+func (db *DB) initWrites() {
+	db.queue.Lock = &db.writer
+	db.queue.Commit = db.commit
+}
+
 // Put sets key to value, with no expiry.
 func (db *DB) Put(key, value []byte) error {
 	b := singles.Get().(*Batch)
@@ -87,16 +104,6 @@ func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
 	return db.commit(b)
 }
 
-func (db *DB) writable() error {
-	switch {
-	case db.ended(nil):
-		return ErrClosed
-	case db.cfg.ReadOnly:
-		return ErrReadOnly
-	}
-	return nil
-}
-
 // commit logs b, adds it to the memtable, and only then lets readers see it. It
 // needs db.writer.
 func (db *DB) commit(b *batch.Batch) error {
@@ -118,12 +125,7 @@ func (db *DB) commit(b *batch.Batch) error {
 		db.distrust(g, err)
 		return fmt.Errorf("varve: writing the log: %w", err)
 	}
-	if db.gaps.Proposed() {
-		db.adoptGap()
-	}
-	if db.gaps.Cut(b); db.openTxns.Load() > 0 {
-		db.history.Add(b, first)
-	}
+	db.beforeVisible(b, first)
 	b.Apply(g.mem, first)
 	db.seq.Store(last)
 	db.counters.userBytes.Add(b.Bytes)

@@ -12,7 +12,6 @@ import (
 	"strings"
 
 	"github.com/varve/varve/kv"
-	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
 
@@ -107,38 +106,4 @@ func (d Dir) syncParents() error {
 		}
 	}
 	return nil
-}
-
-// ReadManifest returns the version that the manifest holds.
-func (d Dir) ReadManifest() (*manifest.Version, error) {
-	f, size, err := d.Open(ManifestName)
-	if err != nil {
-		return nil, err
-	}
-	v, err := manifest.Read(f, size, d.Join(ManifestName))
-	_ = f.Close() // it was only read
-	return v, err
-}
-
-// writeManifest replaces the manifest. If it fails with inDoubt, either the old
-// one or the new may be found after a crash.
-func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
-	if err := d.Remove(pendingName); err != nil {
-		return false, err
-	}
-	err = d.WriteFile(pendingName, func(f vfs.File) error {
-		_, err := f.WriteAt(v.Encode(), 0)
-		return err
-	})
-	if err != nil {
-		return false, err
-	}
-	// The names of new files must be durable before a manifest that needs them.
-	if err := d.FS.SyncDir(d.Path); err != nil {
-		return false, err
-	}
-	if err = d.FS.Rename(d.Join(pendingName), d.Join(ManifestName)); err == nil {
-		err = d.FS.SyncDir(d.Path)
-	}
-	return err != nil, err
 }
