@@ -38,7 +38,21 @@ type config struct {
 	pause         func(pausePoint) // nil outside tests
 }
 
-func newConfig(opts *Options) (config, error) {
+// A machine is what a config depends on besides the options. Tests describe
+// other machines than the one that they run on.
+type machine struct {
+	cores       int
+	memoryBytes int64
+}
+
+func thisMachine() machine {
+	return machine{cores: runtime.GOMAXPROCS(0), memoryBytes: offheap.SystemBytes()}
+}
+
+func newConfig(opts *Options) (config, error) { return newConfigOn(thisMachine(), opts) }
+
+// newConfigOn checks the options, and derives the sizes of a store on machine m.
+func newConfigOn(m machine, opts *Options) (config, error) {
 	var c config
 	if opts != nil {
 		c.Options = *opts
@@ -68,15 +82,15 @@ func newConfig(opts *Options) (config, error) {
 	}
 	c.SyncInterval, c.idleDelay = cmp.Or(c.SyncInterval, time.Second), time.Second
 
-	systemBytes := offheap.SystemBytes()
+	systemBytes := m.memoryBytes
 	budget, mapBytes := min(cmp.Or(c.MemoryBudget, defaultBudget), max(systemBytes, minBudget)), systemBytes/2
 	if bits.UintSize == 32 {
 		budget, mapBytes = min(budget, 512<<20), min(mapBytes, 128<<20)
 	}
 	// A larger memtable would be slow to search, and slow to recover.
 	c.memtableBytes = min(budget/4-512<<10, 256<<20)
-	c.mostWorkers = min(runtime.GOMAXPROCS(0), int(max(min(budget/(64<<20), 8), 1)))
-	c.workers = min((runtime.GOMAXPROCS(0)+1)/2, c.mostWorkers)
+	c.mostWorkers = min(m.cores, int(max(min(budget/(64<<20), 8), 1)))
+	c.workers = min((m.cores+1)/2, c.mostWorkers)
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	// A table's writer holds 8 bytes for each key.

@@ -13,6 +13,21 @@ func OpenTiny(dir string, opts *Options) (*DB, error) {
 	return open(dir, cfg)
 }
 
+// largeMachine has the given cores, and memory for any budget.
+func largeMachine(cores int) machine { return machine{cores: cores, memoryBytes: 1 << 40} }
+
+// OpenWithCores returns an Open that sizes a store as on a machine with so many
+// cores, and with memory for any budget.
+func OpenWithCores(cores int) func(dir string, opts *Options) (*DB, error) {
+	return func(dir string, opts *Options) (*DB, error) {
+		cfg, err := newConfigOn(largeMachine(cores), opts)
+		if err != nil {
+			return nil, err
+		}
+		return open(dir, cfg)
+	}
+}
+
 // OpenUnmapped opens a store as if it were larger than memory.
 func OpenUnmapped(dir string, opts *Options) (*DB, error) {
 	cfg, err := newConfig(opts)

@@ -68,6 +68,11 @@ func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {
 	return h.MayBeIn(page[line%linesPerPage*bloom.LineBytes:]), nil
 }
 
+// findPage returns the first index page whose last separator is not below key,
+// or the number of pages.
+func (f *fetcher) findPage(r *Reader, key []byte) (int, error) { return r.root.search(key), nil }
+
+// fetchIndex returns an index page, which is valid until the next fetch.
 func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
 	if f.indexOf == r && f.indexPage == page {
 		return f.index, nil

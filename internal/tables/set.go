@@ -286,6 +286,9 @@ func (t *Table) Reader() (*sstable.Reader, error) {
 	return t.load()
 }
 
+// readerFor is Reader for a lookup that is under way.
+func (t *Table) readerFor(*sstable.Lookup) (*sstable.Reader, error) { return t.Reader() }
+
 func (t *Table) load() (*sstable.Reader, error) {
 	s := t.set
 	f := t.files[0]
