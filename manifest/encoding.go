@@ -8,9 +8,12 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// The stamp's A is the length of the record that follows, and B its checksum.
+// A manifest is a header (a wire.Stamp) and one record. The header's A is the
+// length of the record, and its B is the record's checksum.
 var format = wire.ManifestFormat
 
+// maxBytes is the size of the largest manifest. Write refuses a larger one,
+// because Read takes it for damage.
 const maxBytes = 1 << 30
 
 // Tags of the manifest's fields. Each file is a record in turn, so that
@@ -27,49 +30,6 @@ const (
 	tagPointers = 4
 	tagReceipt  = 5
 )
-
-func appendFile(dst []byte, tag uint64, f File) []byte {
-	return wire.AppendField(dst, tag, wire.AppendUvarints(nil, f.Number, f.ID, uint64(f.Size)))
-}
-
-func tableRecord(level int, t *Table) []byte {
-	record := wire.AppendField(appendFile(nil, tagFile, t.File), tagSummary, wire.AppendProperties([]byte{byte(level)}, t.Properties))
-	if t.DeadBytes|t.HiddenBytes != 0 || len(t.Expiring) > 0 {
-		b := wire.AppendUvarints(nil, uint64(t.DeadBytes), uint64(t.HiddenBytes), uint64(len(t.Expiring)))
-		for _, e := range t.Expiring {
-			b = wire.AppendUvarints(b, uint64(e.At), uint64(e.Bytes))
-		}
-		record = wire.AppendField(record, tagGarbage, b)
-	}
-	if len(t.Values) > 0 {
-		b := wire.AppendUvarints(nil, uint64(t.LargestValue), uint64(len(t.Values)))
-		for _, f := range t.Values {
-			b = wire.AppendUvarints(b, f.Number, uint64(f.LiveBytes))
-		}
-		record = wire.AppendField(record, tagPointers, b)
-	}
-	if t.Receipt.ID != 0 {
-		record = appendFile(record, tagReceipt, t.Receipt)
-	}
-	return record
-}
-
-// Encode returns the bytes of a manifest that holds v.
-func (v *Version) Encode() []byte {
-	record := wire.AppendField(nil, tagCounters, wire.AppendUvarints(nil, v.NextNumber, v.FlushedSeq))
-	for _, log := range v.Logs {
-		record = wire.AppendField(record, tagLog, appendFile(nil, tagFile, log))
-	}
-	for _, f := range v.ValueFiles() {
-		record = wire.AppendField(record, tagValues, appendFile(nil, tagFile, f.File))
-	}
-	for level, t := range v.Tables {
-		record = wire.AppendField(record, tagTable, tableRecord(level, t))
-	}
-	id := wire.NewID()
-	sum := wire.Checksum(wire.Place(id, wire.StampBytes), record)
-	return append(format.AppendStamp(nil, wire.Stamp{ID: id, A: uint64(len(record)), B: uint64(sum)}), record...)
-}
 
 // Read decodes a manifest of the given size. The name is for errors.
 func Read(f io.ReaderAt, size int64, name string) (*Version, error) {

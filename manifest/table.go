@@ -3,7 +3,6 @@ package manifest
 import (
 	"bytes"
 	"cmp"
-	"maps"
 	"slices"
 
 	"github.com/varve/varve/kv"
@@ -64,24 +63,38 @@ func (v *Version) Weight() (n int64) {
 
 // ValueFiles returns the value files, by number, with the live bytes of each.
 func (v *Version) ValueFiles() []ValueFile {
-	live := map[File]int64{}
+	files := v.unsortedValueFiles()
+	slices.SortFunc(files, func(a, b ValueFile) int { return cmp.Compare(a.Number, b.Number) })
+	return files
+}
+
+// unsortedValueFiles is ValueFiles in any order. If tables disagree on the id or
+// the size of a file, its number appears more than once, which check refuses.
+func (v *Version) unsortedValueFiles() []ValueFile {
+	files := []ValueFile{}
+	indexOf := map[uint64]int{}
 	for _, t := range v.Tables {
 		for _, f := range t.Values {
-			live[f.File] += f.LiveBytes
+			if i, listed := indexOf[f.Number]; listed && files[i].File == f.File {
+				files[i].LiveBytes += f.LiveBytes
+				continue
+			}
+			indexOf[f.Number] = len(files)
+			files = append(files, f)
 		}
-	}
-	files := make([]ValueFile, 0, len(live))
-	for _, f := range slices.SortedFunc(maps.Keys(live), byNumber) {
-		files = append(files, ValueFile{f, live[f]})
 	}
 	return files
 }
 
-// Receipts returns the receipts of the bulk loads that still have tables.
+// Receipts returns the receipts (ingest records) of the bulk loads that still
+// have tables.
 func (v *Version) Receipts() (files []File) {
+	var previous File
 	for _, t := range v.Tables {
-		if t.Receipt.ID != 0 {
+		// The tables of one load mostly lie side by side, so this leaves few to sort.
+		if t.Receipt.ID != 0 && t.Receipt != previous {
 			files = append(files, t.Receipt)
+			previous = t.Receipt
 		}
 	}
 	slices.SortFunc(files, byNumber)

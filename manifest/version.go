@@ -6,7 +6,6 @@ package manifest
 
 import (
 	"bytes"
-	"fmt"
 	"slices"
 	"sort"
 )
@@ -117,74 +116,4 @@ func (v *Version) Runs() []Run {
 		}
 	}
 	return runs
-}
-
-// An Edit is a change to a Version.
-type Edit struct {
-	FlushedSeq uint64   // unless lower than before
-	Remove     []uint64 // the numbers of logs and tables
-	Logs       []File   // to add, or to replace those with the same numbers
-	Level      int
-	Tables     []*Table // to add to Level
-}
-
-// Apply returns v as changed by e.
-func (v *Version) Apply(e Edit) (*Version, error) {
-	removed := map[uint64]bool{}
-	for _, number := range e.Remove {
-		removed[number] = true
-	}
-	without := func(tables []*Table) []*Table {
-		return slices.DeleteFunc(slices.Clone(tables), func(t *Table) bool { return removed[t.Number] })
-	}
-	next := &Version{NextNumber: v.NextNumber, FlushedSeq: max(v.FlushedSeq, e.FlushedSeq), Level0: without(v.Level0)}
-	for level, run := range v.Deeper {
-		next.Deeper[level] = without(run)
-	}
-	if e.Level == 0 {
-		next.Level0 = append(next.Level0, e.Tables...)
-	} else {
-		run := append(next.Deeper[e.Level], e.Tables...)
-		slices.SortFunc(run, func(a, b *Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
-		next.Deeper[e.Level] = run
-	}
-	for _, t := range e.Tables {
-		next.NextNumber = max(next.NextNumber, t.Number+1, t.Receipt.Number+1)
-		for _, f := range t.Values {
-			next.NextNumber = max(next.NextNumber, f.Number+1)
-		}
-	}
-	for _, log := range e.Logs {
-		removed[log.Number] = true
-		next.NextNumber = max(next.NextNumber, log.Number+1)
-	}
-	next.Logs = append(slices.DeleteFunc(slices.Clone(v.Logs), func(f File) bool { return removed[f.Number] }), e.Logs...)
-	sort.Slice(next.Logs, func(i, j int) bool { return next.Logs[i].Number < next.Logs[j].Number })
-	return next, next.check()
-}
-
-// check tests what readers rely on.
-func (v *Version) check() error {
-	files := slices.Concat(v.Logs, v.Receipts())
-	for _, f := range v.ValueFiles() {
-		files = append(files, f.File)
-	}
-	for _, t := range v.Tables {
-		files = append(files, t.File)
-	}
-	seen := map[uint64]bool{}
-	for _, f := range files {
-		if seen[f.Number] || f.Number >= v.NextNumber || f.ID == 0 {
-			return fmt.Errorf("file %d is listed wrongly", f.Number)
-		}
-		seen[f.Number] = true
-	}
-	for level, run := range v.Deeper {
-		for i := 1; i < len(run); i++ {
-			if bytes.Compare(run[i-1].Largest, run[i].Smallest) >= 0 {
-				return fmt.Errorf("tables %d and %d overlap in level %d", run[i-1].Number, run[i].Number, level)
-			}
-		}
-	}
-	return nil
 }

@@ -22,10 +22,7 @@ func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
 	if err := d.Remove(pendingName); err != nil {
 		return false, err
 	}
-	err = d.WriteFile(pendingName, func(f vfs.File) error {
-		_, err := f.WriteAt(v.Encode(), 0)
-		return err
-	})
+	err = d.WriteFile(pendingName, func(f vfs.File) error { return v.Write(f) })
 	if err != nil {
 		return false, err
 	}
