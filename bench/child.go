@@ -17,6 +17,9 @@ import (
 // engineVariable names the engine that a child process is to run. Each run has
 // a process of its own, so that no engine inherits another's heap or goroutines
 // and the kernel's count of bytes written is the engine's alone.
+//
+// With --against the child may be a build of an earlier commit, so this name and
+// the JSON of the request and the reply may grow, but not change.
 const engineVariable = "VARVE_BENCH_ENGINE"
 
 // A reply is what a child writes to its standard output.
@@ -43,12 +46,9 @@ func serveChild(ctx context.Context, name string, in io.Reader, out io.Writer) e
 	return json.NewEncoder(out).Encode(r)
 }
 
-// runChild owns the child's directory, so that it goes however the child ends.
-func runChild(ctx context.Context, name string, cfg workload.Config, stderr io.Writer) (_ []workload.Result, err error) {
-	self, err := os.Executable()
-	if err != nil {
-		return nil, err
-	}
+// runChild runs an engine in a child process of program, which is a build of this
+// command. It owns the child's directory, so that it goes however the child ends.
+func runChild(ctx context.Context, program, name string, cfg workload.Config, stderr io.Writer) (_ []workload.Result, err error) {
 	scratch, err := workload.NewScratch(cfg.Dir)
 	if err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func runChild(ctx context.Context, name string, cfg workload.Config, stderr io.W
 	if err != nil {
 		return nil, err
 	}
-	cmd := exec.CommandContext(ctx, self)
+	cmd := exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), engineVariable+"="+name)
 	cmd.Stdin, cmd.Stderr = bytes.NewReader(request), stderr
 	out, err := cmd.Output()

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"os"
 	"slices"
 
 	"github.com/varve/varve/internal/workload"
@@ -46,7 +47,11 @@ func (c *comparison) runEngine(ctx context.Context, name string, log io.Writer) 
 	case "bbolt": // whose single puts would take many minutes
 		cfg.FillLimit = cfg.Limit
 	}
-	return runChild(ctx, name, cfg, log)
+	self, err := os.Executable()
+	if err != nil {
+		return nil, err
+	}
+	return runChild(ctx, self, name, cfg, log)
 }
 
 // median is NaN if the engine has no figure for the row.
@@ -57,10 +62,7 @@ func (c *comparison) median(engine string, r row) float64 {
 			figures = append(figures, r.of(&result))
 		}
 	}
-	if slices.Sort(figures); len(figures) == 0 {
-		return math.NaN()
-	}
-	return (figures[(len(figures)-1)/2] + figures[len(figures)/2]) / 2
+	return median(figures)
 }
 
 // lead is how many times better varve is than the best LSM peer: below 1, it

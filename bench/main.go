@@ -1,6 +1,7 @@
 // Command bench runs lsmbench's workloads on varve and on its peers, and prints
-// a Markdown table that compares them. It is a module of its own so that the
-// peers stay out of varve's go.mod.
+// a Markdown table that compares them. With --against it compares the working
+// tree with a commit instead. It is a module of its own so that the peers
+// stay out of varve's go.mod.
 package main
 
 import (
@@ -45,6 +46,8 @@ type options struct {
 	comparison
 	rowNames, cases []string
 	out             string
+	against         string
+	totalTime       time.Duration // of a comparison with a commit; zero if --runs sets its length
 }
 
 func newCommand() *cobra.Command {
@@ -53,11 +56,20 @@ func newCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:           "bench",
 		Long:          description(),
-		Example:       "  go run . --rows fillrandom,readrandom,scan50 --keys 1000000 --runs 1\n  go run . --cases all --out results",
+		Example:       "  go run . --rows fillrandom,readrandom,scan50 --keys 1000000 --runs 1\n  go run . --cases all --out results\n  go run . --against HEAD",
 		Args:          cobra.NoArgs,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("against") {
+				if err := c.applyAgainstDefaults(cmd); err != nil {
+					return err
+				}
+				return c.runAgainst(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
+			}
+			if cmd.Flags().Changed("time") {
+				return errors.New("--time serves only --against; size a comparison of engines with --runs and --limit")
+			}
 			return c.runCases(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
@@ -67,6 +79,8 @@ func newCommand() *cobra.Command {
 	f.StringSliceVar(&c.rowNames, "rows", nil, "rows of each table (default: the case's own)")
 	f.StringSliceVar(&c.engines, "engines", nil, "engines to run (default: all for the main table, and varve and the LSM peers for the others)")
 	f.IntVar(&c.runs, "runs", 3, "runs of each engine, of which the median is shown")
+	f.StringVar(&c.against, "against", "", "compare the working tree with `COMMIT`, in place of the peers")
+	f.DurationVar(&c.totalTime, "time", 3*time.Minute, "how long --against repeats its runs, unless --runs is given")
 	f.StringVar(&c.out, "out", "", "also write each table, and its chart, into `DIR`")
 	f.DurationVar(&cfg.Limit, "limit", 4*time.Second, "the longest that a workload runs, unless it is a large fill or a full scan; half as long again warms it up")
 	f.Int64VarP(&cfg.Keys, "keys", "n", cfg.Keys, "keys in the store")
@@ -81,17 +95,26 @@ func newCommand() *cobra.Command {
 	return cmd
 }
 
-func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error {
+// chosenScenarios returns the cases that --cases names.
+func (o *options) chosenScenarios() ([]scenario, error) {
 	var chosen []scenario
 	for _, name := range o.cases {
 		i := slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == name })
 		if name == "all" {
 			chosen = append(chosen, scenarios...)
 		} else if i < 0 {
-			return fmt.Errorf("--cases: unknown case %q; --help lists them", name)
+			return nil, fmt.Errorf("--cases: unknown case %q; --help lists them", name)
 		} else {
 			chosen = append(chosen, scenarios[i])
 		}
+	}
+	return chosen, nil
+}
+
+func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error {
+	chosen, err := o.chosenScenarios()
+	if err != nil {
+		return err
 	}
 	var comparisons []*comparison
 	for _, s := range chosen { // so that a mistake does not show hours later
@@ -162,7 +185,11 @@ func (c *comparison) prepare(rows []string) (err error) {
 func description() string {
 	var b strings.Builder
 	list := func(name, about string) { fmt.Fprintf(&b, "  %-17s %s\n", name, about) }
-	b.WriteString("bench compares varve with its peers, and prints Markdown tables.\n\nCases:\n")
+	b.WriteString("bench compares varve with its peers, and prints Markdown tables.\n\n")
+	fmt.Fprintf(&b, "With --against it compares the working tree with a commit, in many short runs. The defaults\n"+
+		"are then --keys %d --memory %dMiB --limit %v --rows %s.\n",
+		againstKeys, againstMemory>>20, againstLimit, strings.Join(againstRows, ","))
+	b.WriteString("\nCases:\n")
 	for _, s := range scenarios {
 		list(s.name, s.about)
 	}
