@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"path/filepath"
 	"slices"
 	"sync"
 	"testing"
@@ -18,12 +19,12 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-const (
-	testID   = 0x1234567890abcdef
-	testPath = "/test.log"
-)
+const testID = 0x1234567890abcdef
 
-var errDisk = errors.New("disk fault")
+var (
+	testPath = filepath.FromSlash("/test.log")
+	errDisk  = errors.New("disk fault")
+)
 
 // A testLog is a Writer, its disk, and the frames that it has accepted.
 type testLog struct {
@@ -37,7 +38,7 @@ func newLog(t testing.TB, oftenSynced bool) *testLog {
 	fs := simfs.New()
 	file, err := fs.Create(testPath)
 	require.NoError(t, err)
-	require.NoError(t, fs.SyncDir("/"))
+	require.NoError(t, fs.SyncDir(filepath.Dir(testPath)))
 	w, err := Create(file, Options{ID: testID, Seq: 100, Time: 5000, OftenSynced: oftenSynced})
 	require.NoError(t, err)
 	return &testLog{Writer: w, t: t, fs: fs, frames: []Frame{}}

@@ -24,39 +24,34 @@ type Options struct {
 	MayPrepare func(end int64) bool
 }
 
-const (
-	maxStepBytes    = 1 << 20
-	hugeBytes       = 2 << 20  // a huge page; a log grows at most two ahead of its frames
-	directBytes     = 16 << 10 // from here, a system call costs less than preparing the space
-	maxStagingBytes = 256 << 10
-)
+// maxStagingBytes is the most data that is copied behind its header, so that the
+// frame takes one write.
+const maxStagingBytes = 256 << 10
 
-var zeros [4096]byte
+// errInterrupted is the state of a Writer whose file panicked. It is set before
+// each call to the file, and replaced by the result if the call returns.
+var errInterrupted = errors.New("varve: an earlier write or sync of the log panicked")
 
-// A Writer appends frames to a log. Append, Mark and Size serve one goroutine
-// at a time; Sync may run beside them.
+// A Writer appends frames to a write-ahead log. Append, Mark and Size serve one
+// goroutine at a time; Sync may run beside them.
 //
 // After a failure the end of the log is unknown, so every later Append fails.
 // After a failed Sync the kernel may have dropped the pages, so every later
-// Sync fails too.
+// Sync fails too. A panic in the file counts as a failure.
 type Writer struct {
 	file vfs.File
 	opts Options
 
+	// These belong to the goroutine that appends.
+	tail      tail
 	staging   []byte
-	window    vfs.Mapping      // nil, or covers the log from its end to prepared
-	next      chan vfs.Mapping // nil, or will give the window that starts at prepared
-	prepared  int64            // no need to prepare space below this offset
-	start     int64            // of the window
-	syncsSeen int64            // when it was prepared
-	recorded  int64            // the synced offset in the last frame
+	recorded  int64 // the synced offset in the last frame
+	lastTime  int64 // of the last frame that is not a mark
 	appendErr error
 
 	end     atomic.Int64
 	dataEnd atomic.Int64 // of the last frame that is not a mark
 	synced  atomic.Int64 // zero until the first Sync
-
-	syncs atomic.Int64
 
 	syncMu  sync.Mutex
 	syncErr error
@@ -73,7 +68,7 @@ func Create(f vfs.File, opts Options) (*Writer, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
-	w := &Writer{file: f, opts: opts}
+	w := &Writer{file: f, opts: opts, tail: newTail(f, opts)}
 	w.end.Store(wire.StampBytes)
 	return w, nil
 }
@@ -85,6 +80,10 @@ func (w *Writer) Size() int64 { return w.end.Load() }
 func (w *Writer) Append(f Frame) error {
 	if len(f.Data) == 0 || len(f.Data) > maxFrameBytes {
 		return errors.New("varve: a log frame is empty or too large")
+	}
+	if f.Time != w.lastTime {
+		w.lastTime = f.Time
+		w.tail.bypassMapping = true
 	}
 	err := w.append(header{seq: f.Seq - w.opts.Seq, time: uint64(f.Time - w.opts.Time)}, f.Data)
 	if err == nil {
@@ -104,12 +103,19 @@ func (w *Writer) Mark() error {
 }
 
 func (w *Writer) append(h header, data []byte) error {
-	if w.appendErr != nil {
-		return w.appendErr
+	if w.appendErr == nil {
+		w.appendErr = errInterrupted
+		w.appendErr = w.writeFrame(h, data)
 	}
+	return w.appendErr
+}
+
+func (w *Writer) writeFrame(h header, data []byte) error {
 	offset := w.end.Load()
+	if w.recorded != w.synced.Load() {
+		w.noticeSync(offset)
+	}
 	place := wire.Place(w.opts.ID, offset)
-	w.recorded = w.synced.Load()
 	h.dataBytes, h.synced = uint64(len(data)), uint64(w.recorded)
 	b := h.append(w.staging[:0], place)
 	if len(data) <= maxStagingBytes {
@@ -121,109 +127,33 @@ func (w *Writer) append(h header, data []byte) error {
 		sum = wire.Checksum(uint64(sum), data)
 	}
 	binary.LittleEndian.PutUint32(b, sum)
-	w.appendErr = w.write(b, offset)
-	if w.appendErr == nil && data != nil {
-		w.appendErr = w.write(data, offset+int64(len(b)))
+	err := w.tail.write(b, offset)
+	if err == nil && data != nil {
+		err = w.tail.write(data, offset+int64(len(b)))
 	}
-	if w.appendErr == nil {
+	if err == nil {
 		w.end.Store(offset + int64(len(b)+len(data)))
 	}
-	return w.appendErr
-}
-
-func (w *Writer) write(b []byte, offset int64) error {
-	if end := offset + int64(len(b)); end > w.prepared && len(b) < directBytes {
-		w.prepare(offset, end)
-	} else if end > w.prepared {
-		w.unmap()
-	}
-	if w.window != nil && offset >= w.start {
-		if _, err := w.window.WriteAt(b, offset); err == nil {
-			return nil
-		}
-		w.unmap()
-	}
-	_, err := w.file.WriteAt(b, offset)
 	return err
 }
 
-// prepare makes the next writes cheap. If it cannot, they are plain writes, and
-// report what is wrong.
-func (w *Writer) prepare(offset, end int64) {
-	// A huge page makes a write to memory ten times cheaper than small ones do, but each sync
-	// writes it whole.
-	syncs, boundary := w.syncs.Load(), end&^(hugeBytes-1)
-	huge := boundary >= offset && boundary > 0 && syncs-w.syncsSeen <= 1 && !w.opts.OftenSynced
-	if w.syncsSeen = syncs; w.opts.MayPrepare != nil && !w.opts.MayPrepare(end+2*hugeBytes) {
-		w.unmap()
-		w.prepared = end + vfs.MapAlignment
+// noticeSync runs before the first frame after a Sync, which will lie at offset.
+// It keeps the next Sync from writing much more than the frames that are new.
+func (w *Writer) noticeSync(offset int64) {
+	previous := w.recorded
+	w.recorded = w.synced.Load()
+	syncedBytes := w.recorded - previous
+	streaming := w.unsynced() && syncedBytes >= hugeBurstBytes
+	if w.opts.OftenSynced || streaming {
 		return
 	}
-	if huge {
-		w.prepareHuge(boundary)
-		return
+	if w.unsynced() && syncedBytes < hugeBytes && offset < w.tail.hugeEnd {
+		// Frames arrive while each sync runs, so the page is never clean, and only a
+		// clean page can be dropped. This happens once, and syncs only a few frames.
+		_ = w.Sync() // the next caller of Sync is given the error
+		w.recorded = w.synced.Load()
 	}
-	w.unmap()
-	step := min(end/4, maxStepBytes)
-	w.prepared = (end + step + vfs.MapAlignment) &^ (vfs.MapAlignment - 1)
-	if w.opts.OftenSynced {
-		// Syncing blocks that already exist spares the file system's journal.
-		// Page-sized writes keep the kernel from caching, and so from writing
-		// back, the file in larger units.
-		for offset < w.prepared {
-			n, err := w.file.WriteAt(zeros[offset%int64(len(zeros)):], offset)
-			if offset += int64(n); err != nil {
-				break
-			}
-		}
-		return
-	}
-	w.start, w.prepared = offset&^(vfs.MapAlignment-1), min(w.prepared, boundary+hugeBytes)
-	w.window = w.mapWindow(w.start, w.prepared)
-}
-
-// mapWindow returns a mapping, or nil. A write to it costs a fraction of a system
-// call. The space is reserved first, or a full disk would be a fault.
-func (w *Writer) mapWindow(start, end int64) vfs.Mapping {
-	if w.file.Allocate(start, end-start) == nil {
-		if m, err := w.file.Map(start, int(end-start), true); err == nil {
-			return m
-		}
-	}
-	return nil
-}
-
-// prepareHuge moves to the huge page at start, and has another core clear the next.
-func (w *Writer) prepareHuge(start int64) {
-	if w.next == nil || w.prepared != start {
-		w.unmap()
-		w.mapNext(nil, start)
-	}
-	last := w.window
-	w.window, w.start, w.prepared = <-w.next, start, start+hugeBytes
-	w.mapNext(last, w.prepared)
-}
-
-func (w *Writer) mapNext(last vfs.Mapping, start int64) {
-	next := make(chan vfs.Mapping, 1)
-	w.next = next
-	go func() {
-		closeWindow(last)
-		next <- w.mapWindow(start, start+hugeBytes)
-	}()
-}
-
-func (w *Writer) unmap() {
-	if closeWindow(w.window); w.next != nil {
-		closeWindow(<-w.next)
-	}
-	w.window, w.next = nil, nil
-}
-
-func closeWindow(m vfs.Mapping) {
-	if m != nil {
-		_ = m.Close() // what was written is in the page cache either way
-	}
+	w.tail.restart(offset, !w.unsynced())
 }
 
 // SyncedSize returns how much of the log is durable. After a Sync that is all of it
@@ -238,9 +168,10 @@ func (w *Writer) Sync() error {
 	defer w.syncMu.Unlock()
 	if w.syncErr == nil && w.unsynced() {
 		end := w.end.Load()
-		if w.syncErr = w.file.Sync(); w.syncErr == nil {
+		w.syncErr = errInterrupted
+		w.syncErr = w.file.Sync()
+		if w.syncErr == nil {
 			w.synced.Store(end)
-			w.syncs.Add(1)
 		}
 	}
 	return w.syncErr
@@ -250,6 +181,5 @@ func (w *Writer) Sync() error {
 func (w *Writer) Close() error {
 	w.syncMu.Lock()
 	defer w.syncMu.Unlock()
-	w.unmap()
-	return w.file.Close()
+	return errors.Join(w.tail.close(), w.file.Close())
 }
