@@ -1,16 +1,11 @@
 package lsm
 
 import (
-	"log/slog"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
-	"github.com/varve/varve/wal"
 )
 
 // A generation is a memtable and the log of the same commits. It is active,
@@ -48,45 +43,6 @@ func (db *DB) closeGenerations() {
 	}
 	db.mu.spare.close()
 	db.freeUsedMemtable()
-}
-
-type logFile struct {
-	*wal.Writer
-	manifest.File
-}
-
-func (db *DB) createLog() (*logFile, error) {
-	log := &logFile{File: db.catalog.NewFile()}
-	f, err := db.cfg.FS.Create(db.catalog.Join(log.name()))
-	if err != nil {
-		return nil, err
-	}
-	log.Writer, err = wal.Create(f, wal.Options{
-		ID: log.ID, Seq: db.seq.Load(), Time: time.Now().UnixMilli(), OftenSynced: db.cfg.Sync == SyncAlways,
-		MayPrepare: db.hasRoomForLog,
-	})
-	if err != nil {
-		db.catalog.Discard(log.name())
-		return nil, err
-	}
-	return log, nil
-}
-
-func (l *logFile) name() string { return catalog.Log.Name(l.Number) }
-
-// bytes returns the size of the log, which may be nil.
-func (l *logFile) bytes() int64 {
-	if l == nil {
-		return 0
-	}
-	return l.Writer.Size()
-}
-
-// close closes the log, which may be nil. Nothing relies on what is unsynced.
-func (l *logFile) close() {
-	if l != nil {
-		_ = l.Close()
-	}
 }
 
 // makeRoom returns the active generation, once it can take b. It needs db.writer.
@@ -144,16 +100,6 @@ func (db *DB) activate(load memtable.Load) error {
 func (db *DB) readyToActivate() bool {
 	return db.mu.spare != nil && len(db.mu.sealed) <= 1 &&
 		!slices.ContainsFunc(db.mu.sealed, func(g *generation) bool { return g.distrusted })
-}
-
-// distrust stops commits until g has been flushed. It needs db.writer.
-func (db *DB) distrust(g *generation, cause error) {
-	var live bool
-	db.setState(func() { live, g.distrusted = !g.distrusted && slices.Contains(db.generations(), g), true })
-	if live {
-		db.seal()
-		db.cfg.log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
-	}
 }
 
 // retire frees a memtable that nothing uses, or keeps it for the next generation

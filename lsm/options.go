@@ -18,6 +18,12 @@ type Options struct {
 	Sync SyncMode
 	// SyncInterval is the most that SyncPeriodic may lose. Zero means a second.
 	SyncInterval time.Duration
+	// PlainLogWrites makes every write to the log a system call. Without it,
+	// SyncPeriodic and SyncNever write bursts through a memory mapping, which makes
+	// small puts several times faster. But a goroutine that waits in a page fault
+	// holds up the garbage collector, so a file system that hangs can then stop the
+	// whole process, and not only its writers.
+	PlainLogWrites bool
 	// Compression applies to the tables written from now on.
 	Compression Compression
 	// ReadOnly opens an existing store and changes no byte of it. Any number of

@@ -1,13 +1,11 @@
 package lsm
 
 import (
-	"fmt"
 	"sync"
 	"time"
 
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/commit"
-	"github.com/varve/varve/wal"
 )
 
 // writeState is the part of a DB that orders commits.
@@ -113,21 +111,12 @@ func (db *DB) commit(b *batch.Batch) error {
 	}
 	b.Announce(g.mem)
 	first := db.seq.Load() + 1
-	last := first + uint64(b.Entries) - 1
-	g.lastTime = db.cfg.stamp()
-	err = g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
-	if err == nil && db.cfg.Sync == SyncAlways {
-		err = g.log.Sync()
-	}
-	if err != nil {
-		// The frame may be in the log, so its sequence numbers are spent.
-		db.seq.Store(last)
-		db.distrust(g, err)
-		return fmt.Errorf("varve: writing the log: %w", err)
+	if err := db.appendToLog(g, b, first); err != nil {
+		return err
 	}
 	db.beforeVisible(b, first)
 	b.Apply(g.mem, first)
-	db.seq.Store(last)
+	db.seq.Store(first + uint64(b.Entries) - 1)
 	db.counters.userBytes.Add(b.Bytes)
 	db.idleAlarm.set()
 	if db.cfg.Sync == SyncPeriodic {

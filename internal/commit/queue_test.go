@@ -2,6 +2,7 @@ package commit
 
 import (
 	"errors"
+	"fmt"
 	"runtime"
 	"strings"
 	"sync"
@@ -156,4 +157,32 @@ func TestGuardedIncrementsAreNeitherLostNorRepeated(t *testing.T) {
 	wg.Wait()
 	require.Zero(t, unlocked.Load())
 	require.Equal(t, []int64{writers * each, writers * each}, []int64{counter.Load(), acknowledged.Load()})
+}
+
+// startRecovering is start for a write that may panic with an error.
+func (r *rig) startRecovering(b *batch.Batch, guard Guard) chan error {
+	done := make(chan error, 1)
+	go func() {
+		defer func() {
+			if p, ok := recover().(error); ok {
+				done <- fmt.Errorf("panic: %w", p)
+			}
+		}()
+		done <- r.Write(b, guard)
+	}()
+	synctest.Wait()
+	return done
+}
+
+func TestAPanicInAGuardReachesOnlyItsOwnWriter(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		panics := guardFunc(func(*batch.Batch) error { panic(errRefused) })
+		leader, b := r.startRecovering(put("a", 0), panics), r.start(put("b", 0), nil)
+		follower, d := r.startRecovering(put("c", 0), panics), r.start(put("d", 0), nil)
+		r.finish("0", nil)
+		r.finish("bd", nil)
+		require.EqualError(t, <-leader, "panic: refused")
+		require.EqualError(t, <-follower, "panic: refused")
+		require.NoError(t, errors.Join(<-b, <-d))
+	})
 }
