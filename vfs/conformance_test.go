@@ -220,6 +220,17 @@ func TestAFileRefusesWhatItWasNotOpenedFor(t *testing.T) {
 	})
 }
 
+func TestAFileThatWasOpenedToReadCanBeSynced(t *testing.T) {
+	everywhere(t, func(t *testing.T, p place) {
+		f := p.create(t, "f")
+		write(t, f, "kept", 0)
+		require.NoError(t, f.Close())
+		reader, err := p.Open(p.path("f"))
+		require.NoError(t, err)
+		require.NoError(t, errors.Join(reader.Sync(), reader.Close()))
+	})
+}
+
 func TestGoroutinesShareAFile(t *testing.T) {
 	everywhere(t, func(t *testing.T, p place) {
 		const letters = "abcdefgh"

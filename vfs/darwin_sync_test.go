@@ -3,6 +3,7 @@ package vfs_test
 import (
 	"go/build"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"testing"
 
@@ -26,6 +27,9 @@ func darwinSource(t *testing.T, path string) (source string) {
 func TestOnMacOSASyncIsThatOfPackageOSWhichReachesTheDrive(t *testing.T) {
 	if build.Default.GOROOT == "" {
 		t.Skip("needs the source of the standard library")
+	}
+	if _, err := exec.LookPath("go"); err != nil {
+		t.Skip("needs the go command")
 	}
 	ours := darwinSource(t, ".")
 	require.Contains(t, ours, "type diskFile struct{ *os.File }")

@@ -13,8 +13,8 @@ import (
 
 func rename(oldname, newname string) error { return os.Rename(oldname, newname) }
 
-func syncDir(dir string) error {
-	d, err := os.Open(dir)
+func syncDir(dir string, open func(string) (*os.File, error)) error {
+	d, err := open(dir)
 	if err != nil {
 		return err
 	}

@@ -42,3 +42,20 @@ func TestALockHoldsAfterItsFileIsDeleted(t *testing.T) {
 	}
 	require.NoError(t, lock.Close())
 }
+
+func TestALockFileThatAnotherUserLeftKeepsNobodyOut(t *testing.T) {
+	if os.Geteuid() == 0 {
+		t.Skip("root may open any file")
+	}
+	for _, mode := range []os.FileMode{0o444, 0} {
+		p := place{FS: vfs.Disk(), dir: t.TempDir()}
+		require.NoError(t, os.WriteFile(p.path("varve.LOCK"), nil, mode))
+		for _, shared := range []bool{false, true} {
+			lock, err := p.Lock(p.dir, shared)
+			require.NoError(t, err)
+			_, err = p.Lock(p.dir, false)
+			require.ErrorIs(t, err, vfs.ErrLocked)
+			require.NoError(t, lock.Close())
+		}
+	}
+}

@@ -2,6 +2,7 @@ package vfs
 
 import (
 	"errors"
+	"io/fs"
 	"os"
 
 	"golang.org/x/sys/windows"
@@ -22,7 +23,36 @@ func rename(oldname, newname string) error {
 	return nil
 }
 
-func syncDir(string) error { return nil }
+func syncDir(string, func(string) (*os.File, error)) error { return nil }
+
+// Sync also works on a file that was opened to read. Windows flushes only
+// through a handle that may write, so such a file is opened a second time.
+func (f diskFile) Sync() error {
+	err := f.File.Sync()
+	if !errors.Is(err, windows.ERROR_ACCESS_DENIED) {
+		return err
+	}
+	writable, openErr := os.OpenFile(f.Name(), os.O_WRONLY, 0)
+	if openErr != nil {
+		return errors.Join(err, openErr)
+	}
+	if sameOpenFile(f.File, writable) {
+		err = writable.Sync()
+	}
+	return errors.Join(err, writable.Close())
+}
+
+func sameOpenFile(a, b *os.File) bool {
+	infoA, errA := a.Stat()
+	infoB, errB := b.Stat()
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
+// keepOwner does nothing, since a new file inherits its directory's access list.
+func keepOwner(*os.File, string, func(string) (fs.FileInfo, error)) {}
+
+// mayIgnoreLockFile is false, since the lock file is the only lock on Windows.
+func mayIgnoreLockFile(string) bool { return false }
 
 func freeBytes(dir string) (int64, error) {
 	name, err := windows.UTF16PtrFromString(dir)

@@ -14,8 +14,12 @@ func freeBytes(dir string) (int64, error) {
 	if err := unix.Statfs(dir, &s); err != nil {
 		return 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
 	}
+	return availableBytes(&s)
+}
+
+func availableBytes(s *unix.Statfs_t) (int64, error) {
 	if s.Blocks == 0 { // as ramfs and some FUSE file systems say
 		return 0, errors.ErrUnsupported
 	}
-	return int64(min(float64(s.Bavail)*float64(s.Bsize), 1<<62)), nil
+	return int64(min(float64(s.Bavail)*float64(blockBytes(s)), 1<<62)), nil
 }

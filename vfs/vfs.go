@@ -1,7 +1,10 @@
 // Package vfs is the file system under a store: the disk, or memory.
 //
 // To count, limit or fail a store's file operations, embed an FS in a type of
-// your own and pass that as lsm.Options.FS.
+// your own and pass that as lsm.Options.FS. It sees every call, with paths under
+// the directory as it was given to lsm.Open. If it wraps Disk, and that path stops
+// leading to the store because the directory was moved or the process changed its
+// working directory, it sees paths under the directory's present, absolute path.
 package vfs
 
 import (
@@ -43,6 +46,7 @@ type FS interface {
 //
 // If it also has the method StartWriteback(offset, length int64), as the disk's do on
 // Linux, the engine calls that as it writes a table, which shortens later syncs.
+// Embedding a File hides that method, so a wrapper should pass it on.
 type File interface {
 	io.ReaderAt
 	io.WriterAt

@@ -97,6 +97,13 @@ func (m meteredFile) ReadAt(p []byte, offset int64) (int, error) {
 	return m.File.ReadAt(p, offset)
 }
 
+// StartWriteback passes on the optional method of vfs.File, which embedding hides.
+func (m meteredFile) StartWriteback(offset, length int64) {
+	if f, ok := m.File.(interface{ StartWriteback(offset, length int64) }); ok {
+		f.StartWriteback(offset, length)
+	}
+}
+
 func (m meteredFile) WriteAt(p []byte, offset int64) (int, error) {
 	m.written.Add(int64(len(p)))
 	return m.File.WriteAt(p, offset)
