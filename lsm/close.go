@@ -22,11 +22,13 @@ func (db *DB) Close() (err error) {
 		return nil
 	}
 	db.closeOnce.Do(func() {
+		// These are deferred so that the store is released even if a user's FS panics.
+		defer func() { err = errors.Join(err, db.dirLock.Close()) }()
+		defer db.release()
 		db.stop()
 		if !db.cfg.ReadOnly {
 			err = db.finishLogs()
 		}
-		err = errors.Join(err, db.release())
 	})
 	return err
 }
@@ -41,11 +43,10 @@ func (db *DB) stop() {
 	db.seal()
 }
 
-// release frees what a stopped store holds.
-func (db *DB) release() error {
+// release frees what a stopped store holds, except the directory's lock.
+func (db *DB) release() {
 	db.closeViews()
 	db.closeGenerations()
-	return db.dirLock.Close()
 }
 
 // finishLogs makes a stopped store durable. Logs that cannot be flushed, as on
@@ -55,6 +56,9 @@ func (db *DB) finishLogs() error {
 	var flushErr error
 	for flushErr == nil && len(db.mu.sealed) > 0 {
 		_, flushErr = db.flushStep()
+	}
+	if err := db.catalog.CheckPresent(); err != nil {
+		return err
 	}
 	var edit manifest.Edit
 	for _, g := range db.mu.sealed {

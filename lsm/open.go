@@ -3,10 +3,11 @@ package lsm
 import (
 	"errors"
 	"fmt"
-	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/vfs"
@@ -14,7 +15,10 @@ import (
 
 // directoryState is the part of a DB that holds its directory.
 type directoryState struct {
-	dirLock    io.Closer
+	// userFS is Options.FS, or its default. cfg.FS is that file system bound to the
+	// directory that was opened.
+	userFS     vfs.FS
+	dirLock    *catalog.Lock
 	catalog    *catalog.Catalog
 	logReaders sync.RWMutex // held by Verify, and to remove a log
 }
@@ -23,7 +27,9 @@ type directoryState struct {
 // After a crash it recovers every write that the sync mode promised. Nil opts
 // are the defaults.
 //
-// The directory may hold other files. The store's own start with "varve".
+// The directory may hold other files. The store's own start with "varve". The
+// store keeps to the directory that it opened, even if that is moved. An Open that
+// refuses a store, as for damage, changes nothing in it.
 func Open(dir string, opts *Options) (*DB, error) {
 	cfg, err := newConfig(opts)
 	if err != nil {
@@ -39,29 +45,51 @@ func open(path string, cfg config) (*DB, error) {
 	} else if cfg.MustExist {
 		access = catalog.ReadWrite
 	}
-	dir, lock, err := lockDir(path, cfg, access == catalog.Create)
+	lock, err := lockDir(path, cfg, access)
 	if err != nil {
 		return nil, err
 	}
+	userFS := cfg.FS
+	cfg.FS = lock.Dir.FS
 	db := newDB(cfg)
+	db.userFS = userFS
 	db.dirLock = lock
-	if db.catalog, err = catalog.Load(dir, access); err == nil {
-		err = db.openTables()
+	if err := db.loadAndRecover(access); err != nil {
+		return nil, errors.Join(err, lock.Undo())
 	}
-	if err != nil {
-		db.cancel()
-		return nil, errors.Join(err, lock.Close())
-	}
-	if err := db.recover(); err != nil {
-		db.stop()
-		return nil, errors.Join(err, db.release())
+	if engine := db.catalog.Beside; engine != "" && db.seq.Load() == 0 {
+		cfg.log(slog.LevelWarn, "the directory holds a database of "+engine+", which varve cannot read; the store beside it is empty",
+			slog.String("dir", db.catalog.Path))
 	}
 	if !cfg.ReadOnly {
 		db.startBackground()
+		if db.catalog.Watched() {
+			db.tasks.Go(db.watchDirectory)
+		}
 	}
 	return db, nil
 }
 
+// loadAndRecover reads the manifest and the logs. If it fails, db holds nothing
+// but the directory's lock.
+func (db *DB) loadAndRecover(access catalog.Access) (err error) {
+	db.catalog, err = catalog.Load(db.dirLock.Dir, access)
+	if err == nil {
+		err = db.openTables()
+	}
+	if err != nil {
+		db.cancel()
+		return err
+	}
+	if err := db.recover(); err != nil {
+		db.stop()
+		db.release()
+		return err
+	}
+	return nil
+}
+
+// resolve returns the directory that a user means by path.
 func resolve(fs vfs.FS, path string) (dir catalog.Dir, err error) {
 	if path == "" {
 		return dir, errors.New("varve: the directory's name is empty")
@@ -72,27 +100,39 @@ func resolve(fs vfs.FS, path string) (dir catalog.Dir, err error) {
 	return catalog.Dir{FS: fs, Path: filepath.Clean(path)}, err
 }
 
-func lockDir(path string, cfg config, create bool) (dir catalog.Dir, lock io.Closer, err error) {
+func lockDir(path string, cfg config, access catalog.Access) (*catalog.Lock, error) {
 	if cfg.InMemory {
 		path = "memory"
 	}
-	if dir, err = resolve(cfg.FS, path); err != nil {
-		return dir, nil, err
+	dir, err := resolve(cfg.FS, path)
+	if err != nil {
+		return nil, err
 	}
-	if create {
-		err = dir.FS.MkdirAll(dir.Path)
-	} else {
-		err = dir.CheckExists() // before the lock leaves a file there
+	lock, err := dir.Lock(access)
+	switch {
+	case err == nil || errors.Is(err, ErrLocked):
+		return lock, err
+	case access != catalog.Create && errors.Is(err, os.ErrNotExist):
+		return nil, fmt.Errorf("varve: %s has no store, and ReadOnly, MustExist and Repair make none: %w", dir.Path, err)
 	}
-	if err == nil {
-		lock, err = dir.FS.Lock(dir.Path, cfg.ReadOnly)
+	return nil, fmt.Errorf("varve: opening %s: %w", dir.Path, err)
+}
+
+// watchDirectory looks once a second for the removal of the store's directory, its
+// manifest or a log in use. A write to a removed file succeeds, and a check at each
+// write would cost a system call.
+func (db *DB) watchDirectory() {
+	for sleep(db.ctx, time.Second) {
+		err := db.catalog.CheckPresent()
+		if err == nil {
+			continue
+		}
+		db.cfg.log(slog.LevelError, "writes are refused", slog.Any("error", err))
+		// If only a log or the manifest has gone, a flush saves the commits in memory.
+		// The flusher reports its own failure.
+		_ = db.flushAll(db.ctx)
+		return
 	}
-	if !create && errors.Is(err, os.ErrNotExist) {
-		err = fmt.Errorf("varve: %s has no store, and ReadOnly, MustExist and Repair make none: %w", dir.Path, err)
-	} else if err != nil && !errors.Is(err, ErrLocked) {
-		err = fmt.Errorf("varve: opening %s: %w", dir.Path, err)
-	}
-	return dir, lock, err
 }
 
 // writable returns the reason why the store takes no writes, or nil.
@@ -103,5 +143,5 @@ func (db *DB) writable() error {
 	case db.cfg.ReadOnly:
 		return ErrReadOnly
 	}
-	return nil
+	return db.catalog.Lost()
 }

@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"log/slog"
+	"sync"
 
 	"github.com/varve/varve/internal/replay"
 	"github.com/varve/varve/memtable"
@@ -15,11 +16,27 @@ func (db *DB) recover() error {
 	db.seq.Store(v.FlushedSeq)
 	db.publish(func() { db.mu.version = v })
 	filler := &replay.Filler{MemtableBytes: db.cfg.memtableBytes, Seq: v.FlushedSeq}
+	// Damage further on would make Open refuse, so no flush may change the store
+	// until the logs have been read to their end. Only logs that fill more than one
+	// memtable pay for that second reading.
+	checkLogs := sync.OnceValue(func() error {
+		_, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, replay.Discard)
+		return err
+	})
 	filler.Full = func(mem *memtable.Table) error {
+		if !db.cfg.ReadOnly {
+			if err := checkLogs(); err != nil {
+				mem.Free()
+				return err
+			}
+		}
 		db.sealRecovered(&generation{mem: mem, lastSeq: filler.Seq})
 		return nil
 	}
 	dropped, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.Add)
+	if err != nil && filler.Mem != nil {
+		filler.Mem.Free()
+	}
 	if err == nil && filler.Mem == nil {
 		filler.Mem, err = memtable.New(memtable.Options{})
 	}

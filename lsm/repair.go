@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/repair"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/sstable"
@@ -95,11 +96,11 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 	if err != nil {
 		return report, err
 	}
-	d, lock, err := lockDir(dir, cfg, false)
+	lock, err := lockDir(dir, cfg, catalog.ReadWrite)
 	if err != nil {
 		return report, err
 	}
-	done, err := repair.Run(ctx, d, repair.Options{
+	done, err := repair.Run(ctx, lock.Dir, repair.Options{
 		MemtableBytes: cfg.memtableBytes,
 		Limits:        cfg.limits,
 		Output: tables.Output{
@@ -107,7 +108,7 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 			TableBytes: cfg.minTableBytes, ValueFileBytes: cfg.minTableBytes,
 		},
 	})
-	if err = errors.Join(err, lock.Close()); err != nil {
+	if err = errors.Join(err, lock.Undo()); err != nil {
 		return report, err
 	}
 	report = RepairReport{ManifestRebuilt: done.Rebuilt, SetAside: done.SetAside}

@@ -20,7 +20,7 @@ func (db *DB) Sync() error {
 				return err
 			}
 		}
-		return nil
+		return db.catalog.CheckPresent() // syncing a file that has been removed succeeds
 	})
 }
 

@@ -2,8 +2,8 @@ package catalog
 
 import (
 	"fmt"
-	"io/fs"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -19,6 +19,9 @@ type Catalog struct {
 	Dir
 	// Orphans are the files, found at Load, that the manifest does not name.
 	Orphans []string
+	// Beside names another engine whose files Load found beside a store that has
+	// never been written, or is "".
+	Beside string
 
 	next    atomic.Uint64
 	version atomic.Pointer[manifest.Version]
@@ -68,7 +71,7 @@ func Load(d Dir, access Access) (*Catalog, error) {
 			err = d.FS.SyncDir(d.Path)
 		}
 	case access != Create:
-		err = errNoStore
+		err = d.errNoStore(all)
 	default:
 		// The manifest comes before any other file, so its absence is damage.
 		if err = d.syncParents(); err == nil {
@@ -95,6 +98,9 @@ func Load(d Dir, access Access) (*Catalog, error) {
 		delete(orphans, name)
 	}
 	c.Orphans = slices.Sorted(maps.Keys(orphans))
+	if v.FlushedSeq == 0 {
+		c.Beside = d.OtherEngine(all)
+	}
 	return c, nil
 }
 
@@ -106,6 +112,22 @@ func NumberAfter(names []string) (next uint64) {
 		}
 	}
 	return next
+}
+
+// BranchNumber returns the first file number for a line of files that branches off
+// from a store whose next number is given: a checkpoint, or the store itself after
+// its counter was lost.
+//
+// A name must stand for one content in a store and all its checkpoints, or copying
+// only the new names of a backup would give a broken store. A branch cannot reserve
+// numbers, since the store may be read-only or on a full disk. So it starts at a
+// random number, at first between 2^35 and 2^36, which the store will never count
+// up to and another branch is very unlikely to come near. The step is a share of the
+// numbers that are left, so that checkpoints of checkpoints never run out of them.
+func BranchNumber(next uint64) uint64 {
+	const limit = 1 << numberBits
+	step := (limit - min(next, limit)) / 4096
+	return next + step + rand.Uint64N(step+1)
 }
 
 // List returns the names in d, unless it is an unfinished checkpoint.
@@ -140,20 +162,9 @@ func (d Dir) CheckCurrent(v *manifest.Version, names []string) error {
 	return nil
 }
 
-var errNoStore = fmt.Errorf("no store there: %w", fs.ErrNotExist)
-
 func ofStore(name string) bool {
 	_, _, numbered := Parse(name)
 	return numbered || name == ManifestName || name == incompleteName
-}
-
-// CheckExists fails with fs.ErrNotExist unless d has a store, whole or not.
-func (d Dir) CheckExists() error {
-	names, err := d.FS.List(d.Path)
-	if err == nil && !slices.ContainsFunc(names, ofStore) {
-		err = errNoStore
-	}
-	return err
 }
 
 // Names returns the names of v's files.
@@ -222,21 +233,40 @@ func (c *Catalog) Verify() error {
 	return err
 }
 
+// write replaces the manifest. It needs c.mu.
 func (c *Catalog) write(v *manifest.Version) error {
+	// A user's FS may panic, even after the rename, and the caller may recover.
+	wasInDoubt := c.inDoubt
+	c.inDoubt = true
 	inDoubt, err := c.writeManifest(v)
-	c.inDoubt = inDoubt || c.inDoubt && err != nil
+	c.inDoubt = inDoubt || (wasInDoubt && err != nil)
 	return err
 }
 
 // Discard removes closed files that the current version does not name. Those
 // that cannot go yet are tried again by each later call.
 func (c *Catalog) Discard(names ...string) {
+	var failed []string
+	for _, name := range c.takeRemovable(names) {
+		if c.Remove(name) != nil {
+			failed = append(failed, name)
+		}
+	}
 	c.mu.Lock()
-	names, c.unneeded = slices.Concat(c.unneeded, names), nil
-	safe := !c.inDoubt || c.write(c.Version()) == nil
-	c.mu.Unlock()
-	names = slices.DeleteFunc(names, func(name string) bool { return safe && c.Remove(name) == nil })
+	defer c.mu.Unlock()
+	c.unneeded = append(c.unneeded, failed...)
+}
+
+// takeRemovable adds names to the unneeded files, and takes them all, unless a
+// manifest that names some of them might still be found after a crash.
+func (c *Catalog) takeRemovable(names []string) []string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.unneeded = append(c.unneeded, names...)
+	if c.inDoubt && c.write(c.Version()) != nil {
+		return nil
+	}
+	removable := c.unneeded
+	c.unneeded = nil
+	return removable
 }

@@ -116,13 +116,13 @@ func TestStoreThatIsBeingBuiltOpensWholeOrNotAtAll(t *testing.T) {
 			return err
 		}
 		disk.SetHooks(simfs.Hooks{Fail: faults(rng, 40), After: func(simfs.Op) { _ = load(disk.PowerCut(rng)) }})
-		err := Build(dirOn(disk), 1, func(c *Catalog) (*manifest.Version, error) {
+		err := Build(dirOn(disk), Dir{}, 1, func(c *Catalog) (*manifest.Version, error) {
 			table, _, err := writeTable(c)
 			return &manifest.Version{Level0: []*manifest.Table{table}}, err
 		})
 		if disk.SetHooks(simfs.Hooks{}); err == nil {
 			require.NoError(t, load(disk.PowerCut(rng)))
-			require.ErrorIs(t, Build(dirOn(disk), 1, nil), fs.ErrExist)
+			require.ErrorIs(t, Build(dirOn(disk), Dir{}, 1, nil), fs.ErrExist)
 		}
 	})
 }

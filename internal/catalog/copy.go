@@ -17,11 +17,18 @@ import (
 const incompleteName = "varve.INCOMPLETE"
 
 // Clone puts a file that will never change again into another directory: as a
-// hard link if it may try and that works, and otherwise as a synced copy.
-func (d Dir) Clone(ctx context.Context, name string, to Dir, toName string, link bool) error {
-	if err := ctx.Err(); err != nil || link && d.FS.Link(d.Join(name), to.Join(toName)) == nil {
-		return err
+// hard link if mayLink is set and that works, and otherwise as a synced copy.
+func (d Dir) Clone(ctx context.Context, name string, to Dir, toName string, mayLink bool) (copied bool, err error) {
+	if err := ctx.Err(); err != nil {
+		return false, err
 	}
+	if mayLink && d.link(name, to, toName) == nil {
+		return false, nil
+	}
+	return true, d.copyFile(ctx, name, to, toName)
+}
+
+func (d Dir) copyFile(ctx context.Context, name string, to Dir, toName string) error {
 	src, size, err := d.Open(name)
 	if err != nil {
 		return err
@@ -39,10 +46,10 @@ func (d Dir) Clone(ctx context.Context, name string, to Dir, toName string, link
 	})
 }
 
-// Build makes a store in d, which must be absent or empty, from the version
-// that fill returns. New files are numbered from next. Until it has succeeded,
-// nothing in d opens as a store.
-func Build(d Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) error {
+// Build makes a store in d, which must be absent or empty, from the version that
+// fill returns. It is a copy of the store in source, whose next file number is
+// given. Until Build has succeeded, nothing in d opens as a store.
+func Build(d, source Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) error {
 	names, err := d.FS.List(d.Path)
 	absent := errors.Is(err, fs.ErrNotExist)
 	if absent {
@@ -50,18 +57,27 @@ func Build(d Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) e
 	} else if len(names) > 0 {
 		err = fmt.Errorf("%s is not empty: %w", d.Path, fs.ErrExist)
 	}
-	if err == nil {
-		err = d.WriteFile(incompleteName, func(vfs.File) error { return nil })
-	}
 	if err != nil {
 		return err
 	}
-	if err = d.build(next, fill); err != nil {
-		if d.abandon() == nil && absent {
-			_ = d.FS.Remove(d.Path)
-		}
+	emptyAgain, err := d.buildOrAbandon(source, next, fill)
+	if emptyAgain && absent {
+		_ = d.FS.Remove(d.Path) // an empty directory does no harm
 	}
 	return err
+}
+
+// buildOrAbandon reports whether it failed, and then removed all that it had made.
+func (d Dir) buildOrAbandon(source Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) (emptyAgain bool, err error) {
+	d, release := d.holdBeside(source)
+	defer release()
+	if err := d.WriteFile(incompleteName, func(vfs.File) error { return nil }); err != nil {
+		return false, err
+	}
+	if err := d.build(BranchNumber(next), fill); err != nil {
+		return d.abandon() == nil, err
+	}
+	return false, nil
 }
 
 func (d Dir) build(next uint64, fill func(*Catalog) (*manifest.Version, error)) error {

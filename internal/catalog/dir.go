@@ -23,6 +23,9 @@ const (
 	numberPrefix = "varve-"
 )
 
+// numberBits bounds the number of a file.
+const numberBits = 47
+
 // A Kind is a kind of numbered file, and its extension.
 type Kind string
 
@@ -40,7 +43,7 @@ func (k Kind) Name(number uint64) string { return fmt.Sprintf("%s%06d%s", number
 // Parse is the inverse of Kind.Name.
 func Parse(name string) (k Kind, number uint64, ok bool) {
 	k = Kind(filepath.Ext(name))
-	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, 47)
+	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, numberBits)
 	return k, number, err == nil && (k == Log || k == Table || k == Values || k == Receipt) && k.Name(number) == name
 }
 
@@ -48,6 +51,8 @@ func Parse(name string) (k Kind, number uint64, ok bool) {
 type Dir struct {
 	FS   vfs.FS
 	Path string
+
+	held *heldFS // nil unless the directory is on the disk and held open
 }
 
 // Join returns the path of a file in d.

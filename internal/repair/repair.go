@@ -147,7 +147,7 @@ func (r *repairer) setAside() error {
 		for n := 2; slices.Contains(r.names, to); n++ {
 			to = fmt.Sprintf("%s.damaged-%d", name, n)
 		}
-		if err := r.dir.Clone(r.ctx, name, r.dir, to, true); err != nil {
+		if _, err := r.dir.Clone(r.ctx, name, r.dir, to, true); err != nil {
 			return err
 		}
 		r.SetAside = append(r.SetAside, r.dir.Join(to))

@@ -24,18 +24,32 @@ func wrongSize(name string, size, want int64) error {
 // VerifyFiles reads every byte of v's tables, value files and receipts. It gives
 // report each damaged place and its file, and returns any other error.
 func VerifyFiles(ctx context.Context, dir catalog.Dir, v *manifest.Version, report func(manifest.File, error)) error {
+	return VerifySome(ctx, dir, v, func(uint64) bool { return true }, report)
+}
+
+// VerifySome is VerifyFiles for the files whose numbers are wanted.
+func VerifySome(ctx context.Context, dir catalog.Dir, v *manifest.Version, wanted func(number uint64) bool, report func(manifest.File, error)) error {
 	in := func(f manifest.File) func(error) { return func(err error) { report(f, err) } }
 	for _, t := range v.Tables {
+		if !wanted(t.Number) {
+			continue
+		}
 		if err := verifyTable(ctx, dir, t, in(t.File)); err != nil {
 			return err
 		}
 	}
 	for _, f := range v.ValueFiles() {
+		if !wanted(f.Number) {
+			continue
+		}
 		if err := verifyValues(ctx, dir, f.File, in(f.File)); err != nil {
 			return err
 		}
 	}
 	for _, f := range v.Receipts() {
+		if !wanted(f.Number) {
+			continue
+		}
 		found, _, err := dir.ReadReceipt(f)
 		if err == nil && found.Size != f.Size {
 			err = wrongSize(dir.Join(catalog.Receipt.Name(f.Number)), found.Size, f.Size)
