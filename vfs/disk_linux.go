@@ -14,6 +14,8 @@ func prefault(data []byte) {
 	const hugeBytes = 2 << 20
 	if len(data)%hugeBytes == 0 { // one fault in place of 512, if the file system can
 		_ = unix.Madvise(data, unix.MADV_HUGEPAGE)
+	} else { // read-ahead would cache what follows in large units, which a sync writes whole
+		_ = unix.Madvise(data, unix.MADV_RANDOM)
 	}
 	_ = unix.Madvise(data, unix.MADV_POPULATE_WRITE)
 }
@@ -22,4 +24,10 @@ func prefault(data []byte) {
 // promises nothing, and an error in the writing is still reported by Sync.
 func (f diskFile) StartWriteback(offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE)
+}
+
+// DropCache asks the kernel to forget the pages of the mapped stretch that are
+// clean, and that no mapping has touched. It promises nothing.
+func (m *diskMapping) DropCache() {
+	_ = unix.Fadvise(int(m.file.Fd()), m.offset, int64(len(m.data)), unix.FADV_DONTNEED)
 }

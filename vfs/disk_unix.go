@@ -41,7 +41,7 @@ func (f diskFile) Map(offset int64, length int, writable bool) (Mapping, error) 
 	if writable {
 		prot |= unix.PROT_WRITE
 	}
-	m := &diskMapping{offset: offset}
+	m := &diskMapping{file: f, offset: offset}
 	err := f.call("mmap", func(fd int) (err error) {
 		m.data, err = unix.Mmap(fd, offset, length, prot, unix.MAP_SHARED)
 		return err
@@ -56,6 +56,7 @@ func (f diskFile) Map(offset int64, length int, writable bool) (Mapping, error) 
 }
 
 type diskMapping struct {
+	file   diskFile
 	offset int64
 	data   []byte
 }

@@ -70,6 +70,9 @@ const MapAlignment = 64 << 10
 // of the file. Bytes are copied in and out, so that a fault is an error and no
 // slice outlives Close. After an error the caller asks the file for the cause.
 // What was written survives the death of the process.
+//
+// If it also has the method DropCache(), as the disk's do on Linux, the engine calls
+// that to have the system's cache forget a stretch of a log that has been synced.
 type Mapping interface {
 	io.ReaderAt
 	io.WriterAt
