@@ -26,20 +26,8 @@ func (db *DB) Sync() error {
 
 // syncGeneration makes g durable in its log or, failing that, in a table.
 func (db *DB) syncGeneration(ctx context.Context, g *generation) error {
-	if g.log != nil {
-		err := g.log.Sync()
-		if err == nil && db.writer.TryLock() { // or else the next frame records the sync
-			if g == db.writer.active {
-				err = g.log.Mark()
-			}
-			db.writer.Unlock()
-		}
-		if err == nil {
-			return nil
-		}
-		db.writer.Lock()
-		db.distrust(g, err)
-		db.writer.Unlock()
+	if g.log != nil && db.syncLog(g) == nil {
+		return nil
 	}
 	return db.await(ctx, &db.mu.flusher, func() bool { return !slices.Contains(db.mu.sealed, g) && g != db.mu.active })
 }

@@ -110,7 +110,7 @@ func Backup(ctx context.Context, data *lsm.DB, fsys vfs.FS, dir string) error {
 	}
 	// A checkpoint is all or nothing, and a store that is being loaded is not.
 	partial := filepath.Join(filepath.Dir(dir), "."+filepath.Base(dir)+"-"+randomID()+".partial")
-	db, err := lsm.Open(partial, &lsm.Options{MemoryBudget: 64 << 20, FS: fsys})
+	db, err := lsm.Open(partial, &lsm.Options{MemoryBudget: 64 << 20, FS: fsys, PlainLogWrites: true})
 	if err == nil {
 		if err = copyKeys(ctx, data, ClientPrefix, db, ""); err == nil {
 			err = db.Checkpoint(ctx, dir)

@@ -52,7 +52,8 @@ func (m *machine) openData(dir string, mustExist bool) (d *data, applied uint64,
 	d = new(data)
 	d.db, err = lsm.Open(dir, &lsm.Options{
 		MemoryBudget: m.memory, Sync: lsm.SyncNever, MustExist: mustExist, Logger: m.cfg.Logger, FS: m.cfg.FS,
-		Now: func() time.Time { return time.UnixMilli(d.now.Load()) },
+		PlainLogWrites: true, // a frozen disk must not stop the goroutines that answer heartbeats
+		Now:            func() time.Time { return time.UnixMilli(d.now.Load()) },
 	})
 	if err != nil {
 		return nil, 0, err

@@ -111,7 +111,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	logBytes := max(cfg.MemoryBytes/8, 4<<20)
 	n.log.Life, n.log.Logger = n.ctx, cfg.Logger
 	n.log.DB, err = lsm.Open(filepath.Join(cfg.Dir, logDir), &lsm.Options{
-		MemoryBudget: logBytes, Compression: lsm.CompressionNone, Logger: cfg.Logger, FS: cfg.FS,
+		MemoryBudget: logBytes, Compression: lsm.CompressionNone, Logger: cfg.Logger, FS: cfg.FS, PlainLogWrites: true,
 	})
 	if err != nil {
 		return err
