@@ -29,6 +29,11 @@ type RepairReport struct {
 	// SetAside has the paths at which damaged and unfinished files now lie.
 	// The store never reads or deletes them.
 	SetAside []string
+	// Unrecognized has the paths of files that are named like the store's own, but
+	// have no varve header or footer. They may be yours, or damaged beyond
+	// recognition, so they were skipped and left where they are. If the manifest was
+	// rebuilt, a table among them is also in LostKeys, with every key as its range.
+	Unrecognized []string
 }
 
 // String returns the report as lines of text, with keys and paths quoted.
@@ -57,6 +62,9 @@ func (r RepairReport) String() string {
 	}
 	for _, path := range r.SetAside {
 		lines = append(lines, fmt.Sprintf("set aside %q", path))
+	}
+	for _, path := range r.Unrecognized {
+		lines = append(lines, fmt.Sprintf("skipped %q, which has nothing that varve can read", path))
 	}
 	return cmp.Or(strings.Join(lines, "\n"), "nothing was damaged")
 }
@@ -111,7 +119,7 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 	if err = errors.Join(err, lock.Undo()); err != nil {
 		return report, err
 	}
-	report = RepairReport{ManifestRebuilt: done.Rebuilt, SetAside: done.SetAside}
+	report = RepairReport{ManifestRebuilt: done.Rebuilt, SetAside: done.SetAside, Unrecognized: done.Unrecognized}
 	if l := done.LostCommits; l != nil {
 		report.LostCommits = &LostCommits{File: l.File, Offset: l.Offset, After: l.After, Writes: l.Writes}
 	}

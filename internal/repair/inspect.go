@@ -21,14 +21,18 @@ import (
 
 // A survey is what reading a directory shows.
 type survey struct {
-	dir        catalog.Dir
-	names      []string
-	numbered   []string
-	nextNumber uint64
+	dir      catalog.Dir
+	names    []string        // in the directory, less the unrecognized ones
+	present  map[string]bool // the same names
+	numbered []string
+	// unrecognized has the names that look like ours, of files whose contents do not.
+	unrecognized []string
+	nextNumber   uint64
 
 	// What the files say of themselves. A table that does not open has only its
 	// number and, if a stamp is left, its id.
 	tables []*manifest.Table
+	byID   map[uint64]*manifest.Table // the first of tables with each id, whatever its name
 	logs   []manifest.File
 	// The value files, by the number in their stamps; File has that in their names.
 	values   map[uint64]manifest.File
@@ -38,8 +42,11 @@ type survey struct {
 	firstSeq, lastSeq uint64
 
 	// version is the manifest's or, to rebuild that, has every file.
-	version    *manifest.Version
-	rebuild    bool
+	version *manifest.Version
+	rebuild bool
+	// doubted is a manifest that is rebuilt because it may be an old copy. It may
+	// also be current, so the files that it names and that are gone are reported.
+	doubted    *manifest.Version
 	damaged    map[uint64]bool // files, by number
 	logsBroken bool
 }
@@ -53,32 +60,38 @@ func (s *survey) whole() bool { return !s.rebuild && !s.logsBroken && len(s.dama
 
 func inspect(ctx context.Context, dir catalog.Dir) (s *survey, err error) {
 	s = &survey{
-		dir: dir, damaged: map[uint64]bool{}, firstSeq: kv.MaxSeq,
+		dir: dir, byID: map[uint64]*manifest.Table{}, damaged: map[uint64]bool{}, firstSeq: kv.MaxSeq,
 		values: map[uint64]manifest.File{}, loads: map[*manifest.Table]uint64{}, receipts: map[uint64]receipt{},
 	}
-	if s.names, err = dir.List(); err != nil {
+	all, err := dir.List()
+	if err != nil {
 		return nil, err
 	}
 	s.version, err = dir.ReadManifest()
 	if s.rebuild, err = damage(err); err != nil {
 		return nil, err
 	}
-	s.nextNumber = catalog.NumberAfter(s.names)
-	if s.names, err = dir.Own(s.names, s.version); err != nil {
+	s.nextNumber = catalog.NumberAfter(all)
+	if s.names, err = dir.Own(all, s.version); err != nil {
 		return nil, err
 	}
+	s.present = setOf(s.names)
+	s.unrecognized = slices.DeleteFunc(all, func(name string) bool { return s.present[name] })
 	for _, name := range s.names {
 		if _, err := damage(errors.Join(ctx.Err(), s.identify(name))); err != nil {
 			return nil, err
 		}
 	}
+	slices.SortFunc(s.logs, func(a, b manifest.File) int { return cmp.Compare(a.Number, b.Number) })
 	if !s.rebuild {
 		s.nextNumber = max(s.nextNumber, s.version.NextNumber)
-		if s.rebuild, err = s.wrongManifest(); err != nil {
+		if err := s.judgeManifest(); err != nil {
 			return nil, err
 		}
 	}
 	if s.rebuild {
+		// The counter is lost, and a checkpoint may have files that the store has since removed.
+		s.nextNumber = catalog.BranchNumber(s.nextNumber)
 		if err := s.piece(); err != nil {
 			return nil, err
 		}
@@ -161,7 +174,6 @@ func (s *survey) identify(name string) error {
 		})
 		file.ID, s.lastSeq = summary.ID, max(s.lastSeq, summary.LastSeq)
 		s.logs = append(s.logs, file)
-		slices.SortFunc(s.logs, func(a, b manifest.File) int { return cmp.Compare(a.Number, b.Number) })
 		return err
 	}
 	t := &manifest.Table{File: file}
@@ -171,6 +183,9 @@ func (s *survey) identify(name string) error {
 		if t.ID, s.loads[t], err = sstable.Identify(file); err != nil {
 			return err
 		}
+		if s.byID[t.ID] == nil {
+			s.byID[t.ID] = t
+		}
 		r, err := sstable.Open(file)
 		if err == nil {
 			t.Properties = r.Properties()
@@ -179,39 +194,10 @@ func (s *survey) identify(name string) error {
 	})
 }
 
-// holder returns the table, whatever its name, that has the given id.
-func (s *survey) holder(id uint64) *manifest.Table {
-	if i := slices.IndexFunc(s.tables, func(t *manifest.Table) bool { return t.ID == id }); i >= 0 {
-		return s.tables[i]
+func setOf(names []string) map[string]bool {
+	set := make(map[string]bool, len(names))
+	for _, name := range names {
+		set[name] = true
 	}
-	return nil
-}
-
-// wrongManifest reports whether the manifest, though intact, is another store's
-// or an old copy. Following it would throw good files away.
-func (s *survey) wrongManifest() (bool, error) {
-	named := catalog.Names(s.version)
-	ids := map[uint64]bool{}
-	for _, log := range s.version.Logs {
-		ids[log.ID] = true
-	}
-	for _, t := range s.version.Tables {
-		ids[t.ID] = true
-	}
-	var ours, others, unnamedTable bool
-	note := func(id uint64) { ours, others = ours || ids[id], others || id != 0 && !ids[id] }
-	for _, log := range s.logs {
-		note(log.ID)
-	}
-	for _, t := range s.tables {
-		note(t.ID)
-		_, committed := s.receipts[s.loads[t]]
-		unnamedTable = unnamedTable || t.MaxSeq > 0 && (committed || s.loads[t] == 0) &&
-			!ids[t.ID] && !slices.Contains(named, catalog.Table.Name(t.Number))
-	}
-	missing := slices.ContainsFunc(named, func(name string) bool { return !slices.Contains(s.names, name) })
-	if others && !ours && len(named) > 1 || missing && unnamedTable {
-		return true, nil
-	}
-	return damage(s.dir.CheckCurrent(s.version, s.names))
+	return set
 }

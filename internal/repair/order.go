@@ -2,6 +2,7 @@ package repair
 
 import (
 	"bytes"
+	"container/heap"
 	"slices"
 
 	"github.com/varve/varve/compaction"
@@ -34,25 +35,48 @@ func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
 	for _, run := range v.Deeper {
 		all = append(all, run...)
 	}
-	slices.SortFunc(all, func(a, b *manifest.Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
-	var runs []manifest.Run
-	for _, t := range all {
-		i := slices.IndexFunc(runs, func(run manifest.Run) bool { return bytes.Compare(run[len(run)-1].Largest, t.Smallest) < 0 })
-		if i < 0 {
-			i, runs = len(runs), append(runs, nil)
-		}
-		runs[i] = append(runs[i], t)
-	}
 	set, err := r.openTables(v)
 	if err != nil {
 		return nil, err
 	}
 	defer set.Close()
 	merged := &manifest.Version{FlushedSeq: v.FlushedSeq}
-	inputs := set.Acquire(runs...)
+	inputs := set.Acquire(packRuns(all)...)
 	r.Output.Values = set.ValueFile
 	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{
 		Inputs: tables.Cursors(inputs), Spans: tables.Coverers(inputs), Progress: r.progress,
 	}.Run)
 	return merged, err
+}
+
+// packRuns arranges tables in as few runs as possible. Taken in the order of their
+// first keys, each table extends the run that ends first, or else starts a new one.
+func packRuns(all []*manifest.Table) []manifest.Run {
+	all = slices.Clone(all)
+	slices.SortFunc(all, func(a, b *manifest.Table) int { return bytes.Compare(a.Smallest, b.Smallest) })
+	var runs runsByEnd
+	for _, t := range all {
+		if len(runs) > 0 && bytes.Compare(runs.end(0), t.Smallest) < 0 {
+			runs[0] = append(runs[0], t)
+			heap.Fix(&runs, 0)
+		} else {
+			heap.Push(&runs, manifest.Run{t})
+		}
+	}
+	return runs
+}
+
+// runsByEnd is a heap of runs, with the one whose last key is lowest on top.
+type runsByEnd []manifest.Run
+
+func (h runsByEnd) end(i int) []byte   { return h[i][len(h[i])-1].Largest }
+func (h runsByEnd) Len() int           { return len(h) }
+func (h runsByEnd) Less(i, j int) bool { return bytes.Compare(h.end(i), h.end(j)) < 0 }
+func (h runsByEnd) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *runsByEnd) Push(run any)      { *h = append(*h, run.(manifest.Run)) }
+
+func (h *runsByEnd) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
+	return last
 }

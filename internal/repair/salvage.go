@@ -3,6 +3,7 @@ package repair
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/catalog"
@@ -17,7 +18,7 @@ import (
 // the rest.
 func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
 	source := *t
-	if holder := r.holder(t.ID); holder != nil && t.ID != 0 {
+	if holder := r.byID[t.ID]; holder != nil && t.ID != 0 {
 		source.File = holder.File
 	}
 	read := func(fn func(e *kv.Entry, afterGap bool) error) (found sstable.Salvaged, err error) {
@@ -30,8 +31,16 @@ func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
 	}
 	// The range deletes lie after the entries, and are needed beside them.
 	found, err := read(func(*kv.Entry, bool) error { return r.ctx.Err() })
-	if err != nil || r.rebuild && !found.Finished {
-		return nil, err // it may hold part of a commit, and its source is still there
+	if err != nil {
+		return nil, err
+	}
+	if r.rebuild && !found.Finished {
+		// A crash cut it short, so it may hold part of a commit, and its source is still
+		// there. But without a header or a footer, nothing shows that it was unfinished.
+		if t.ID == 0 && t.Size > 0 {
+			r.loseUnknownKeys(catalog.Table.Name(t.Number))
+		}
+		return nil, nil
 	}
 	c := copier{repairer: r, fragments: found.Fragments, last: bytes.Clone(t.Smallest)}
 	run, err := r.write(func(out compaction.Sink) error {
@@ -48,7 +57,7 @@ func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
 	for _, f := range found.Fragments {
 		spans += int64(len(f.Seqs))
 	}
-	switch described := t.Entries+t.Spans > 0; {
+	switch described := isDescribed(t); {
 	case !described && found.EndsInGap:
 		c.gaps = []LostKeys{{}}
 	case spans < t.Spans:
@@ -65,6 +74,9 @@ func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
 	r.LostKeys = append(r.LostKeys, c.lostValues...)
 	return run, nil
 }
+
+// isDescribed reports whether t's keys are known, from the manifest or from the file.
+func isDescribed(t *manifest.Table) bool { return t.Entries+t.Spans > 0 }
 
 // A copier passes on what is salvaged of one table.
 type copier struct {
@@ -128,11 +140,30 @@ func (c *copier) valueLost(e *kv.Entry) (string, error) {
 
 // olderWithin reports whether any older version may lie in a range of t.
 func (r *repairer) olderWithin(level int, t *manifest.Table, l LostKeys) bool {
-	for otherLevel, other := range r.version.Tables {
-		older := otherLevel > level || otherLevel == 0 && level == 0 && (other.MinSeq < t.MaxSeq || r.rebuild)
-		if older && other != t && (other.Entries+other.Spans == 0 || other.Overlaps(l.Start, l.End)) {
+	if t.Entries == 0 || t.Entries > t.Keys || t.Spans > 0 {
+		return true // t itself may have held several versions
+	}
+	if r.undescribed {
+		return true
+	}
+	for _, run := range r.version.Deeper[level+1:] {
+		if anyWithin(run, l, func(*manifest.Table) bool { return true }) {
 			return true
 		}
 	}
-	return t.Entries == 0 || t.Entries > t.Keys || t.Spans > 0 // or in t itself
+	older := func(other *manifest.Table) bool { return other != t && (r.rebuild || other.MinSeq < t.MaxSeq) }
+	return level == 0 && slices.ContainsFunc(r.level0, func(run manifest.Run) bool { return anyWithin(run, l, older) })
+}
+
+// anyWithin reports whether a table of run that reaches into l matches.
+func anyWithin(run manifest.Run, l LostKeys, match func(*manifest.Table) bool) bool {
+	for _, t := range run[run.Search(l.Start):] {
+		if !kv.Below(t.Smallest, l.End) {
+			break
+		}
+		if match(t) {
+			return true
+		}
+	}
+	return false
 }
