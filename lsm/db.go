@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/gaps"
+	"github.com/varve/varve/internal/deadranges"
 	"github.com/varve/varve/internal/readers"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/internal/txn"
@@ -29,14 +29,17 @@ type DB struct {
 	seq   atomic.Uint64 // of the last write that readers may see
 	space space
 	writeState
-	gaps     gaps.Keeper
+	gaps     deadranges.Keeper
 	history  txn.History // under writer; kept while there are openTxns
 	openTxns atomic.Int32
 	turns    txn.Turns
 	backgroundState
 	counters  counters
 	snapshots readers.Snapshots
-	iterators readers.Iterators
+	iterators readers.Iterators[*lease]
+
+	privateDeadRanges deadranges.Pool
+	readCompactions   readCompactions
 
 	mu struct {
 		sync.Mutex
@@ -99,6 +102,10 @@ func newDB(cfg config) *DB {
 	db := &DB{cfg: cfg, turns: txn.NewTurns()}
 	db.mu.changed.L = &db.mu.Mutex
 	db.ctx, db.cancel = context.WithCancel(context.Background())
+	// The least share holds a few ranges between the longest keys.
+	deadRangeBytes := max(cfg.memtableBytes/16, 1<<20)
+	db.gaps.MaxBytes = deadRangeBytes
+	db.privateDeadRanges.MaxBytes = deadRangeBytes
 	db.initViews()
 	db.initWrites()
 	db.initBackground()
@@ -109,8 +116,8 @@ func newDB(cfg config) *DB {
 // that readers cannot see yet, whose writes are numbered from first. It needs
 // db.writer.
 func (db *DB) beforeVisible(b *batch.Batch, first uint64) {
-	if db.gaps.Proposed() {
-		db.adoptGap()
+	if db.gaps.HasFindings() {
+		db.gaps.Adopt(first - 1)
 	}
 	db.gaps.Cut(b)
 	if db.openTxns.Load() > 0 {

@@ -11,7 +11,8 @@ import (
 
 // An Iterator walks the keys of a range in either direction, as they were when
 // it was made. It serves one goroutine. Until it is closed it keeps that
-// moment's memtables and tables alive.
+// moment's memtables and tables alive. One that is never closed lets go of them,
+// with a logged warning, once the garbage collector finds it unreachable.
 //
 // Each move reports whether the iterator is on a key. When one returns false,
 // Err or Close tells an error from the end of the range. An error is final.
@@ -59,9 +60,9 @@ func (it *Iterator) open(r Range) {
 			m = db.present(db.cfg.now())
 		}
 		// A view that has been replaced may lack some of the moment's writes, and
-		// the scan would then take their place for a gap.
+		// the scan would then take their place for a dead range.
 		if v != nil && db.view.Load() == v {
-			it.scan = db.newScan(v, m, r, it.txn)
+			it.scan = newScan(it, v, m, r)
 		} else {
 			db.unref(v)
 		}
@@ -125,7 +126,7 @@ func (it *Iterator) seekLT(key []byte) bool {
 	} else {
 		e = it.scan.merged.SeekLT(key)
 	}
-	e, err := it.scan.live(e, move{backward: true, seek: true})
+	e, err := it.scan.nextLive(e, move{backward: true, seek: true})
 	return it.land(e, err, beforeStart)
 }
 
@@ -168,19 +169,19 @@ func (it *Iterator) plain(e *kv.Entry) bool {
 
 func (it *Iterator) forward(e *kv.Entry) bool {
 	if s := it.scan; it.plain(e) && kv.Below(e.Key, s.End) {
-		it.entry, it.rest = s.own(e), s.stride(false)
+		it.entry, it.rest = s.prepare(e), s.stride(false)
 		return true
 	}
-	e, err := it.scan.live(e, move{})
+	e, err := it.scan.nextLive(e, move{})
 	return it.land(e, err, afterEnd)
 }
 
 func (it *Iterator) backward(e *kv.Entry) bool {
 	if s := it.scan; it.plain(e) && (len(s.Start) == 0 || bytes.Compare(e.Key, s.Start) >= 0) {
-		it.entry, it.rest = s.own(e), s.stride(true)
+		it.entry, it.rest = s.prepare(e), s.stride(true)
 		return true
 	}
-	e, err := it.scan.live(e, move{backward: true})
+	e, err := it.scan.nextLive(e, move{backward: true})
 	return it.land(e, err, beforeStart)
 }
 
@@ -193,7 +194,7 @@ func (it *Iterator) land(e *kv.Entry, err error, end iteratorState) bool {
 		it.entry, it.state, it.err = nil, end, err
 		return false
 	}
-	it.entry, it.state = it.scan.own(e), onKey
+	it.entry, it.state = it.scan.prepare(e), onKey
 	return true
 }
 

@@ -4,22 +4,27 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/gaps"
+	"github.com/varve/varve/internal/deadranges"
 	"github.com/varve/varve/internal/readers"
 )
 
 // A moment is what a reader sees: the writes up to seq, less what has expired by
-// now. The gaps are true of it.
+// now.
 type moment struct {
-	seq  uint64
-	now  int64
-	gaps *gaps.Set
+	seq        uint64
+	now        int64
+	deadRanges *deadranges.Set // true at seq
 }
 
+// present returns the moment that a new reader sees.
 func (db *DB) present(now int64) moment {
 	for {
-		if m := (moment{db.seq.Load(), now, db.gaps.Current()}); m.gaps.Holds(m.seq) {
-			return m
+		// The sequence number comes first: a put leaves the dead ranges before it
+		// becomes visible, so no later set holds a key that is live at that number.
+		seq := db.seq.Load()
+		set := db.gaps.Current()
+		if set.ValidAt(seq) {
+			return moment{seq: seq, now: now, deadRanges: set}
 		}
 	}
 }
@@ -34,6 +39,8 @@ type Snapshot struct {
 	moment
 	closed atomic.Bool
 	listed readers.Snapshot
+	// ownDeadRanges are dead for this snapshot, though they may not be for the store.
+	ownDeadRanges deadranges.Private
 }
 
 // Snapshot returns the store as it is now. The snapshot must be closed.
@@ -79,6 +86,7 @@ func (s *Snapshot) end() bool {
 	if s.db == nil || s.closed.Swap(true) {
 		return false
 	}
+	s.ownDeadRanges.Close()
 	s.db.snapshotEnded(s.seq, s.db.snapshots.Remove(&s.listed))
 	return true
 }

@@ -93,7 +93,9 @@ func (db *DB) Stats() Stats {
 	if db.neverOpened() {
 		return Stats{}
 	}
+	compactingForReads := db.readCompactions.isRunning() // first, since its work shows in the rest once it ends
 	s, v := db.workStats()
+	s.Busy = s.Busy || compactingForReads
 	now, cache := db.cfg.now(), db.tables.Cache().Stats()
 	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterHits, cache.FilterMisses
 	for level, t := range v.Tables {
@@ -107,7 +109,7 @@ func (db *DB) Stats() Stats {
 	s.GarbageBytes = min(census.TableGarbage+census.ValueGarbage, census.Bytes)
 
 	oldest := now
-	db.iterators.Each(func(since int64) { s.Iterators, oldest = s.Iterators+1, min(oldest, since) })
+	db.iterators.Each(func(l *lease) { s.Iterators, oldest = s.Iterators+1, min(oldest, l.openedAt) })
 	db.snapshots.Each(func(since int64) { s.Snapshots, oldest = s.Snapshots+1, min(oldest, since) })
 	s.OldestReader = time.UnixMilli(now).Sub(time.UnixMilli(oldest))
 	return s
@@ -137,6 +139,7 @@ func (db *DB) workStats() (Stats, *manifest.Version) {
 	}
 	s.Busy = db.mu.flusher.busy || db.mu.compactor.busy || len(db.compacting) > 0 || db.mu.reaping > 0 ||
 		db.mu.watching || db.idleAlarm.isSet.Load()
-	s.Degraded = errors.Join(db.mu.flusher.err, db.mu.compactor.err, *cmp.Or(db.space.full.Load(), new(error)))
+	failing := errors.Join(db.mu.flusher.err, db.mu.compactor.err, *cmp.Or(db.space.full.Load(), new(error)))
+	s.Degraded = cmp.Or(db.catalog.Lost(), failing)
 	return s, db.mu.version
 }

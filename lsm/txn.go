@@ -20,12 +20,12 @@ import (
 // key, or the stretch of a range that an iterator passed. One that only reads,
 // or only writes, never conflicts.
 type Txn struct {
-	snapshot  Snapshot
-	writes    Batch
-	index     txn.Index
-	reads     txn.Reads
-	checked   uint64 // nothing that it read was written up to here
-	managed   bool   // by Update
+	snapshot Snapshot
+	writes   Batch
+	index    txn.Index
+	reads    txn.Reads
+	conflictCheck
+	managed   bool // by Update
 	unchecked bool
 }
 
@@ -108,66 +108,15 @@ func (t *Txn) commit() (err error) {
 	if t.writes.Len() == 0 {
 		return nil
 	}
-	if t.reads.Seal(); t.reads.Empty() || t.unchecked {
+	t.reads.Seal()
+	if t.reads.Empty() || t.unchecked {
 		return db.write(&t.writes.ops, nil)
 	}
-	// What may take long is checked first, while other writers carry on.
-	const fewWrites = 1000
-	if t.checked = t.snapshot.seq; db.catalog.Version().FlushedSeq > t.checked || db.seq.Load()-t.checked > fewWrites {
-		err = t.catchUp()
-	}
-	if err == nil {
-		err = db.write(&t.writes.ops, (*validator)(t))
-	}
+	err = t.commitChecked()
 	if errors.Is(err, ErrConflict) {
 		db.counters.conflicts.Add(1)
 	}
 	return err
-}
-
-// A validator is a Txn as a commit.Guard.
-type validator Txn
-
-func (v *validator) Check(earlier *batch.Batch) error {
-	db := v.snapshot.db
-	if v.reads.Expired(db.cfg.now) || v.reads.WrittenBy(earlier) {
-		return ErrConflict
-	}
-	if since, ok := db.history.Since(v.checked, db.seq.Load()); ok && v.reads.Scanned() {
-		if v.reads.WrittenBy(&since) {
-			return ErrConflict
-		}
-		return nil
-	}
-	return (*Txn)(v).catchUp()
-}
-
-// catchUp checks t's reads against the commits so far.
-func (t *Txn) catchUp() error {
-	db := t.snapshot.db
-	seq := db.seq.Load() // before the view, which then has all up to it
-	if seq == t.checked {
-		return nil
-	}
-	v := db.refView()
-	if v == nil {
-		return ErrClosed
-	}
-	defer db.unref(v)
-	for _, mem := range v.mems {
-		if t.reads.WrittenInMemtable(mem, t.checked) {
-			return ErrConflict
-		}
-	}
-	if v.version.FlushedSeq > t.checked {
-		if written, err := t.reads.WrittenInTables(v.runs, db.tables.Cache(), t.checked); err != nil {
-			return err
-		} else if written {
-			return ErrConflict
-		}
-	}
-	t.checked = seq
-	return nil
 }
 
 // IgnoreConflicts makes the commit succeed whatever the transaction reads, before
@@ -187,6 +136,7 @@ func (t *Txn) end() {
 	}
 	t.index.Release()
 	t.writes, t.reads = Batch{}, txn.Reads{}
+	t.backlog = batch.Batch{}
 }
 
 func (t *Txn) ended() bool { return t.snapshot.db.ended(&t.snapshot) }
@@ -196,6 +146,7 @@ func (t *Txn) Put(key, value []byte) error { return t.PutExpiring(key, value, ti
 
 // PutExpiring is as for DB, once the transaction commits.
 func (t *Txn) PutExpiring(key, value []byte, at time.Time) error {
+	t.snapshot.ownDeadRanges.Cut(key)
 	return t.add(func(b *Batch) { b.PutExpiring(key, value, at) })
 }
 

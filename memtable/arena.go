@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/offheap"
-	"github.com/varve/varve/kv"
 )
 
 var errTooLarge = errors.New("varve: a memtable cannot be that large")
@@ -31,13 +30,6 @@ const (
 
 func nextField(level int) int { return -unit * (level + 1) }
 
-// A version is: Seq<<8 | Kind, older version, value length, value.
-const (
-	olderField    = 8
-	valueLenField = 12
-	versionBytes  = 16
-)
-
 func padded(n int) int { return (n + unit - 1) &^ (unit - 1) }
 
 func (t *Table) newNode(key []byte, height int) ref {
@@ -46,16 +38,6 @@ func (t *Table) newNode(key []byte, height int) ref {
 	binary.LittleEndian.PutUint32(t.arena[at:], uint32(height<<24|len(key)))
 	copy(t.arena[at+nodeBytes:], key)
 	return ref(at / unit)
-}
-
-func (t *Table) newVersion(e *kv.Entry, older ref) ref {
-	t.back -= versionBytes + padded(len(e.Value))
-	b := t.arena[t.back:]
-	binary.LittleEndian.PutUint64(b, e.Seq<<8|uint64(e.Kind))
-	binary.LittleEndian.PutUint32(b[olderField:], uint32(older))
-	binary.LittleEndian.PutUint32(b[valueLenField:], uint32(len(e.Value)))
-	copy(b[versionBytes:], e.Value)
-	return ref(t.back / unit)
 }
 
 func (t *Table) word(node ref, field int) *atomic.Uint32 {
@@ -70,10 +52,6 @@ func (t *Table) initWord(node ref, field int, to ref) {
 func (t *Table) next(node ref, level int) ref { return ref(t.word(node, nextField(level)).Load()) }
 func (t *Table) prev(node ref) ref            { return ref(t.word(node, prevField).Load()) }
 func (t *Table) newest(node ref) ref          { return ref(t.word(node, newestField).Load()) }
-
-func (t *Table) older(version ref) ref {
-	return ref(binary.LittleEndian.Uint32(t.arena[version.offset()+olderField:]))
-}
 
 func (t *Table) key(node ref) []byte {
 	b := t.arena[node.offset():]

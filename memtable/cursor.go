@@ -3,6 +3,7 @@ package memtable
 import (
 	"bytes"
 
+	"github.com/varve/varve/internal/merge"
 	"github.com/varve/varve/kv"
 )
 
@@ -15,6 +16,8 @@ type Cursor struct {
 	table   *Table
 	seq     uint64
 	pending []ref
+	// placeholders makes the cursor stop at keys that have only newer versions.
+	placeholders bool
 
 	backward bool
 	// The nearest node of each kind at or beyond the current one, or zero.
@@ -23,6 +26,11 @@ type Cursor struct {
 	entry         kv.Entry
 	prefetcher
 }
+
+// YieldPlaceholders is for package lsm's scans. From now on, where a key has only
+// versions above the cursor's sequence number, the cursor stops on a tombstone
+// whose Seq is above kv.MaxSeq. No move then passes more than one key.
+func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 
 // Reset makes c a cursor over t that reads at seq, or kv.AllVersions. The table
 // may be nil until the next Reset.
@@ -138,6 +146,10 @@ func (c *Cursor) settle() *kv.Entry {
 			return nil
 		}
 		if c.version = t.read(c.node, t.newest(c.node), c.seq, &c.entry); c.version != 0 {
+			return &c.entry
+		}
+		if c.placeholders {
+			c.entry = merge.Placeholder(t.key(c.node))
 			return &c.entry
 		}
 	}

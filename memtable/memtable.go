@@ -18,7 +18,7 @@ package memtable
 
 import (
 	"bytes"
-	"encoding/binary"
+	"math"
 	"math/bits"
 	"math/rand/v2"
 	"sync"
@@ -61,6 +61,9 @@ func (l Load) arenaBytes() int64 {
 // batchNodes is how many new nodes are indexed, or linked, together.
 const batchNodes = 32
 
+// noSeq is the minSeq of an empty table. It is above every sequence number.
+const noSeq = math.MaxUint64
+
 // A handle is the low half of a key's hash, and its node. Zero is none.
 type handle = uint64
 
@@ -77,7 +80,8 @@ type Table struct {
 	head    ref
 	ordered bool
 	height  atomic.Int32
-	filled  atomic.Bool
+	minSeq  atomic.Uint64 // the lowest Seq added, or noSeq
+	largest atomic.Int64  // the most bytes of key and value in one entry
 	scanned atomic.Bool
 	spans   spans.List
 	_       [64]byte
@@ -130,6 +134,7 @@ func New(opts Options) (*Table, error) {
 	t.back, t.random = len(t.arena), rand.Uint64()|1
 	t.head = t.newNode(nil, maxHeight)
 	t.height.Store(1)
+	t.minSeq.Store(noSeq)
 	t.search(nil, &t.before)
 	t.Fits(opts.Reserve)
 	return t, nil
@@ -157,7 +162,15 @@ func (t *Table) Fill() float64 {
 func (t *Table) Len() int { return t.entries }
 
 // Empty reports whether nothing has been added. Readers may call it.
-func (t *Table) Empty() bool { return !t.filled.Load() }
+func (t *Table) Empty() bool { return t.minSeq.Load() == noSeq }
+
+// MinSeq returns the lowest Seq that has been added, or more than kv.MaxSeq if the
+// table is empty. A reader below it can pass the table by. Readers may call it.
+func (t *Table) MinSeq() uint64 { return t.minSeq.Load() }
+
+// LargestEntry returns the most bytes of key and value that one entry has had.
+// Readers may call it.
+func (t *Table) LargestEntry() int64 { return t.largest.Load() }
 
 // Bytes returns the memory that the table holds when it is full.
 func (t *Table) Bytes() int64 { return int64(len(t.arena)) + slotBytes*int64(len(t.index)) }
@@ -173,12 +186,16 @@ func (t *Table) Spans() kv.Coverer {
 
 // Add copies in an entry, whose Seq must be above that of its key's versions.
 func (t *Table) Add(e *kv.Entry) {
-	if t.entries++; t.entries == 1 {
-		t.filled.Store(true)
+	t.entries++
+	if e.Seq < t.minSeq.Load() {
+		t.minSeq.Store(e.Seq)
 	}
 	if e.Kind == kv.DeleteRange {
 		t.spans.Add(e.Span())
 		return
+	}
+	if size := int64(len(e.Key) + len(e.Value)); size > t.largest.Load() {
+		t.largest.Store(size)
 	}
 	hash := bloom.Sum(e.Key)
 	if node := t.find(e.Key, hash); node != 0 {
@@ -196,12 +213,17 @@ func (t *Table) Add(e *kv.Entry) {
 	}
 }
 
-// nextHeight promotes one node in four to each next level.
-func (t *Table) nextHeight() int {
+// nextRandom steps a xorshift generator.
+func (t *Table) nextRandom() uint64 {
 	t.random ^= t.random << 13
 	t.random ^= t.random >> 7
 	t.random ^= t.random << 17
-	extra := min(bits.LeadingZeros64(t.random)/2, maxHeight-1, int(min(t.spare/unit, maxHeight)))
+	return t.random
+}
+
+// nextHeight promotes one node in four to each next level.
+func (t *Table) nextHeight() int {
+	extra := min(bits.LeadingZeros64(t.nextRandom())/2, maxHeight-1, int(min(t.spare/unit, maxHeight)))
 	t.spare -= int64(extra) * unit
 	return 1 + extra
 }
@@ -245,18 +267,4 @@ func (t *Table) Find(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool 
 		*e, found = kv.Entry{Seq: c.Seq, Kind: kv.Delete}, true
 	}
 	return found
-}
-
-// read sets e to the first version, from the given one on, that is not above
-// seq. It returns that version, or zero.
-func (t *Table) read(node, version ref, seq uint64, e *kv.Entry) ref {
-	for ; version != 0; version = t.older(version) {
-		b := t.arena[version.offset():]
-		if tag := binary.LittleEndian.Uint64(b); tag>>8 <= seq {
-			end := versionBytes + int(binary.LittleEndian.Uint32(b[valueLenField:]))
-			e.Key, e.Value, e.Seq, e.Kind = t.key(node), b[versionBytes:end:end], tag>>8, kv.Kind(tag)
-			break
-		}
-	}
-	return version
 }

@@ -11,6 +11,7 @@ import (
 type unpacked struct {
 	entries []kv.Entry
 	keys    []byte
+	last    kv.Entry // of the block; set only if entries is empty
 }
 
 // unpack sets u to the entries of b that a cursor reading at seq yields, and
@@ -42,6 +43,9 @@ func (u *unpacked) unpack(b *block, seq uint64) bool {
 			n++
 		}
 		previous, newerSeq = keyStart, e.Seq
+	}
+	if n == 0 && len(entries) > 0 {
+		u.last = entries[0] // Each entry was decoded there, and then dropped.
 	}
 	u.entries, u.keys = entries[:n], keys
 	return true

@@ -1,17 +1,9 @@
 package sstable
 
 import (
-	"slices"
-
-	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/kv"
-)
-
-const (
-	// After this many blocks in a row, a cursor is taken to be scanning: it goes
-	// round the cache, and reads ahead by as much as it has read so far.
-	scanBlocks    = 6
-	maxAheadBytes = 128 << 10
 )
 
 // A Cursor is a kv.Cursor over a table. Its entries point into its own buffers.
@@ -21,22 +13,32 @@ type Cursor struct {
 	seq    uint64
 	err    error
 
-	pos    position
-	block  block
-	loaded unpacked
-	at     int // in loaded.entries
+	// placeholders makes the cursor stop at blocks that have nothing to yield.
+	placeholders bool
 
-	streak     int // blocks read since the last seek
-	ahead      []byte
-	aheadStart int64
+	pos         position
+	pageRecords int // in the index page of pos
+	block       block
+	loaded      unpacked
+	hidden      bool // the cursor can see no entry of the block
+	at          int  // in loaded.entries
+
+	streak int          // blocks read since the last seek
+	ahead  *aheadBuffer // or nil
 }
+
+// YieldPlaceholders is for package lsm's scans. From now on, in a block that has
+// no entry to yield, the cursor stops on a tombstone whose Seq is above kv.MaxSeq.
+// No move then reads more than a few blocks.
+func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 
 // Reset makes c a cursor over r that reads at seq, or kv.AllVersions. It keeps
 // its buffers, if they are small, and r may be nil until the next Reset.
 func (c *Cursor) Reset(r *Reader, seq uint64) {
 	c.reader, c.seq, c.err, c.indexOf = r, seq, nil, nil
-	c.block, c.ahead = block{}, c.ahead[:0]
-	if trim(&c.stored, &c.data, &c.ahead) {
+	c.block, c.hidden = block{}, false
+	c.resetAhead()
+	if trim(&c.stored, &c.data) {
 		c.loaded = unpacked{} // it points into them
 	}
 }
@@ -67,7 +69,7 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 
 // Last moves to the last entry.
 func (c *Cursor) Last() *kv.Entry {
-	c.streak, c.err = 0, nil
+	c.streak, c.err, c.hidden = 0, nil, false
 	c.pos, c.at = position{c.reader.root.count(), 0}, 0
 	return c.Prev()
 }
@@ -75,7 +77,7 @@ func (c *Cursor) Last() *kv.Entry {
 // Next moves to the next entry.
 func (c *Cursor) Next() *kv.Entry {
 	for c.at++; c.at >= len(c.loaded.entries); c.at = 0 {
-		if !c.step(+1) {
+		if !c.advance(+1) {
 			return nil
 		}
 	}
@@ -85,7 +87,7 @@ func (c *Cursor) Next() *kv.Entry {
 // Prev moves to the entry before.
 func (c *Cursor) Prev() *kv.Entry {
 	for c.at--; c.at < 0; c.at = len(c.loaded.entries) - 1 {
-		if !c.step(-1) {
+		if !c.advance(-1) {
 			return nil
 		}
 	}
@@ -117,7 +119,8 @@ func (c *Cursor) seek(key []byte) bool {
 	c.streak, c.err = 0, nil
 	c.pinCache()
 	defer c.unpin(c.reader.cache)
-	if c.pos.page = c.reader.root.search(key); c.pos.page == c.reader.root.count() {
+	c.pos.page, c.err = c.findPage(c.reader, key)
+	if c.err != nil || c.pos.page == c.reader.root.count() {
 		return false
 	}
 	x, ok := c.index()
@@ -157,7 +160,9 @@ func (c *Cursor) index() (x index, ok bool) {
 }
 
 func (c *Cursor) load(x index, direction int) bool {
+	// The index page is not valid once a block has been fetched.
 	r, at := c.reader, x.extent(c.pos.record)
+	c.pageRecords = x.count()
 	if stored := c.readAhead(at, direction); stored != nil {
 		_, c.err = r.decodeBlock(stored, at.Start, &c.data, &c.block)
 	} else {
@@ -166,26 +171,15 @@ func (c *Cursor) load(x index, direction int) bool {
 	if c.err == nil && !c.loaded.unpack(&c.block, c.seq) {
 		c.err = r.malformedBlock(at.Start)
 	}
-	return c.err == nil
-}
-
-// readAhead returns the frame at x, or nil to have it read alone: a fault
-// further on must not stop this block from being read.
-func (c *Cursor) readAhead(x frame.Extent, direction int) []byte {
-	n := x.End - x.Start
-	if c.streak < scanBlocks || n < frame.HeaderBytes || n > maxAheadBytes || x.End > c.reader.Size {
-		return nil
+	if c.err != nil {
+		return false
 	}
-	if x.Start < c.aheadStart || x.End > c.aheadStart+int64(len(c.ahead)) {
-		n = min(n*int64(c.streak), maxAheadBytes)
-		if c.aheadStart = x.Start; direction < 0 {
-			c.aheadStart = max(x.End-n, 0)
-		}
-		n = min(n, c.reader.Size-c.aheadStart)
-		if c.ahead = slices.Grow(c.ahead[:0], int(n))[:n]; c.reader.ReadFull(c.ahead, c.aheadStart) != nil {
-			c.ahead = c.ahead[:0]
-			return nil
-		}
+	if c.seq != kv.AllVersions {
+		meter.Visit(c.block.count)
 	}
-	return c.ahead[x.Start-c.aheadStart : x.End-c.aheadStart]
+	c.hidden = len(c.loaded.entries) == 0
+	if c.hidden && c.placeholders {
+		c.loaded.entries = append(c.loaded.entries, merge.Placeholder(c.loaded.last.Key))
+	}
+	return true
 }

@@ -178,10 +178,11 @@ func (c *Cursor) slide(key []byte) int {
 	return copy(c.live, rest[:low])
 }
 
-// passHidden takes two children on one key. It leaves the newer in other, and
-// returns the older, moved on.
+// passHidden takes two children that are on one key. It leaves the newer one in
+// other, and returns the older one, moved on. A placeholder hides nothing, so it
+// counts as the older.
 func (c *Cursor) passHidden(p position, other *position) position {
-	if p.child < other.child {
+	if !IsPlaceholder(p.entry) && (p.child < other.child || IsPlaceholder(other.entry)) {
 		p, *other = *other, p
 	}
 	if c.backward {

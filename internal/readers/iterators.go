@@ -6,47 +6,52 @@ import (
 	"github.com/varve/varve/internal/epoch"
 )
 
-// Iterators lists open iterators in stripes so that they share no lock.
-type Iterators [epoch.Stripes]stripe
+// Iterators lists what a store's open iterators hold, each of which is a T. The
+// list is striped, so that iterators on different cores share no lock.
+type Iterators[T any] [epoch.Stripes]stripe[T]
 
-type stripe struct {
+type stripe[T any] struct {
 	sync.Mutex
-	entries []*Iterator
+	entries []*Iterator[T]
 	_       [96]byte
 }
 
 // An Iterator is a place in the list.
-type Iterator struct {
-	stripe *stripe
+type Iterator[T any] struct {
+	stripe *stripe[T]
 	index  int
-	since  int64
+	held   T
 }
 
-// Add lists e, which reads as of a time.
-func (r *Iterators) Add(e *Iterator, since int64) {
+// Add lists e, which stands for held.
+func (r *Iterators[T]) Add(e *Iterator[T], held T) {
 	s := &r[epoch.Stripe()]
 	s.Lock()
-	*e, s.entries = Iterator{s, len(s.entries), since}, append(s.entries, e)
+	*e = Iterator[T]{stripe: s, index: len(s.entries), held: held}
+	s.entries = append(s.entries, e)
 	s.Unlock()
 }
 
 // Remove undoes Add.
-func (e *Iterator) Remove() {
+func (e *Iterator[T]) Remove() {
 	s := e.stripe
 	s.Lock()
 	n := len(s.entries) - 1
 	last := s.entries[n]
-	last.index, s.entries[e.index] = e.index, last
-	s.entries[n], s.entries, e.stripe = nil, s.entries[:n], nil
+	last.index = e.index
+	s.entries[e.index] = last
+	s.entries[n] = nil
+	s.entries = s.entries[:n]
+	*e = Iterator[T]{}
 	s.Unlock()
 }
 
-// Each yields the time of each iterator.
-func (r *Iterators) Each(yield func(since int64)) {
+// Each calls visit for each listed iterator, whose Remove waits meanwhile.
+func (r *Iterators[T]) Each(visit func(T)) {
 	for i := range r {
 		r[i].Lock()
 		for _, e := range r[i].entries {
-			yield(e.since)
+			visit(e.held)
 		}
 		r[i].Unlock()
 	}

@@ -26,7 +26,9 @@ func TestHorizonKeepsWhatEachOpenSnapshotSees(t *testing.T) {
 	assert.Equal(t, Horizon{[]uint64{1, 5, 9}, 10}, l.glance(50))
 	assert.Equal(t, []bool{false, true, false}, []bool{l.Remove(b), l.Remove(a), l.Remove(d)})
 	assert.Equal(t, Horizon{[]uint64{5}, 30}, l.glance(50))
+	assert.EqualValues(t, 5, l.OldestSeq())
 	assert.True(t, l.Remove(c))
+	assert.EqualValues(t, uint64(kv.MaxSeq), l.OldestSeq())
 	assert.Equal(t, uint64(kv.MaxSeq), l.glance(50).OldestSeq())
 }
 
@@ -39,8 +41,8 @@ func TestClockThatStepsBackShowsNothingThatAMergeIsDropping(t *testing.T) {
 }
 
 func TestIteratorsLeaveInAnyOrder(t *testing.T) {
-	var l Iterators
-	var its [4]Iterator
+	var l Iterators[int64]
+	var its [4]Iterator[int64]
 	for i := range its {
 		l.Add(&its[i], int64(i))
 	}

@@ -19,8 +19,8 @@ type Snapshot struct {
 
 // Snapshots lists the open ones, in the order of their creation.
 type Snapshots struct {
-	mu     sync.Mutex
-	newest *Snapshot
+	mu             sync.Mutex
+	oldest, newest *Snapshot
 	// The times by which running merges judge. No new snapshot is earlier, so a
 	// clock that steps back cannot show it a key that is about to be dropped.
 	judging []int64
@@ -35,8 +35,11 @@ func (l *Snapshots) Add(s *Snapshot, present func() (seq uint64, now int64)) {
 	for _, now := range l.judging {
 		s.Now = max(s.Now, now)
 	}
-	if s.older = l.newest; s.older != nil {
+	s.older = l.newest
+	if s.older != nil {
 		s.older.newer = s
+	} else {
+		l.oldest = s
 	}
 	l.newest = s
 }
@@ -50,11 +53,24 @@ func (l *Snapshots) Remove(s *Snapshot) (wasOldest bool) {
 	} else {
 		l.newest = s.older
 	}
-	if wasOldest = s.older == nil; !wasOldest {
+	wasOldest = s.older == nil
+	if wasOldest {
+		l.oldest = s.newer
+	} else {
 		s.older.newer = s.newer
 	}
 	s.older, s.newer = nil, nil
 	return wasOldest
+}
+
+// OldestSeq returns that of the oldest open snapshot, or kv.MaxSeq if there is none.
+func (l *Snapshots) OldestSeq() uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.oldest == nil {
+		return kv.MaxSeq
+	}
+	return l.oldest.Seq
 }
 
 // Each yields the time of each snapshot.

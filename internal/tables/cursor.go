@@ -34,7 +34,7 @@ func (r *Run) holding(key []byte) *Table {
 
 // find returns t's entry, or nil, and the Seq of its range delete, or zero.
 func (t *Table) find(l *sstable.Lookup) (e *kv.Entry, deleted uint64, err error) {
-	reader, err := t.Reader()
+	reader, err := t.readerFor(l)
 	if err == nil && t.Spans > 0 {
 		deleted, err = l.Deleted(reader)
 	}
@@ -103,6 +103,10 @@ func (c *Cursor) Reset(run Run, seq uint64) {
 	c.table.Reset(nil, seq)
 }
 
+// YieldPlaceholders makes c stop on a merge.Placeholder in each block that has
+// only entries which c cannot see.
+func (c *Cursor) YieldPlaceholders() { c.table.YieldPlaceholders() }
+
 // Cursors returns a cursor over every version in each of the runs.
 func Cursors(runs []Run) []kv.Cursor { return CursorsAt(runs, kv.AllVersions) }
 
@@ -139,9 +143,18 @@ func (c *Cursor) open(i int) bool {
 	return c.err == nil
 }
 
+// openVisible moves to the nearest table, from i on in a direction, that is not
+// wholly newer than the cursor's sequence number.
+func (c *Cursor) openVisible(i, direction int) bool {
+	for i >= 0 && i < len(c.run.Run) && c.run.Run[i].MinSeq > c.seq {
+		i += direction
+	}
+	return c.open(i)
+}
+
 // SeekGE moves to the first entry at or after key.
 func (c *Cursor) SeekGE(key []byte) *kv.Entry {
-	if !c.open(c.run.Search(key)) {
+	if !c.openVisible(c.run.Search(key), +1) {
 		return nil
 	}
 	return c.forward(c.table.SeekGE(key))
@@ -149,7 +162,7 @@ func (c *Cursor) SeekGE(key []byte) *kv.Entry {
 
 // SeekLT moves to the last entry before key.
 func (c *Cursor) SeekLT(key []byte) *kv.Entry {
-	if !c.open(c.run.below(key) - 1) {
+	if !c.openVisible(c.run.below(key)-1, -1) {
 		return nil
 	}
 	return c.backward(c.table.SeekLT(key))
@@ -157,7 +170,7 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 
 // Last moves to the last entry.
 func (c *Cursor) Last() *kv.Entry {
-	if !c.open(len(c.run.Tables) - 1) {
+	if !c.openVisible(len(c.run.Tables)-1, -1) {
 		return nil
 	}
 	return c.backward(c.table.Last())
@@ -181,14 +194,14 @@ func (c *Cursor) Nearby() (before, after []kv.Entry) { return c.table.Nearby() }
 func (c *Cursor) Shift(n int) *kv.Entry { return c.table.Shift(n) }
 
 func (c *Cursor) forward(e *kv.Entry) *kv.Entry {
-	for e == nil && c.open(c.at+1) {
+	for e == nil && c.openVisible(c.at+1, +1) {
 		e = c.table.SeekGE(nil)
 	}
 	return e
 }
 
 func (c *Cursor) backward(e *kv.Entry) *kv.Entry {
-	for e == nil && c.open(c.at-1) {
+	for e == nil && c.openVisible(c.at-1, -1) {
 		e = c.table.Last()
 	}
 	return e

@@ -98,6 +98,9 @@ func (r *Reads) Seal() {
 // Empty reports whether nothing was read.
 func (r *Reads) Empty() bool { return len(r.keys)+len(r.stretches) == 0 }
 
+// Keys returns how many single keys were read.
+func (r *Reads) Keys() int { return len(r.keys) }
+
 // Scanned reports whether a range was read.
 func (r *Reads) Scanned() bool { return len(r.stretches) > 0 }
 

@@ -4,11 +4,14 @@ package txn
 
 import (
 	"bytes"
+	"sort"
 	"sync"
 
 	"github.com/huandu/skiplist"
 
 	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/internal/spans"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
@@ -21,16 +24,21 @@ type Index struct {
 	batch   *batch.Batch
 	indexed int // bytes of it
 	seq     uint64
-	keys    *skiplist.SkipList // of []byte to *version, or nil
+	keys    *skiplist.SkipList // of []byte to *versions, or nil
 	spans   spans.List
 }
 
-// A version has offsets, since the batch moves as it grows.
+// A version is one write to a key. It has offsets, since the batch moves as it grows.
 type version struct {
 	seq        uint64
 	start, end int // of its value
 	kind       kv.Kind
-	older      *version
+}
+
+// versions are the writes to one key, oldest first.
+type versions struct {
+	list  []version
+	first [1]version // backs list while there is one, which spares an allocation
 }
 
 // A new list seeds a generator, which takes longer than a small transaction.
@@ -52,14 +60,21 @@ func (x *Index) Update(b *batch.Batch) uint64 {
 		if x.keys == nil {
 			x.keys = lists.Get().(*skiplist.SkipList)
 		}
-		v := &version{seq: x.seq, start: x.indexed - len(e.Value), end: x.indexed, kind: e.Kind}
-		if element := x.keys.Get(e.Key); element != nil {
-			v.older, element.Value = element.Value.(*version), v
-		} else {
-			x.keys.Set(bytes.Clone(e.Key), v)
-		}
+		written := x.versionsOf(e.Key)
+		written.list = append(written.list, version{seq: x.seq, start: x.indexed - len(e.Value), end: x.indexed, kind: e.Kind})
 	}
 	return x.seq
+}
+
+// versionsOf returns the writes to key, which it adds to the index if it is new.
+func (x *Index) versionsOf(key []byte) *versions {
+	if element := x.keys.Get(key); element != nil {
+		return element.Value.(*versions)
+	}
+	written := new(versions)
+	written.list = written.first[:0]
+	x.keys.Set(bytes.Clone(key), written)
+	return written
 }
 
 // Release frees the index. Its cursors may not be used afterwards.
@@ -72,13 +87,14 @@ func (x *Index) Release() {
 
 // read sets e to an element's newest version that is not above seq, if it has one.
 func (x *Index) read(element *skiplist.Element, seq uint64, e *kv.Entry) bool {
-	for v := element.Value.(*version); v != nil; v = v.older {
-		if v.seq <= seq {
-			*e = kv.Entry{Key: element.Key().([]byte), Value: x.batch.Data[v.start:v.end:v.end], Seq: v.seq, Kind: v.kind}
-			return true
-		}
+	list := element.Value.(*versions).list
+	visible := sort.Search(len(list), func(i int) bool { return list[i].seq > seq })
+	if visible == 0 {
+		return false
 	}
-	return false
+	v := &list[visible-1]
+	*e = kv.Entry{Key: element.Key().([]byte), Value: x.batch.Data[v.start:v.end:v.end], Seq: v.seq, Kind: v.kind}
+	return true
 }
 
 // Get sets e to the last write to key, and reports whether there is one. A range
@@ -103,7 +119,8 @@ func (x *Index) Spans() kv.Coverer {
 	return &x.spans
 }
 
-// Cursor returns a cursor over the writes that have been indexed so far.
+// Cursor returns a cursor over the writes that have been indexed so far. At a key
+// that was first written later, it yields a merge.Placeholder.
 func (x *Index) Cursor() kv.Cursor { return &cursor{Index: x, keys: x.keys, seq: x.seq} }
 
 type cursor struct {
@@ -114,20 +131,24 @@ type cursor struct {
 	entry kv.Entry
 }
 
-func (c *cursor) settle(at *skiplist.Element, step func(*skiplist.Element) *skiplist.Element) *kv.Entry {
-	for c.at = at; c.at != nil; c.at = step(c.at) {
-		if c.read(c.at, c.seq, &c.entry) {
-			return &c.entry
-		}
+// moveTo returns the entry of an element, or nil if that is nil.
+func (c *cursor) moveTo(at *skiplist.Element) *kv.Entry {
+	c.at = at
+	if at == nil {
+		return nil
 	}
-	return nil
+	meter.Visit(1)
+	if !c.read(at, c.seq, &c.entry) {
+		c.entry = merge.Placeholder(at.Key().([]byte))
+	}
+	return &c.entry
 }
 
 func (c *cursor) SeekGE(key []byte) *kv.Entry {
 	if c.keys == nil {
 		return nil
 	}
-	return c.settle(c.keys.Find(key), (*skiplist.Element).Next)
+	return c.moveTo(c.keys.Find(key))
 }
 
 func (c *cursor) SeekLT(key []byte) *kv.Entry {
@@ -143,9 +164,9 @@ func (c *cursor) Last() *kv.Entry {
 	if c.keys == nil {
 		return nil
 	}
-	return c.settle(c.keys.Back(), (*skiplist.Element).Prev)
+	return c.moveTo(c.keys.Back())
 }
 
-func (c *cursor) Next() *kv.Entry { return c.settle(c.at.Next(), (*skiplist.Element).Next) }
-func (c *cursor) Prev() *kv.Entry { return c.settle(c.at.Prev(), (*skiplist.Element).Prev) }
+func (c *cursor) Next() *kv.Entry { return c.moveTo(c.at.Next()) }
+func (c *cursor) Prev() *kv.Entry { return c.moveTo(c.at.Prev()) }
 func (c *cursor) Err() error      { return nil }

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/merge"
 	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 )
@@ -58,17 +59,22 @@ func (w *walker) move(t *testing.T, rng *rand.Rand) {
 	order, key := slices.Sorted(maps.Keys(w.want)), keys[rng.IntN(len(keys))]
 	sought, _ := slices.BinarySearch(order, key)
 	var e *kv.Entry
+	onward := w.Prev
 	switch n, on := rng.IntN(8), w.at >= 0 && w.at < len(order); {
 	case on && n > 2 && n%2 == 0:
-		e, w.at = w.Next(), w.at+1
+		e, w.at, onward = w.Next(), w.at+1, w.Next
 	case on && n > 2:
 		e, w.at = w.Prev(), w.at-1
 	case n%3 == 0:
-		e, w.at = w.SeekGE([]byte(key)), sought
+		e, w.at, onward = w.SeekGE([]byte(key)), sought, w.Next
 	case n%3 == 1:
 		e, w.at = w.SeekLT([]byte(key)), sought-1
 	default:
 		e, w.at = w.Last(), len(order)-1
+	}
+	for e != nil && merge.IsPlaceholder(e) {
+		require.NotContains(t, w.want, string(e.Key))
+		e = onward()
 	}
 	if w.at < 0 || w.at >= len(order) {
 		require.Nil(t, e)
