@@ -7,25 +7,19 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"math/bits"
-	"runtime"
 	"time"
 
-	"github.com/varve/varve/internal/offheap"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/vfs"
-)
-
-const (
-	defaultBudget = 256 << 20
-	minBudget     = 4 << 20
 )
 
 // A config is Options with the defaults filled in, and what follows from them.
 type config struct {
 	Options
-	// There are at most two memtables, which take half of the budget. The cache
-	// takes three eighths, and the rest is for index roots and merges.
+	machine machine
+	// budget is that of the store if it is alone in its process, and the sizes
+	// follow from it. Beside other stores it may get less: see budgetLedger.
+	budget        int64
 	memtableBytes int64
 	loaderBytes   int64
 	minTableBytes int64
@@ -36,17 +30,6 @@ type config struct {
 	limits        tables.Limits
 	idleDelay     time.Duration
 	pause         func(pausePoint) // nil outside tests
-}
-
-// A machine is what a config depends on besides the options. Tests describe
-// other machines than the one that they run on.
-type machine struct {
-	cores       int
-	memoryBytes int64
-}
-
-func thisMachine() machine {
-	return machine{cores: runtime.GOMAXPROCS(0), memoryBytes: offheap.SystemBytes()}
 }
 
 func newConfig(opts *Options) (config, error) { return newConfigOn(thisMachine(), opts) }
@@ -82,24 +65,19 @@ func newConfigOn(m machine, opts *Options) (config, error) {
 	}
 	c.SyncInterval, c.idleDelay = cmp.Or(c.SyncInterval, time.Second), time.Second
 
-	systemBytes := m.memoryBytes
-	budget, mapBytes := min(cmp.Or(c.MemoryBudget, defaultBudget), max(systemBytes, minBudget)), systemBytes/2
-	if bits.UintSize == 32 {
-		budget, mapBytes = min(budget, 512<<20), min(mapBytes, 128<<20)
-	}
-	// A larger memtable would be slow to search, and slow to recover.
-	c.memtableBytes = min(budget/4-512<<10, 256<<20)
+	budget := m.budget(c.MemoryBudget)
+	sizes := divideBudget(budget)
+	c.machine, c.budget = m, budget
+	c.memtableBytes = sizes.memtableBytes
 	c.mostWorkers = min(m.cores, int(max(min(budget/(64<<20), 8), 1)))
 	c.workers = min((m.cores+1)/2, c.mostWorkers)
 	c.loaderBytes = budget / 4
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	// A table's writer holds 8 bytes for each key.
 	c.tableKeys = int(min(max(budget/128/int64(max(c.mostWorkers, 2)), 128<<10), 4<<20))
-	c.limits = tables.Limits{
-		CacheBytes: budget - 2*c.memtableBytes - budget/8,
-		RootBytes:  budget / 32,
-		OpenFiles:  tables.OpenFileLimit(),
-		MapBytes:   mapBytes,
+	c.limits = tables.Limits{CacheBytes: sizes.cacheBytes, RootBytes: sizes.rootBytes, MapBytes: m.mapBytes()}
+	if c.InMemory { // Its files take no descriptors from other stores.
+		c.limits.OpenFiles = tables.MaxOpenFiles
 	}
 	return c, nil
 }

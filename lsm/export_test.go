@@ -1,5 +1,7 @@
 package lsm
 
+import "github.com/varve/varve/internal/offheap"
+
 // OpenTiny opens a store with sizes far below those that any budget gives, so
 // that a few kilobytes rotate logs, flush, compact, evict and reopen tables.
 func OpenTiny(dir string, opts *Options) (*DB, error) {
@@ -14,7 +16,10 @@ func OpenTiny(dir string, opts *Options) (*DB, error) {
 }
 
 // largeMachine has the given cores, and memory for any budget.
-func largeMachine(cores int) machine { return machine{cores: cores, memoryBytes: 1 << 40} }
+func largeMachine(cores int) machine {
+	memory := offheap.System{PhysicalBytes: 1 << 40, ContainerBytes: offheap.Unlimited, SpareAddressBytes: offheap.Unlimited}
+	return machine{cores: cores, memory: memory, budgets: new(budgetLedger)}
+}
 
 // OpenWithCores returns an Open that sizes a store as on a machine with so many
 // cores, and with memory for any budget.

@@ -73,6 +73,7 @@ func (a answer) time() (time.Time, error) {
 	return time.UnixMilli(a.expiry), nil
 }
 
+// A lookup is the buffers of one get.
 type lookup struct {
 	sstable.Lookup
 	values values.Reader
@@ -85,26 +86,49 @@ func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 	if db.ended(nil) {
 		return answer{dst: dst, err: ErrClosed}
 	}
-	defer db.gate.Exit(db.gate.Enter())
-	v := db.peekView()
+	v, loan := db.borrowView()
+	if v == nil {
+		return answer{dst: dst, err: ErrClosed}
+	}
+	defer loan.Return()
 	seq := db.seq.Load()
 	if at != nil {
 		seq = at.seq
 	}
-	if v == nil || db.ended(at) {
+	if db.ended(at) {
 		return answer{dst: dst, err: ErrClosed}
 	}
-	return db.findIn(v, at, seq, key, dst, wantValue)
+
+	hash := bloom.Sum(key)
+	var e kv.Entry
+	if v.findInMemtables(key, hash, seq, &e) {
+		return db.judge(at, &e, dst, wantValue)
+	}
+	// From here on the get may wait for the disk, so it lets go of the memtables.
+	loan.MoveTo(&v.tableRefs)
+	return db.findInTables(v, at, seq, key, hash, dst, wantValue)
 }
 
+// findIn is find in a view that the caller holds.
 func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantValue bool) answer {
 	hash := bloom.Sum(key)
+	var e kv.Entry
+	if v.findInMemtables(key, hash, seq, &e) {
+		return db.judge(at, &e, dst, wantValue)
+	}
+	return db.findInTables(v, at, seq, key, hash, dst, wantValue)
+}
+
+func (v *view) findInMemtables(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool {
 	for _, mem := range v.mems {
-		var e kv.Entry
-		if mem.Find(key, hash, seq, &e) {
-			return db.judge(at, &e, dst, wantValue)
+		if mem.Find(key, hash, seq, e) {
+			return true
 		}
 	}
+	return false
+}
+
+func (db *DB) findInTables(v *view, at *Snapshot, seq uint64, key []byte, hash bloom.Hash, dst []byte, wantValue bool) answer {
 	l := lookups.Get().(*lookup)
 	defer lookups.Put(l)
 	l.Begin(db.tables.Cache(), key, hash, seq)
@@ -117,10 +141,13 @@ func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantVal
 		return db.judge(at, e, dst, wantValue)
 	}
 	a := db.judge(at, e, dst, false)
-	if a.seq > 0 {
-		if a.dst, err = db.tables.AppendValue(dst, &l.values, e); err != nil {
-			return answer{dst: dst, err: err}
-		}
+	if a.seq == 0 {
+		return a
+	}
+	pointer := values.PointerOf(e)
+	l.End() // The cache may not stay pinned while the value file is read.
+	if a.dst, err = db.tables.AppendValueAt(dst, &l.values, pointer); err != nil {
+		return answer{dst: dst, err: err}
 	}
 	return a
 }
@@ -131,8 +158,8 @@ func (db *DB) ended(at *Snapshot) bool {
 	return db.neverOpened() || db.closed.Load() || at != nil && at.closed.Load()
 }
 
-// answer judges the newest entry of a key. Only one that expires costs a look at
-// the clock.
+// judge turns the newest entry of a key into an answer. Only an entry that
+// expires costs a look at the clock.
 func (db *DB) judge(at *Snapshot, e *kv.Entry, dst []byte, wantValue bool) answer {
 	switch expiry := e.Expiry(); {
 	case e.Kind == kv.Delete, at != nil && at.now >= expiry, at == nil && expiry != kv.Never && db.cfg.now() >= expiry:

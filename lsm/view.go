@@ -13,49 +13,59 @@ import (
 // A view is the memtables and tables of one moment, newest first. It never
 // changes, and keeps them from being freed.
 //
-// A get uses the current view inside db.gate, and an iterator counts itself in
-// refs. Either loads the view before the sequence number: with the other order,
-// a compaction in between could drop a version that the reader needs.
+// An iterator holds a reference to its view, and a get borrows one. Either loads
+// the view before the sequence number: with the other order, a compaction in
+// between could drop a version that the reader needs. Nothing ever waits for a
+// reader to let go of a view.
 type view struct {
 	generations []*generation
 	mems        []*memtable.Table // of the generations
 	version     *manifest.Version
 	runs        []tables.Run
-	_           [64]byte
-	refs        atomic.Int64
+
+	// refs keeps the memtables, and a reference to tableRefs, which keeps the
+	// tables. A get that waits for the disk holds only the second.
+	refs, tableRefs epoch.RefCount
 }
 
 // viewState is the part of a DB through which readers find the current view.
 type viewState struct {
-	gate *epoch.Gate          // guards reads of view
-	view atomic.Pointer[view] // nil once closed
+	opened bool
+	view   atomic.Pointer[view] // nil once closed
+	share  *budgetShare
 }
 
 // versionState is what db.mu guards of the views.
 type versionState struct {
 	version *manifest.Version
-	reaping int // views that are being freed
+	reaping int // goroutines that are freeing parts of views
+	// viewedBytes is the size of the memtables that any view holds.
+	viewedBytes int64
 }
 
 // initViews prepares a new DB for its first view.
-func (db *DB) initViews() { db.gate = epoch.New() }
+func (db *DB) initViews() { db.opened = true }
 
 // openTables makes the table cache of a store whose catalog has been loaded.
 func (db *DB) openTables() (err error) {
-	db.tables, err = tables.NewSet(db.catalog, db.cfg.limits)
-	return err
+	if db.tables, err = tables.NewSet(db.catalog, db.cfg.limits); err != nil {
+		return err
+	}
+	db.joinBudgets()
+	return nil
 }
 
 // neverOpened is true of what a failed Open returns, and of the zero DB.
-func (db *DB) neverOpened() bool { return db == nil || db.gate == nil }
+func (db *DB) neverOpened() bool { return db == nil || !db.opened }
 
 // closeViews takes away the current view, closes the tables, and waits until
-// the views that no iterator holds have been freed.
+// the views that no reader holds have been freed.
 func (db *DB) closeViews() {
 	last := db.view.Swap(nil)
-	db.gate.Wait()
 	db.tables.Close()
+	db.cfg.machine.budgets.leave(db.share)
 	db.unref(last)
+	db.revokeIterators()
 	db.awaitReaping()
 }
 
@@ -64,13 +74,7 @@ func (db *DB) publish(change func()) {
 	var old *view
 	db.setState(func() {
 		change()
-		v := &view{generations: db.generations(), version: db.mu.version, runs: db.tables.Acquire(db.mu.version.Runs()...)}
-		slices.Reverse(v.generations)
-		for _, g := range v.generations {
-			g.refs.Add(1)
-			v.mems = append(v.mems, g.mem)
-		}
-		v.refs.Store(1)
+		v := db.newView()
 		old = db.view.Swap(v)
 		if v.version.FlushedSeq > db.seq.Load() { // a bulk load: after its view, and before any compaction
 			db.seq.Store(v.version.FlushedSeq)
@@ -78,6 +82,63 @@ func (db *DB) publish(change func()) {
 		db.mu.throttle.Level0Runs = len(manifest.Stack(db.mu.version.Level0))
 	})
 	db.unref(old)
+}
+
+// newView returns a view of the present state, with one reference. It needs db.mu.
+func (db *DB) newView() *view {
+	v := &view{generations: db.generations(), version: db.mu.version}
+	v.runs = db.tables.Acquire(v.version.Runs()...)
+	slices.Reverse(v.generations)
+	for _, g := range v.generations {
+		if g.refs.Add(1) == 1 {
+			db.mu.viewedBytes += g.mem.Bytes()
+		}
+		v.mems = append(v.mems, g.mem)
+	}
+	v.tableRefs.Init(func() {
+		db.reap(func() { db.tables.Release(v.runs) })
+	})
+	v.refs.Init(func() {
+		db.reap(func() { db.releaseMemtables(v) })
+		v.tableRefs.Unref()
+	})
+	return v
+}
+
+// reap runs free in the background. Freeing unmaps memory and deletes files, and
+// the last to let go of a view may be a get, or a writer.
+func (db *DB) reap(free func()) {
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.mu.reaping++
+	go func() {
+		free()
+		db.setState(func() { db.mu.reaping-- })
+	}()
+}
+
+func (db *DB) releaseMemtables(v *view) {
+	for _, g := range v.generations {
+		if g.refs.Add(-1) > 0 {
+			continue
+		}
+		db.mu.Lock()
+		db.mu.viewedBytes -= g.mem.Bytes()
+		db.mu.Unlock()
+		db.retire(g.mem)
+	}
+}
+
+// pinnedMemtableBytes returns the size of the memtables that have been flushed,
+// and that old views still hold. It needs db.mu.
+func (db *DB) pinnedMemtableBytes() int64 {
+	bytes := db.mu.viewedBytes
+	for _, g := range db.generations() {
+		if g.refs.Load() > 0 {
+			bytes -= g.mem.Bytes()
+		}
+	}
+	return max(bytes, 0)
 }
 
 // generations returns them oldest first. It needs db.mu.
@@ -89,11 +150,20 @@ func (db *DB) generations() []*generation {
 	return all
 }
 
-// peekView returns the current view, which is valid while the caller is inside
-// db.gate, or nil if the store is closed.
-func (db *DB) peekView() *view {
-	db.cfg.pauseAt(beforeViewLoad)
-	return db.view.Load()
+// borrowView is refView for a get: it writes to no memory that other readers use.
+// Unless the view is nil, the caller returns the loan.
+func (db *DB) borrowView() (*view, epoch.Loan) {
+	for {
+		db.cfg.pauseAt(beforeViewLoad)
+		v := db.view.Load()
+		if v == nil {
+			return nil, epoch.Loan{}
+		}
+		if loan, ok := v.refs.Borrow(); ok {
+			db.cfg.pauseAt(afterViewLoad)
+			return v, loan
+		}
+	}
 }
 
 // refView returns the current view, for unref, or nil if the store is closed.
@@ -102,34 +172,17 @@ func (db *DB) refView() *view {
 	defer db.cfg.pauseAt(afterViewLoad)
 	for {
 		v := db.view.Load()
-		if v == nil {
-			return nil
-		}
-		if n := v.refs.Load(); n > 0 && v.refs.CompareAndSwap(n, n+1) {
+		if v == nil || v.refs.TryRef() {
 			return v
 		}
 	}
 }
 
-// unref drops a reference to v, which may be nil. Freeing a view waits for gets
-// and deletes files, so it is done in the background.
+// unref drops a reference to v, which may be nil. It must not be called under db.mu.
 func (db *DB) unref(v *view) {
-	if v == nil || v.refs.Add(-1) > 0 {
-		return
+	if v != nil {
+		v.refs.Unref()
 	}
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	db.mu.reaping++
-	go func() {
-		db.gate.Wait()
-		for _, g := range v.generations {
-			if g.refs.Add(-1) == 0 {
-				db.retire(g.mem)
-			}
-		}
-		db.tables.Release(v.runs)
-		db.setState(func() { db.mu.reaping-- })
-	}()
 }
 
 // awaitReaping returns once the views that are out of use have been freed.

@@ -13,10 +13,15 @@ type position struct{ page, record int }
 
 // A fetcher brings in the parts of a table for one goroutine, from the cache or
 // into buffers of its own.
+//
+// The cache cannot reuse memory while it is pinned, so a fetcher drops its pin
+// for each read of a file. A page of the cache is therefore valid only until the
+// next fetch of any kind.
 type fetcher struct {
 	pin    cache.Pin
 	stored []byte
 	data   []byte
+	suffix []byte // of a separator of a sparse root
 	// The index page last read from a file, which may not be in the cache.
 	indexBuf  []byte
 	index     index
@@ -33,10 +38,30 @@ type fetcher struct {
 
 // unpin releases the cache, and gives it the counts.
 func (f *fetcher) unpin(c *Cache) {
-	if f.pin.Release(); f.pin != (cache.Pin{}) {
+	if f.pin != (cache.Pin{}) {
+		f.pin.Release()
 		c.pages().Meter().Take(&f.counts)
 	}
 	f.pin, f.counts = cache.Pin{}, meter.Counts{}
+}
+
+// unpinned calls wait, which may wait for the disk, without the cache pinned.
+func (f *fetcher) unpinned(wait func()) {
+	c := f.pin.Suspend()
+	wait()
+	f.pin = c.Pin()
+}
+
+// read returns the stored bytes of x, in *buf.
+func (f *fetcher) read(r *Reader, x frame.Extent, buf *[]byte) (stored []byte, err error) {
+	f.unpinned(func() { stored, err = r.Read(x, buf) })
+	return stored, err
+}
+
+// readPage reads and checks a frame that is not data.
+func (f *fetcher) readPage(r *Reader, x frame.Extent, role frame.Role, buf *[]byte) (page []byte, err error) {
+	f.unpinned(func() { page, err = r.load(x, role, buf) })
+	return page, err
 }
 
 // maxIdleBytes is the most that a buffer keeps between uses.
@@ -60,7 +85,7 @@ func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {
 	}
 	if page == nil {
 		var err error
-		if page, err = r.load(r.filterExtent(int(line/linesPerPage)), frame.Filter, &f.stored); err != nil {
+		if page, err = f.readPage(r, r.filterExtent(int(line/linesPerPage)), frame.Filter, &f.stored); err != nil {
 			return false, err
 		}
 		f.pin.Put(id, cache.Metadata, page)
@@ -70,7 +95,9 @@ func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {
 
 // findPage returns the first index page whose last separator is not below key,
 // or the number of pages.
-func (f *fetcher) findPage(r *Reader, key []byte) (int, error) { return r.root.search(key), nil }
+func (f *fetcher) findPage(r *Reader, key []byte) (int, error) {
+	return f.searchRoot(r, &r.root, key)
+}
 
 // fetchIndex returns an index page, which is valid until the next fetch.
 func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
@@ -87,7 +114,7 @@ func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
 	}
 	x := r.root.extent(page)
 	var err error
-	if f.index, err = r.load(x, frame.Index, &f.indexBuf); err != nil {
+	if f.index, err = f.readPage(r, x, frame.Index, &f.indexBuf); err != nil {
 		return nil, err
 	}
 	if !f.index.validPage() {
@@ -119,7 +146,7 @@ func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte
 	if own := extent(page); own.End-own.Start > most || all.End-all.Start > warmPages*most { // long keys make pages that are not cached
 		return nil
 	}
-	stored, err := r.Read(all, buf)
+	stored, err := f.read(r, all, buf)
 	for i := first; i < end && err == nil; i++ {
 		x := extent(i)
 		if x.Start < all.Start || x.End > all.End || x.End-x.Start < frame.HeaderBytes {
@@ -142,7 +169,7 @@ func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bo
 		return nil
 	}
 	f.counts[meter.CacheMisses]++
-	stored, err := r.Read(x, &f.stored)
+	stored, err := f.read(r, x, &f.stored)
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 
 	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/kv"
 )
 
 // An index maps separators to consecutive frames. A frame's separator is at or
@@ -19,9 +20,10 @@ import (
 type index []byte
 
 const (
-	indexHeaderBytes = 4 + 4 + 8
-	recordBytes      = 4 + 4 + 4
-	maxPageRecords   = pageBytes / recordBytes
+	indexHeaderBytes  = 4 + 4 + 8
+	recordBytes       = 4 + 4 + 4
+	maxPageRecords    = pageBytes / recordBytes
+	maxSeparatorBytes = kv.MaxBoundBytes
 )
 
 func head(suffix []byte) uint32 {
@@ -102,56 +104,83 @@ func (x index) search(key []byte) int {
 	return low
 }
 
-// An indexBuilder collects the records of one index.
+// An indexBuilder collects the records of one index. Of each separator after the
+// first it keeps only what that does not share with the first.
 type indexBuilder struct {
 	base        int64
-	separators  []byte
+	first       []byte
+	rests       []byte
 	records     []indexRecord
 	prefixBytes int
+	totalBytes  int // of the separators, in full
+	longest     int
 }
 
-type indexRecord struct{ separatorEnd, frameEnd uint32 }
+type indexRecord struct{ shared, restEnd, frameEnd uint32 }
 
+// sharedWith returns the length that the prefix would have with separator added.
 func (b *indexBuilder) sharedWith(separator []byte) int {
 	if len(b.records) == 0 {
 		return len(separator)
 	}
-	return sharedPrefix(b.separators[:b.prefixBytes], separator)
+	return sharedPrefix(b.first[:b.prefixBytes], separator)
 }
 
-// fitsPage reports whether the record belongs in this index page. A page takes
-// a few records even if they overfill it, or long keys would make the root as
-// large as the index.
+// fitsPage reports whether the record belongs in this index page.
+//
+// Long separators overfill a page, or the root would be as large as the index. A
+// page takes a few of them in any case, and more while that costs no more room,
+// because they share their prefix.
 func (b *indexBuilder) fitsPage(separator []byte, x frame.Extent) bool {
 	const minRecords = 4
 	n := len(b.records) + 1
-	size := indexHeaderBytes + n*recordBytes + len(b.separators) + len(separator) - (n-1)*b.sharedWith(separator)
-	return n <= minRecords || size <= pageBytes && x.End-b.base < 1<<32
+	size := indexHeaderBytes + n*recordBytes + b.totalBytes + len(separator) - (n-1)*b.sharedWith(separator)
+	switch {
+	case n <= minRecords:
+		return true
+	case n > maxPageRecords || x.End-b.base >= 1<<32:
+		return false
+	}
+	return size <= max(pageBytes, minRecords*b.longest)
 }
 
 func (b *indexBuilder) add(separator []byte, x frame.Extent) {
-	if b.prefixBytes = b.sharedWith(separator); len(b.records) == 0 {
+	if len(b.records) == 0 {
 		b.base = x.Start
+		b.first = append(b.first, separator...)
+		b.prefixBytes = len(separator)
 	}
-	b.separators = append(b.separators, separator...)
-	b.records = append(b.records, indexRecord{uint32(len(b.separators)), uint32(x.End - b.base)})
+	shared := sharedPrefix(b.first, separator)
+	b.prefixBytes = min(b.prefixBytes, shared)
+	b.totalBytes += len(separator)
+	b.longest = max(b.longest, len(separator))
+	b.rests = append(b.rests, separator[shared:]...)
+	b.records = append(b.records, indexRecord{uint32(shared), uint32(len(b.rests)), uint32(x.End - b.base)})
 }
 
 // finish returns the index, and empties the builder.
 func (b *indexBuilder) finish() index {
 	le, n := binary.LittleEndian, len(b.records)
-	x := make([]byte, 0, indexHeaderBytes+n*recordBytes+len(b.separators)-(n-1)*b.prefixBytes)
-	x = le.AppendUint64(le.AppendUint32(le.AppendUint32(x, uint32(n)), uint32(b.prefixBytes)), uint64(b.base))
-	x = append(x, b.separators[:b.prefixBytes]...)
-	suffixes, start := b.separators[:0], 0 // in place: a suffix only moves down
-	for _, r := range b.records {
-		suffix := b.separators[start+b.prefixBytes : r.separatorEnd]
-		x = le.AppendUint32(x, head(suffix))
-		suffixes, start = append(suffixes, suffix...), int(r.separatorEnd)
-		x = le.AppendUint32(le.AppendUint32(x, uint32(len(suffixes))), r.frameEnd)
+	records := indexHeaderBytes + b.prefixBytes
+	suffixes := records + n*recordBytes
+	x := make([]byte, suffixes, suffixes+b.totalBytes-n*b.prefixBytes)
+	le.PutUint32(x, uint32(n))
+	le.PutUint32(x[4:], uint32(b.prefixBytes))
+	le.PutUint64(x[8:], uint64(b.base))
+	copy(x[indexHeaderBytes:], b.first[:b.prefixBytes])
+	var restStart uint32
+	for i, r := range b.records {
+		start := len(x)
+		x = append(x, b.first[b.prefixBytes:r.shared]...)
+		x = append(x, b.rests[restStart:r.restEnd]...)
+		restStart = r.restEnd
+		record := x[records+i*recordBytes:]
+		le.PutUint32(record, head(x[start:]))
+		le.PutUint32(record[4:], uint32(len(x)-suffixes))
+		le.PutUint32(record[8:], r.frameEnd)
 	}
-	b.separators, b.records = b.separators[:0], b.records[:0]
-	return append(x, suffixes...)
+	*b = indexBuilder{base: b.base, first: b.first[:0], rests: b.rests[:0], records: b.records[:0]}
+	return x
 }
 
 // appendSeparator appends a short key that is at or above last and below next,

@@ -18,6 +18,7 @@ type Lookup struct {
 	seq   uint64
 	block block
 	entry kv.Entry
+	value []byte // of entry, once that has had to leave the cache
 }
 
 // Begin starts to look for the newest version of key that is not above seq, in
@@ -27,46 +28,120 @@ func (l *Lookup) Begin(c *Cache, key []byte, hash bloom.Hash, seq uint64) {
 	l.cache, l.pin, l.key, l.hash, l.seq = c, c.pages().Pin(), key, hash, seq
 }
 
-// End ends the lookup. The entry that it found may not be used afterwards.
+// End ends the lookup. The entry that it found may not be used afterwards. A
+// second call does nothing.
 func (l *Lookup) End() {
 	l.unpin(l.cache)
 	l.cache, l.key, l.entry, l.block = nil, nil, kv.Entry{}, block{}
 	trim(&l.stored, &l.data)
 }
 
+// Unpinned calls wait, and lets the cache reuse memory meanwhile. It is for slow
+// work between Begin and End, such as opening the next table.
+func (l *Lookup) Unpinned(wait func()) {
+	l.copyValue()
+	l.unpinned(wait)
+}
+
+// copyValue keeps the entry that was found valid while the cache is not pinned.
+func (l *Lookup) copyValue() {
+	if len(l.entry.Value) > 0 {
+		l.value = append(l.value[:0], l.entry.Value...)
+		l.entry.Value = l.value
+	}
+}
+
 var errOtherCache = errors.New("varve: a lookup and a table have different caches")
 
-// In returns the entry if r has it, and otherwise nil. It may be a tombstone.
+// In returns the entry if r has it, and otherwise nil. It may be a tombstone,
+// and is valid until the next In, or End.
 func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 	if r.cache != l.cache {
 		return nil, errOtherCache
 	}
+	l.entry.Value = nil
 	if ok, err := l.mayHold(r, l.hash); !ok {
 		l.counts[meter.FilterHits]++
 		return nil, err
 	}
-	for page := r.root.search(l.key); page < r.root.count(); page++ {
-		x, err := l.fetchIndex(r, page)
+	page, err := l.findPage(r, l.key)
+	if err != nil {
+		return nil, err
+	}
+	for ; page < r.root.count(); page++ {
+		result, err := l.searchPage(r, page)
+		if result == found {
+			return &l.entry, nil
+		}
+		l.entry.Value = nil // It may point to a page that is no longer pinned.
 		if err != nil {
 			return nil, err
 		}
-		for i := x.search(l.key); i < x.count(); i++ {
-			at := x.extent(i)
-			if err := l.fetchBlock(r, position{page, i}, at, false, &l.block); err != nil {
-				return nil, err
-			}
-			switch result := l.block.find(l.key, l.seq, &l.entry); {
-			case result == absent:
-				l.counts[meter.FilterMisses]++
-				return nil, nil
-			case result == found && l.entry.Valid():
-				return &l.entry, nil
-			case result != continued:
-				return nil, r.malformedBlock(at.Start)
-			}
+		if result == absent {
+			l.counts[meter.FilterMisses]++
+			return nil, nil
 		}
 	}
 	return nil, nil
+}
+
+// searchPage looks for the entry in the blocks of an index page.
+func (l *Lookup) searchPage(r *Reader, page int) (outcome, error) {
+	x, err := l.fetchIndex(r, page)
+	if err != nil {
+		return malformed, err
+	}
+	first, count := x.search(l.key), x.count()
+	if first == count {
+		return continued, nil
+	}
+	result, err := l.searchBlock(r, position{page, first}, x)
+	if result != continued {
+		return result, err
+	}
+
+	// Versions that are too new may fill any number of blocks, so the first block
+	// that ends otherwise is found by doubling steps, and then by halving them.
+	low, high := first+1, count // Blocks before low are too new, and that at high is not.
+	for step := 1; low < high; step *= 2 {
+		probe := min(low+step-1, (low+high)/2)
+		switch result, err := l.searchRecord(r, position{page, probe}); {
+		case err != nil:
+			return malformed, err
+		case result == continued:
+			low = probe + 1
+		case probe == low:
+			return result, nil
+		default:
+			high = probe
+		}
+	}
+	if low == count {
+		return continued, nil
+	}
+	return l.searchRecord(r, position{page, low})
+}
+
+// searchRecord is searchBlock for when an earlier fetch may have taken the index page away.
+func (l *Lookup) searchRecord(r *Reader, pos position) (outcome, error) {
+	x, err := l.fetchIndex(r, pos.page)
+	if err != nil {
+		return malformed, err
+	}
+	return l.searchBlock(r, pos, x)
+}
+
+// searchBlock looks for the entry in the block at pos, in the index page x.
+func (l *Lookup) searchBlock(r *Reader, pos position, x index) (outcome, error) {
+	at := x.extent(pos.record)
+	if err := l.fetchBlock(r, pos, at, false, &l.block); err != nil {
+		return malformed, err
+	}
+	result := l.block.find(l.key, l.seq, &l.entry)
+	if result == malformed || result == found && !l.entry.Valid() {
+		return malformed, r.malformedBlock(at.Start)
+	}
+	return result, nil
 }
 
 // Deleted returns the Seq of r's newest range delete over the key, or zero.
@@ -77,6 +152,7 @@ func (l *Lookup) Deleted(r *Reader) (uint64, error) {
 	if r.props.Spans == 0 {
 		return 0, nil
 	}
+	l.copyValue()
 	c, err := l.cover(r, l.key, l.seq)
 	return c.Seq, err
 }

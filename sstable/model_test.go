@@ -262,10 +262,10 @@ func TestTableReadsAsASortedSlice(t *testing.T) {
 		"many versions":      {shape: shape{keys: 8, versions: 700, valueBytes: 30, seqStep: 1}},
 		"large values":       {shape: shape{keys: 60, versions: 8, valueBytes: 12000, seqStep: 1}, indexPages: 2},
 		"versions over pages": {
-			shape: shape{keys: 12, versions: 80, stemBytes: 2500, valueBytes: 2000, seqStep: 1}, indexPages: 10,
+			shape: shape{keys: 24, versions: 200, stemBytes: 2500, valueBytes: 9000, seqStep: 1}, indexPages: 10,
 		},
 		"longest keys": {
-			shape: shape{keys: 14, versions: 2, stemBytes: kv.MaxKeyBytes - 8, valueBytes: 9, seqStep: 1}, indexPages: 2,
+			shape: shape{keys: 40, versions: 2, stemBytes: kv.MaxKeyBytes - 8, valueBytes: 9, seqStep: 1}, indexPages: 2,
 		},
 	} {
 		for _, compression := range compressions {

@@ -1,11 +1,14 @@
 package sstable
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"sort"
+	"unsafe"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/cache"
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
@@ -28,14 +31,29 @@ type Reader struct {
 	file
 	layout
 	props kv.Properties
-	root  index
+	root  root
 	cache *Cache
 	// If there are range deletes: the root of their pages, and where they end.
-	spanRoot index
+	spanRoot root
 	spanEnd  []byte
 	// The first ids in the cache of each kind of page.
 	spanID, filterID, indexID, dataID uint64
+	sharesBounds                      bool // props.Smallest and props.Largest are a storeFile's
 }
+
+// A storeFile is a Table.File of a store's table cache, which drops readers to
+// save memory and opens the table again later.
+type storeFile interface {
+	// ReservePages returns the first of n ids in c, the same ones each time.
+	ReservePages(c *cache.Cache, n uint64) uint64
+	// Bounds returns the table's smallest and largest key, to spare a second copy.
+	Bounds() (smallest, largest []byte)
+	// RootShare returns how much memory the table's root may take.
+	RootShare() int64
+}
+
+// maxWholeRootBytes stands in for the RootShare of any other file.
+const maxWholeRootBytes = 1 << 20
 
 // Open reads the end of a table.
 func Open(t Table) (*Reader, error) {
@@ -49,33 +67,53 @@ func Open(t Table) (*Reader, error) {
 	if err := r.loadProperties(frame.Extent{Start: propsStart, End: t.Size - wire.StampBytes}); err != nil {
 		return nil, err
 	}
-	if r.root, err = r.loadRoot(frame.Extent{Start: r.rootStart, End: propsStart}, r.props.Entries); err != nil {
+	store, inStore := t.File.(storeFile)
+	rootShare := int64(maxWholeRootBytes)
+	if inStore {
+		rootShare = store.RootShare()
+		r.shareBounds(store.Bounds())
+	}
+	if r.root, err = r.loadRoot(frame.Extent{Start: r.rootStart, End: propsStart}, r.props.Entries, rootShare); err != nil {
 		return nil, err
 	}
-	var spanPages uint64
 	if r.props.Spans > 0 {
-		if r.spanRoot, err = r.loadRoot(frame.Extent{Start: r.spanRootStart, End: r.filterStart}, r.props.Spans); err != nil {
+		if err := r.loadSpanRoot(rootShare); err != nil {
 			return nil, err
 		}
-		spanPages, r.spanEnd = uint64(r.spanRoot.count()), r.spanRoot.separator(r.spanRoot.count()-1)
 	}
-	r.props.MinSeq, r.props.MaxSeq = r.props.MinSeq+r.seqShift, r.props.MaxSeq+r.seqShift
-	if t.Cache != nil {
-		filterPages, indexPages := uint64(r.filterPages()), uint64(r.root.count())
-		r.spanID = t.Cache.pages().Reserve(spanPages + filterPages + indexPages*(1+maxPageRecords*uint64(r.blockPages)))
-		r.filterID = r.spanID + spanPages
-		r.indexID = r.filterID + filterPages
-		r.dataID = r.indexID + indexPages
+	r.props.MinSeq += r.seqShift
+	r.props.MaxSeq += r.seqShift
+	if t.Cache == nil {
+		return r, nil
 	}
+
+	spanPages, filterPages, indexPages := uint64(r.spanRoot.count()), uint64(r.filterPages()), uint64(r.root.count())
+	ids := spanPages + filterPages + indexPages*(1+maxPageRecords*uint64(r.blockPages))
+	if inStore {
+		r.spanID = store.ReservePages(t.Cache.pages(), ids)
+	} else {
+		r.spanID = t.Cache.pages().Reserve(ids)
+	}
+	r.filterID = r.spanID + spanPages
+	r.indexID = r.filterID + filterPages
+	r.dataID = r.indexID + indexPages
 	return r, nil
 }
 
-// loadRoot reads the root of pages that hold a number of things.
-func (r *Reader) loadRoot(x frame.Extent, things int64) (root index, err error) {
-	if root, err = r.load(x, frame.Index, new([]byte)); err == nil && (!root.valid() || (root.count() == 0) != (things == 0)) {
-		err = r.Corrupt(x.Start, "malformed index")
+func (r *Reader) shareBounds(smallest, largest []byte) {
+	if bytes.Equal(smallest, r.props.Smallest) && bytes.Equal(largest, r.props.Largest) {
+		r.props.Smallest, r.props.Largest, r.sharesBounds = smallest, largest, true
 	}
-	return root, err
+}
+
+func (r *Reader) loadSpanRoot(maxBytes int64) (err error) {
+	r.spanRoot, err = r.loadRoot(frame.Extent{Start: r.spanRootStart, End: r.filterStart}, r.props.Spans, maxBytes)
+	if err != nil {
+		return err
+	}
+	var f fetcher
+	r.spanEnd, err = f.rootSeparator(r, &r.spanRoot, r.spanRoot.count()-1)
+	return err
 }
 
 func (r *Reader) loadProperties(x frame.Extent) error {
@@ -110,7 +148,11 @@ func (r *Reader) Properties() kv.Properties { return r.props }
 
 // HeapBytes returns about how much memory r holds, apart from the cache.
 func (r *Reader) HeapBytes() int64 {
-	return int64(256 + cap(r.root) + cap(r.spanRoot) + len(r.props.Smallest) + len(r.props.Largest))
+	n := int64(unsafe.Sizeof(*r)) + r.root.heapBytes() + r.spanRoot.heapBytes() + int64(len(r.spanEnd))
+	if !r.sharesBounds {
+		n += int64(len(r.props.Smallest) + len(r.props.Largest))
+	}
+	return n
 }
 
 const linesPerPage = pageBytes / bloom.LineBytes
@@ -126,12 +168,15 @@ func (r *Reader) filterExtent(number int) frame.Extent {
 // Share estimates, from the index alone, how much of the table's data lies before
 // key, from 0 to 1.
 func (r *Reader) Share(key []byte) (float64, error) {
-	page := r.root.search(key)
+	f := fetcher{pin: r.cache.pages().Pin()}
+	defer f.unpin(r.cache)
+	page, err := f.findPage(r, key)
+	if err != nil {
+		return 0, err
+	}
 	if page == r.root.count() {
 		return 1, nil
 	}
-	f := fetcher{pin: r.cache.pages().Pin()}
-	defer f.pin.Release()
 	x, err := f.fetchIndex(r, page)
 	if err != nil {
 		return 0, err
@@ -144,7 +189,7 @@ func (r *Reader) Share(key []byte) (float64, error) {
 // hold, at the end of the block that lies at a share of its data.
 func (r *Reader) KeyAt(share float64) (key []byte, err error) {
 	f := fetcher{pin: r.cache.pages().Pin()}
-	defer f.pin.Release()
+	defer f.unpin(r.cache)
 	offset := wire.StampBytes + int64(share*float64(r.spanRootStart-wire.StampBytes))
 	key = r.props.Largest
 	sort.Search(r.root.count(), func(page int) bool {

@@ -9,14 +9,18 @@ import (
 )
 
 // loadSpans reads a span page, and checks it against its root.
-func (r *Reader) loadSpans(i int, buf *[]byte) (spanPage, []kv.Fragment, error) {
+func (f *fetcher) loadSpans(r *Reader, i int, buf *[]byte) (spanPage, []kv.Fragment, error) {
 	x := r.spanRoot.extent(i)
-	page, err := r.load(x, frame.Spans, buf)
+	page, err := f.readPage(r, x, frame.Spans, buf)
+	if err != nil {
+		return nil, nil, err
+	}
+	end, err := f.rootSeparator(r, &r.spanRoot, i)
 	if err != nil {
 		return nil, nil, err
 	}
 	fragments, ok := spanPage(page).fragments()
-	if !ok || !bytes.Equal(spanPage(page).end(), r.spanRoot.separator(i)) {
+	if !ok || !bytes.Equal(spanPage(page).end(), end) {
 		return nil, nil, r.malformedBlock(x.Start)
 	}
 	return page, fragments, nil
@@ -28,12 +32,15 @@ func (f *fetcher) cover(r *Reader, key []byte, seq uint64) (kv.Cover, error) {
 		return kv.Cover{Since: r.spanEnd}, nil
 	}
 	f.spanKey = append(append(f.spanKey[:0], key...), 0)
-	i := min(r.spanRoot.search(f.spanKey), r.spanRoot.count()-1)
+	i, err := f.searchRoot(r, &r.spanRoot, f.spanKey)
+	if err != nil {
+		return kv.Cover{}, err
+	}
+	i = min(i, r.spanRoot.count()-1)
 	page := spanPage(f.pin.Get(r.spanID+uint64(i), cache.Metadata))
 	if page == nil && (f.spansOf != r || f.spansPage != i) {
-		var err error
 		f.spansOf = nil
-		if f.spans, _, err = r.loadSpans(i, &f.spanBuf); err != nil {
+		if f.spans, _, err = f.loadSpans(r, i, &f.spanBuf); err != nil {
 			return kv.Cover{}, err
 		}
 		f.spansOf, f.spansPage = r, i

@@ -80,12 +80,12 @@ func (v *verifier) checkSpans() {
 	for i := 0; v.props.Spans > 0 && i < v.spanRoot.count() && v.err == nil; i++ {
 		x := v.spanRoot.extent(i)
 		v.expect(v.damaged || x.Start == v.dataEnd, x.Start, "the table has a hole")
-		page, fragments, err := v.loadSpans(i, &v.stored)
+		page, fragments, err := v.loadSpans(v.Reader, i, &v.stored)
 		if v.dataEnd = x.End; !v.note(err) {
 			continue
 		}
 		first, _, _ := page.record(0)
-		v.expect(i == 0 || bytes.Equal(first, v.spanRoot.separator(i-1)), x.Start, "range deletes are out of order")
+		v.expect(i == 0 || v.rootHas(&v.spanRoot, i-1, first), x.Start, "range deletes are out of order")
 		for _, f := range fragments {
 			v.expect(v.seen.addFragment(f) == nil, x.Start, "range deletes are out of order")
 		}
@@ -97,7 +97,7 @@ func (v *verifier) checkPage(ctx context.Context, page int) {
 	if !v.note(err) || !v.note(ctx.Err()) {
 		return
 	}
-	v.expect(bytes.Equal(x.separator(x.count()-1), v.root.separator(page)), v.rootStart, "the root disagrees with the index")
+	v.expect(v.rootHas(&v.root, page, x.separator(x.count()-1)), v.rootStart, "the root disagrees with the index")
 	for i := 0; i < x.count() && v.err == nil; i++ {
 		at := x.extent(i)
 		v.expect(v.damaged || at.Start == v.dataEnd, at.Start, "the table has a hole")
@@ -108,6 +108,19 @@ func (v *verifier) checkPage(ctx context.Context, page int) {
 		}
 		v.dataEnd = at.End
 	}
+}
+
+// rootHas reports whether a root gives a page this separator. A root that cannot
+// be read is noted as such, and passes.
+func (v *verifier) rootHas(in *root, page int, separator []byte) bool {
+	got, err := v.rootSeparator(v.Reader, in, page)
+	return !v.note(err) || bytes.Equal(got, separator)
+}
+
+// rootLeadsTo is like rootHas, for a search.
+func (v *verifier) rootLeadsTo(page int, key []byte) bool {
+	got, err := v.findPage(v.Reader, key)
+	return !v.note(err) || got == page
 }
 
 // checkBlock returns what is wrong with the loaded block, if anything.
@@ -132,7 +145,7 @@ func (v *verifier) checkBlock(x index, pos position) string {
 		case v.damaged: // the entry before may be unknown
 		case i == 0 && v.block.newerSeq != newerSeq:
 			return "a block disagrees with the one before"
-		case !sameKey && (v.root.search(e.Key) != pos.page || x.search(e.Key) != pos.record):
+		case !sameKey && (!v.rootLeadsTo(pos.page, e.Key) || x.search(e.Key) != pos.record):
 			return "the index misses a key"
 		}
 	}

@@ -55,14 +55,16 @@ type Writer struct {
 	out     []byte // not yet written
 	written int64
 
-	seen    tally
-	hashes  []bloom.Hash
-	filter  []byte
-	block   blockBuilder
-	page    indexBuilder
-	pages   []index
-	spans   spanBuilder
-	scratch []byte
+	seen          tally
+	hashes        []bloom.Hash
+	filter        []byte
+	block         blockBuilder
+	page          indexBuilder
+	pages         []index
+	indexBytes    int64 // of pages
+	firstKeyBytes int   // in block
+	spans         spanBuilder
+	scratch       []byte
 }
 
 // NewWriter returns a writer of a table to dst, which it buffers.
@@ -79,7 +81,11 @@ func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 }
 
 // Size returns about the bytes of the table so far, and after Finish, exactly.
-func (w *Writer) Size() int64 { return w.offset() + w.spans.bytes }
+func (w *Writer) Size() int64 { return w.offset() + w.spans.bytes + w.indexBytes }
+
+// IndexBytes returns the size of the index so far, which w holds in memory until
+// Finish. Keys with long shared prefixes can make it most of the table.
+func (w *Writer) IndexBytes() int64 { return w.indexBytes }
 
 func (w *Writer) offset() int64 { return w.written + int64(len(w.out)) }
 
@@ -111,16 +117,45 @@ func (w *Writer) Add(e *kv.Entry) error {
 		w.err = err
 		return err
 	}
-	if w.seen.Entries > 0 && w.block.sizeWith(e) > w.opts.Compression.blockPages()*pageBytes {
-		if w.finishBlock(e.Key); sameKey {
+	switch {
+	case w.seen.Entries == 0:
+		w.firstKeyBytes = len(e.Key)
+	case w.block.sizeWith(e) > w.blockBytes() && !w.fitsBySharing(e, shared):
+		w.finishBlock(e.Key)
+		w.firstKeyBytes = len(e.Key)
+		if sameKey {
 			w.block.newerSeq = w.seen.lastSeq
 		}
 	}
 	w.block.add(e, shared)
-	if w.seen.add(e, shared, sameKey); !sameKey && !w.opts.Unfiltered {
+	w.seen.add(e, shared, sameKey)
+	if !sameKey && !w.opts.Unfiltered {
 		w.hashes = append(w.hashes, bloom.Sum(e.Key))
 	}
 	return w.err
+}
+
+func (w *Writer) blockBytes() int { return w.opts.Compression.blockPages() * pageBytes }
+
+// fitsBySharing reports whether e belongs in the block after all, because it
+// shares a long prefix with the key before it. To end the block there would store
+// that prefix twice more: in the next block, and in the separator.
+func (w *Writer) fitsBySharing(e *kv.Entry, shared int) bool {
+	const (
+		longPrefixBytes = 256
+		// A cursor spells out the keys of a block, so those are bounded too.
+		maxKeyBytes, minEntries = 32 << 10, 4
+	)
+	entries := len(w.block.tags) + 1
+	if shared < longPrefixBytes || entries > restartInterval ||
+		entries > minEntries && entries*max(len(e.Key), w.firstKeyBytes) > maxKeyBytes {
+		return false
+	}
+	size := w.block.sizeWith(e) - shared
+	if w.firstKeyBytes > w.blockBytes() {
+		size -= w.firstKeyBytes // The block is too large for the cache in any case.
+	}
+	return size <= w.blockBytes()
 }
 
 func (w *Writer) finishBlock(nextKey []byte) {
@@ -128,9 +163,15 @@ func (w *Writer) finishBlock(nextKey []byte) {
 	x := w.frame(frame.Data, w.opts.Compression, w.scratch)
 	w.scratch = appendSeparator(w.scratch[:0], w.seen.Largest, nextKey)
 	if !w.page.fitsPage(w.scratch, x) {
-		w.pages = append(w.pages, w.page.finish())
+		w.finishPage()
 	}
 	w.page.add(w.scratch, x)
+}
+
+func (w *Writer) finishPage() {
+	page := w.page.finish()
+	w.pages = append(w.pages, page)
+	w.indexBytes += int64(len(page))
 }
 
 func (w *Writer) frame(r frame.Role, c Compression, payload []byte) frame.Extent {
@@ -158,7 +199,7 @@ func (w *Writer) Finish() (kv.Properties, error) {
 	}
 	if w.seen.Entries > 0 {
 		w.finishBlock(w.seen.Largest)
-		w.pages = append(w.pages, w.page.finish())
+		w.finishPage()
 	}
 	spanRootStart := w.finishSpans()
 
@@ -170,9 +211,11 @@ func (w *Writer) Finish() (kv.Properties, error) {
 		w.frame(frame.Filter, None, page)
 	}
 	var root indexBuilder
-	for _, page := range w.pages {
+	for i, page := range w.pages {
 		root.add(page.separator(page.count()-1), w.frame(frame.Index, None, page))
+		w.pages[i] = nil
 	}
+	w.pages, w.indexBytes = nil, 0
 	rootStart := w.frame(frame.Index, None, root.finish()).Start
 
 	props := w.seen.total()

@@ -5,7 +5,8 @@
 // nothing needs invalidating. An id picks a bucket of a few words, and a word
 // holds the rest of the id, the page's slot and its heat. Eviction sweeps the
 // words like a clock. An evicted slot is reused only after every reader that
-// might have seen it has unpinned the cache.
+// might have seen it has unpinned the cache, so a reader must not hold a Pin
+// while it waits for the disk.
 package cache
 
 import (
@@ -32,57 +33,73 @@ const (
 )
 
 const (
-	ways     = 4
-	slotBits = 24
-	slotMask = 1<<slotBits - 1
-	heatUnit = 1 << slotBits
-	heatMask = 3 * heatUnit
-	tagShift = slotBits + 2
+	ways = 4
+
+	// A word is, from its lowest bit: the heat, the slot + 1, and the tag. The
+	// slot is as wide as the cache needs, which always leaves idBits for an id.
+	heatBits = 2
+	heatMask = 1<<heatBits - 1
+	idBits   = 60
 
 	evictBatch = 32
-	sparseHead = 2 << 20 // until slots fill this much, the cache is on small pages, for the sake of small stores
+	minSlots   = 4 * evictBatch
+	maxSlots   = 1<<31 - 1
+	// slotBytes is the memory of a page, with its share of the words.
+	slotBytes = PageBytes + 32
 )
 
 // A Cache is safe for any number of goroutines.
+//
+// Each slot below touched is named by exactly one word, or is in exactly one of
+// free, evicted and draining. Only the holder of mu changes a word's slot. Locks
+// are taken in the order resizing, mu; readers only ever try mu.
 type Cache struct {
 	gate       *epoch.Gate
 	closed     atomic.Bool
-	filled     atomic.Bool // it has had to evict
-	region     *offheap.Region
-	slots      []byte
-	words      []atomic.Uint64 // tag, heat, slot + 1; zero when empty
+	filled     atomic.Bool     // it has had to evict
+	words      []atomic.Uint64 // zero when empty
 	bucketBits uint
+	tagShift   uint
+	slotMask   uint64
+	slots      slotMemory
 	missed     []atomic.Uint32 // hashes of the ids last offered to Recurs
+	limit      atomic.Uint32   // how many slots may be used; changed under mu
 	_          [64]byte
 	meter      meter.Meter
 
 	nextID atomic.Uint64
 
+	resizing sync.Mutex // held to free memory
 	mu       sync.Mutex
-	touched  uint32 // slots below this have been used
+	touched  atomic.Uint32 // slots up to this have been used; changed under mu
 	hand     int
 	free     []uint32
 	evicted  []uint32 // since the gate last advanced
 	draining []uint32 // evicted before that
 }
 
+func slotsFor(size int64) uint32 { return uint32(min(max(size/slotBytes, minSlots), maxSlots)) }
+
 // New returns a cache that takes at most size bytes, or 256 KiB if that is more.
+// It takes memory and address space as it fills.
 func New(size int64) (*Cache, error) {
-	slots := int(min(max(size/(PageBytes+32), 4*evictBatch), slotMask))
-	bucketBits := uint(bits.Len(uint(slots-1))) - 1
-	wordBytes := 8 * ways << bucketBits
-	region, err := offheap.New(int64(slots)*PageBytes + int64(wordBytes))
+	slots := slotsFor(size)
+	bucketBits := uint(bits.Len32(slots-1)) - 1
+	slotBits := bucketBits + 2
+	c := &Cache{
+		gate:       epoch.New(),
+		bucketBits: bucketBits,
+		tagShift:   heatBits + slotBits,
+		slotMask:   1<<slotBits - 1,
+		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, 13)),
+	}
+	wordBytes, err := c.slots.init(slots, int64(8*ways)<<bucketBits)
 	if err != nil {
 		return nil, err
 	}
-	c := &Cache{
-		gate:       epoch.New(),
-		region:     region,
-		slots:      region.Bytes[wordBytes:],
-		words:      offheap.Slice[atomic.Uint64](region.Bytes[:wordBytes]),
-		bucketBits: bucketBits,
-		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, 13)),
-	}
+	c.words = offheap.Slice[atomic.Uint64](wordBytes)
+	c.limit.Store(slots)
+	c.keepIfDroppedWhilePinned()
 	return c, nil
 }
 
@@ -119,15 +136,22 @@ func (p Pin) Release() {
 	}
 }
 
+// Suspend releases the hold, and makes p the zero Pin. It returns the cache, or
+// nil, for pinning again.
+func (p *Pin) Suspend() *Cache {
+	c := p.cache
+	p.Release()
+	*p = Pin{}
+	return c
+}
+
 func (c *Cache) bucket(id uint64) (words *[ways]atomic.Uint64, tag uint64) {
 	i := (id & (1<<c.bucketBits - 1)) * ways
 	return (*[ways]atomic.Uint64)(c.words[i:]), id >> c.bucketBits
 }
 
-func (c *Cache) page(word uint64) []byte {
-	end := word & slotMask * PageBytes
-	return c.slots[end-PageBytes : end : end]
-}
+// slotOf returns the slot that a word names, counting from 1, or zero if it is empty.
+func (c *Cache) slotOf(word uint64) uint32 { return uint32(word >> heatBits & c.slotMask) }
 
 // Get returns a whole page, which starts with what Put was given, or nil.
 func (p Pin) Get(id uint64, heat Heat) []byte {
@@ -136,11 +160,11 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 	}
 	words, tag := p.cache.bucket(id)
 	for i := range words {
-		if w := words[i].Load(); w>>tagShift == tag && w != 0 {
-			if warm := uint64(heat) * heatUnit; w&heatMask < warm {
-				words[i].CompareAndSwap(w, w&^heatMask|warm)
+		if w := words[i].Load(); w>>(p.cache.tagShift&63) == tag && w != 0 {
+			if w&heatMask < uint64(heat) {
+				words[i].CompareAndSwap(w, w&^heatMask|uint64(heat))
 			}
-			return p.cache.page(w)
+			return p.cache.slots.page(p.cache.slotOf(w))
 		}
 	}
 	return nil
@@ -168,7 +192,7 @@ func (p Pin) Put(id uint64, heat Heat, data []byte) {
 	}
 	defer c.mu.Unlock()
 	words, tag := c.bucket(id)
-	if tag >= 1<<(64-tagShift) || p.Get(id, 0) != nil {
+	if id >= 1<<idBits || p.Get(id, 0) != nil {
 		return
 	}
 	slot := c.allocate()
@@ -184,16 +208,16 @@ func (p Pin) Put(id uint64, heat Heat, data []byte) {
 			coldest = &words[i]
 		}
 	}
-	word := tag<<tagShift | uint64(heat)*heatUnit | uint64(slot)
-	copy(c.page(word), data)
+	word := tag<<c.tagShift | uint64(slot)<<heatBits | uint64(heat)
+	copy(c.slots.page(slot), data)
 	if old := coldest.Swap(word); old != 0 {
-		c.evicted = append(c.evicted, uint32(old&slotMask))
+		c.evicted = append(c.evicted, c.slotOf(old))
 	}
 }
 
 // PutAll puts data in the pages from id on, unless it would take much of the cache.
 func (p Pin) PutAll(id uint64, data []byte) {
-	if p.cache != nil && len(data) <= len(p.cache.slots)/16 {
+	if p.cache != nil && int64(len(data)) <= int64(p.cache.limit.Load())*PageBytes/16 {
 		for page := range slices.Chunk(data, PageBytes) {
 			p.Put(id, Data, page)
 			id++
@@ -217,7 +241,7 @@ func (p Pin) AppendAll(dst []byte, id uint64, size int) (_ []byte, found bool) {
 // allocate returns a slot + 1, or zero if readers still hold all the spare ones.
 // It evicts ahead of need, so that slots have drained by the time they are due.
 func (c *Cache) allocate() uint32 {
-	untouched := len(c.slots)/PageBytes - int(c.touched)
+	untouched := int(c.limit.Load() - c.touched.Load())
 	if len(c.free)+untouched < evictBatch {
 		c.evict()
 		if !c.filled.Load() { // a write would take the line from every reader
@@ -236,11 +260,14 @@ func (c *Cache) allocate() uint32 {
 	if untouched == 0 {
 		return 0
 	}
-	if c.touched++; c.touched == sparseHead/PageBytes {
-		offheap.Dense(c.region.Bytes)
-		offheap.Collapse(c.region.Bytes[:min(len(c.region.Bytes), 8*len(c.words)+2*sparseHead)])
+	slot := c.touched.Load() + 1
+	if !c.slots.provide(slot, c.limit.Load()) {
+		// The system has no more memory to give, so the cache makes do with what it has.
+		c.limit.Store(slot - 1)
+		return 0
 	}
-	return c.touched
+	c.touched.Store(slot)
+	return slot
 }
 
 func (c *Cache) evict() {
@@ -249,24 +276,53 @@ func (c *Cache) evict() {
 		c.hand = (c.hand + 1) & (len(c.words) - 1)
 		switch w := c.words[c.hand].Load(); {
 		case w&heatMask != 0:
-			c.words[c.hand].CompareAndSwap(w, w-heatUnit)
+			c.words[c.hand].CompareAndSwap(w, w-1)
 		case w != 0 && c.words[c.hand].CompareAndSwap(w, 0):
-			c.evicted = append(c.evicted, uint32(w&slotMask))
+			c.evicted = append(c.evicted, c.slotOf(w))
 		}
 	}
 }
 
 // Bytes returns the memory that pages have taken so far.
-func (c *Cache) Bytes() int64 {
+func (c *Cache) Bytes() int64 { return int64(c.touched.Load()) * PageBytes }
+
+// Resize changes the size of the cache, up to that which New was given. If the
+// cache is larger, it waits for the pins that are held and frees the excess.
+func (c *Cache) Resize(size int64) {
+	c.resizing.Lock()
+	defer c.resizing.Unlock()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return int64(c.touched) * PageBytes
+	if c.closed.Load() {
+		return
+	}
+	limit := min(slotsFor(size), c.slots.capacity)
+	if limit > c.limit.Swap(limit) {
+		c.filled.Store(false)
+	}
+	if c.touched.Load() <= limit {
+		return
+	}
+	keep := c.slots.roundDown(limit)
+	for i := range c.words {
+		if c.slotOf(c.words[i].Load()) > keep {
+			c.words[i].Store(0)
+		}
+	}
+	for _, list := range []*[]uint32{&c.free, &c.evicted, &c.draining} {
+		*list = slices.DeleteFunc(*list, func(slot uint32) bool { return slot > keep })
+	}
+	c.touched.Store(keep)
+	c.gate.Wait()
+	c.slots.freeAbove(keep)
 }
 
 // Close waits for the pins that are held, and frees the memory.
 func (c *Cache) Close() {
+	c.resizing.Lock()
+	defer c.resizing.Unlock()
 	if !c.closed.Swap(true) {
 		c.gate.Wait()
-		c.region.Free()
+		c.slots.freeAbove(0)
 	}
 }

@@ -3,6 +3,7 @@ package cache
 import (
 	"bytes"
 	"encoding/binary"
+	"math/bits"
 	"math/rand/v2"
 	"runtime"
 	"sync"
@@ -11,6 +12,8 @@ import (
 	"testing/synctest"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/internal/offheap"
 )
 
 const testPages = 512
@@ -98,11 +101,11 @@ func TestEvictionLosesNoSlotAndMixesUpNoPage(t *testing.T) {
 	var slots, all []uint32
 	for i := range c.words {
 		if w := c.words[i].Load(); w != 0 {
-			slots = append(slots, uint32(w&slotMask))
+			slots = append(slots, c.slotOf(w))
 		}
 	}
 	require.Greater(t, len(slots), testPages*3/4, "most slots hold pages")
-	for slot := range c.touched {
+	for slot := range c.touched.Load() {
 		all = append(all, slot+1)
 	}
 	require.ElementsMatch(t, all, append(append(append(slots, c.free...), c.evicted...), c.draining...))
@@ -229,4 +232,68 @@ func TestConcurrentReadersNeverSeeAPageChange(t *testing.T) {
 	wg.Wait()
 	require.Positive(t, found.Load())
 	require.Zero(t, wrong.Load())
+}
+
+func TestResizeFreesMemoryWhileReadersGoOnAndTheCacheGrowsBack(t *testing.T) {
+	const slots = 4 * slotsPerHugePage
+	c, err := New(slots * slotBytes)
+	require.NoError(t, err)
+	defer c.Close()
+	first := c.Reserve(slots)
+	hits(t, c, first, slots, Data)
+
+	var reader sync.WaitGroup
+	reader.Go(func() { hits(t, c, first, slots, Data) })
+	const smaller = 3 * slotsPerHugePage / 2
+	c.Resize(smaller * slotBytes)
+	reader.Wait()
+	flood(t, c, slots)
+	require.LessOrEqual(t, c.Bytes(), int64(smaller*PageBytes))
+	require.Len(t, c.slots.regions, 2)
+
+	c.Resize(100 * slots * slotBytes)
+	flood(t, c, 2*slots)
+	require.Greater(t, c.Bytes(), int64(slots*PageBytes*9/10))
+	require.LessOrEqual(t, c.Bytes(), int64(slots*PageBytes))
+}
+
+func TestACacheOfOver32GiBUsesAllItsSlotsAndReservesLittle(t *testing.T) {
+	if bits.UintSize == 32 {
+		t.Skip("the address space is too small")
+	}
+	const size = 40 << 30
+	before := offheap.ReservedBytes()
+	c, err := New(size)
+	require.NoError(t, err)
+	defer c.Close()
+	require.Less(t, offheap.ReservedBytes()-before, int64(size/50))
+	last := c.limit.Load()
+	require.Greater(t, int64(last)*PageBytes, int64(39<<30))
+
+	// Filling the cache would take its memory, so the last slot is given some by hand.
+	c.slots.chunks[len(c.slots.chunks)-1] = make([]byte, int(c.slots.chunkSlots())*PageBytes)
+	c.free = append(c.free, last)
+	const id = 1<<idBits - 1
+	require.False(t, use(t, c, id, Metadata))
+	require.True(t, use(t, c, id, Metadata))
+	require.Equal(t, contents(id), c.slots.page(last))
+}
+
+func TestAPinnedPageOutlivesACacheThatIsDroppedWithoutClose(t *testing.T) {
+	kept := func() int {
+		abandoned.Lock()
+		defer abandoned.Unlock()
+		return len(abandoned.regions)
+	}
+	before := kept()
+	c, err := New(0)
+	require.NoError(t, err)
+	use(t, c, 1, Data)
+	page := c.Pin().Get(1, Data)
+	for i := 0; kept() == before; i++ {
+		require.Less(t, i, 1000)
+		runtime.GC()
+	}
+	runtime.GC()
+	require.Equal(t, contents(1), page)
 }

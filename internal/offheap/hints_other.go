@@ -2,6 +2,8 @@
 
 package offheap
 
+func sparse([]byte) {} //nolint:unused // Only Unix calls it.
+
 // Dense says that b will be used throughout. It matters only on Linux.
 func Dense([]byte) {}
 

@@ -11,7 +11,14 @@ import (
 	"unsafe"
 )
 
-const unknownSystemBytes = 4 << 30
+// HugePageBytes is the usual size of a huge page. On Unix, a region whose size is
+// a multiple of it is also aligned to it.
+const HugePageBytes = 2 << 20
+
+var reservedBytes atomic.Int64
+
+// ReservedBytes returns the address space that all the regions take.
+func ReservedBytes() int64 { return reservedBytes.Load() }
 
 // A Region is zeroed, page-aligned memory. It is returned by Free or, failing
 // that, once the Region is unreachable: a slice of Bytes does not keep it alive.
@@ -20,7 +27,7 @@ type Region struct {
 	cleanup runtime.Cleanup
 }
 
-// New allocates a region.
+// New allocates a region, on small pages until Dense says otherwise.
 func New(size int64) (*Region, error) {
 	if size <= 0 || int64(int(size)) != size {
 		return nil, fmt.Errorf("varve: cannot address %d bytes of memory", size)
@@ -29,16 +36,22 @@ func New(size int64) (*Region, error) {
 	if err != nil {
 		return nil, fmt.Errorf("varve: allocating %d bytes of memory: %w", size, err)
 	}
+	reservedBytes.Add(size)
 	r := &Region{Bytes: b}
-	r.cleanup = runtime.AddCleanup(r, release, b)
+	r.cleanup = runtime.AddCleanup(r, free, b)
 	return r, nil
+}
+
+func free(b []byte) {
+	release(b)
+	reservedBytes.Add(-int64(len(b)))
 }
 
 // Free returns the memory. No slice of it may be used afterwards.
 func (r *Region) Free() {
 	if r.Bytes != nil {
 		r.cleanup.Stop()
-		release(r.Bytes)
+		free(r.Bytes)
 		r.Bytes = nil
 	}
 }

@@ -1,6 +1,8 @@
-//go:build !linux
+//go:build !linux && !darwin && !windows
 
 package offheap
 
-// SystemBytes returns a modest guess at the memory that the process may use.
-func SystemBytes() int64 { return unknownSystemBytes }
+// ReadSystem knows no bounds on this platform.
+func ReadSystem() System {
+	return System{PhysicalBytes: Unlimited, ContainerBytes: Unlimited, SpareAddressBytes: Unlimited}
+}

@@ -1,8 +1,10 @@
 package tables
 
 import (
+	"errors"
 	"io"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/frame"
@@ -11,130 +13,153 @@ import (
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
-	"github.com/varve/varve/vfs"
 )
 
-// A file is a table, a value file or a receipt that is in use. It is opened on
-// demand, and closed when too many others are.
+// A file is a table, a value file or an ingest record that is in use. It is
+// opened on demand, and closed when its pool needs the descriptor.
 type file struct {
 	set    *Set
 	meta   manifest.File
-	name   string
-	refs   int // under set.mu
-	open   atomic.Pointer[openFile]
-	values *values.File // if it is a value file
+	kind   catalog.Kind
+	handle atomic.Pointer[handle] // the cached one, or nil; changed under the pool's lock
+
+	// Under set.mu:
+	refs    int // from tables
+	handles int // that are open or being opened, cached or not
 }
 
-// An openFile is closed only after it is unlinked from its file and the set's
-// gate has drained.
-type openFile struct {
-	file    vfs.File
-	mapping vfs.Mapping // or nil
-}
+func (f *file) name() string { return f.kind.Name(f.meta.Number) }
 
 // hold counts a reference to a file, which may be new. It needs s.mu.
 func (s *Set) hold(kind catalog.Kind, meta manifest.File) *file {
 	f := s.files[meta.Number]
 	if f == nil {
-		f = &file{set: s, meta: meta, name: kind.Name(meta.Number)}
-		s.files[meta.Number], s.bytes = f, s.bytes+meta.Size
+		f = &file{set: s, meta: meta, kind: kind}
+		s.files[meta.Number] = f
+		s.bytes += meta.Size
 		if kind == catalog.Values {
-			f.values = ValueFile(s.catalog.Dir, meta, f)
-			f.values.UseCache(s.pages())
-			s.valuesChanged = true
+			valueFile := ValueFile(s.catalog.Dir, meta, f)
+			valueFile.UseCache(s.pages())
+			s.values.Store(meta.Number, valueFile)
 		}
 	}
 	f.refs++
 	return f
 }
 
-// ReadAt reads the file, and opens it if need be.
+// ReadAt reads the file, and opens it if need be. While it waits for the disk it
+// holds nothing but this file's handle.
 func (f *file) ReadAt(p []byte, offset int64) (int, error) {
-	s := f.set
-	for {
-		pass := s.gate.Enter()
-		if open := f.open.Load(); open != nil {
-			n, err := open.readAt(p, offset)
-			s.gate.Exit(pass)
-			s.pages().Meter().Add(meter.ReadBytes, int64(n))
-			return n, err
-		}
-		s.gate.Exit(pass)
-		if err := f.reopen(); err != nil {
-			return 0, err
+	if h := f.handle.Load(); h != nil {
+		if loan, ok := h.refs.Borrow(); ok {
+			defer loan.Return()
+			h.touch()
+			return h.readAt(p, offset)
 		}
 	}
-}
-
-func (f *openFile) readAt(p []byte, offset int64) (int, error) {
-	if f.mapping != nil {
-		if n, err := f.mapping.ReadAt(p, offset); err == nil {
-			return n, nil
-		}
-	}
-	return f.file.ReadAt(p, offset)
-}
-
-func (f *file) reopen() error {
-	s := f.set
-	s.handles.Lock()
-	defer s.handles.Unlock()
-	if f.open.Load() != nil {
-		return nil
-	}
-	s.mu.Lock()
-	closed, mapping := s.closed, s.mapping()
-	s.mu.Unlock()
-	if closed {
-		return ErrClosed
-	}
-	s.closeFiles(s.unlinkFiles(len(s.open) + 1 - s.limits.OpenFiles))
-	handle, size, err := s.catalog.Open(f.name)
+	h, err := f.open()
 	if err != nil {
-		return err
+		return 0, err
 	}
-	open := &openFile{file: handle}
-	if mapping && size <= s.limits.MapBytes {
-		if m, err := handle.Map(0, int(size), false); err == nil {
-			open.mapping = m
-		}
-	}
-	f.open.Store(open)
-	s.open[f] = true
-	return nil
+	defer h.refs.Unref()
+	return h.readAt(p, offset)
 }
 
-// unlinkFiles takes n open files, at random. It needs s.handles.
-func (s *Set) unlinkFiles(n int) (files []*openFile) {
-	for f := range s.open {
-		if len(files) >= n {
-			break
-		}
-		files = s.unlinkFile(f, files)
+func (h *handle) readAt(p []byte, offset int64) (n int, err error) {
+	if h.mapping != nil {
+		n, err = h.mapping.ReadAt(p, offset)
 	}
-	return files
+	if h.mapping == nil || err != nil { // After a fault, the file tells the cause.
+		n, err = h.file.ReadAt(p, offset)
+	}
+	h.owner.set.pages().Meter().Add(meter.ReadBytes, int64(n))
+	return n, err
 }
 
-func (s *Set) unlinkFile(f *file, files []*openFile) []*openFile {
-	if open := f.open.Swap(nil); open != nil {
-		delete(s.open, f)
-		files = append(files, open)
+// open returns a new handle, with a reference for the caller. Readers that miss
+// at once each open the file, so that none waits for an open that is stuck.
+func (f *file) open() (*handle, error) {
+	pool := f.set.pool
+	pool.reserve()
+	mayMap, ok := f.countHandle()
+	if !ok {
+		pool.cancelOpen()
+		return nil, ErrClosed
 	}
-	return files
+	opened := false
+	defer func() { // Deferred, since a user's file system may panic.
+		if !opened {
+			pool.cancelOpen()
+			f.uncountHandle()
+		}
+	}()
+	h, err := f.newHandle(mayMap)
+	if err != nil {
+		return nil, err
+	}
+	opened = true
+	pool.finishOpen(h)
+	return h, nil
 }
 
-// closeFiles needs s.handles, and not s.mu, since it waits for reads. It ignores
-// errors, since the files were only read.
-func (s *Set) closeFiles(files []*openFile) {
-	if len(files) > 0 {
-		s.gate.Wait()
+func (f *file) newHandle(mayMap bool) (*handle, error) {
+	s := f.set
+	opened, size, err := s.catalog.Open(f.name())
+	for (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) && s.pool.evictHalf() {
+		opened, size, err = s.catalog.Open(f.name())
 	}
-	for _, f := range files {
-		if f.mapping != nil {
-			_ = f.mapping.Close()
-		}
-		_ = f.file.Close()
+	if err != nil {
+		return nil, err
 	}
+	h := &handle{owner: f, file: opened}
+	h.refs.Init(h.close)
+	if mayMap && s.pool.reserveMapping(size, s.limits.MapBytes) {
+		h.mapFile(size)
+	}
+	return h, nil
+}
+
+// mapFile uses a reservation of size bytes. If it fails, reads use the file.
+func (h *handle) mapFile(size int64) {
+	mapping, err := h.file.Map(0, int(size), false)
+	if err != nil {
+		h.owner.set.pool.release(0, size)
+		return
+	}
+	h.mapping, h.mappedBytes = mapping, size
+}
+
+// close ignores errors, since the file was only read.
+func (h *handle) close() {
+	defer h.owner.uncountHandle()
+	defer h.owner.set.pool.release(1, h.mappedBytes)
+	if h.mapping != nil {
+		_ = h.mapping.Close()
+	}
+	_ = h.file.Close()
+}
+
+// countHandle counts a handle that is about to be opened, unless the set is
+// closed. It also reports whether the store is small enough to be mapped.
+func (f *file) countHandle() (mayMap, ok bool) {
+	s := f.set
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed.Load() {
+		return false, false
+	}
+	f.handles++
+	s.handles++
+	return s.mayMap(), true
+}
+
+func (f *file) uncountHandle() {
+	s := f.set
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.handles--
+	s.handles--
+	s.handleClosed.Broadcast()
 }
 
 // WithFile opens a table's file, apart from any Set, for the length of a call.

@@ -2,5 +2,5 @@
 
 package tables
 
-// OpenFileLimit returns how many of one store's tables may be open.
-func OpenFileLimit() int { return 4096 }
+// descriptorLimit returns a number that sets no bound: Windows allows millions of handles.
+func descriptorLimit() int { return 1 << 24 }

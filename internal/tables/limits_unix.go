@@ -4,12 +4,11 @@ package tables
 
 import "golang.org/x/sys/unix"
 
-// OpenFileLimit returns the share of the process's descriptors that one store's
-// tables may take.
-func OpenFileLimit() int {
+// descriptorLimit returns how many files the process may have open.
+func descriptorLimit() int {
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {
-		return 64
+		return 256
 	}
-	return int(min(max(limit.Cur/4, 4), 4096))
+	return int(min(limit.Cur, 1<<24))
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/varve/varve/internal/cache"
 	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/epoch"
 	"github.com/varve/varve/internal/meter"
 	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/kv"
@@ -26,48 +25,59 @@ var ErrClosed = errors.New("varve: the store is closed, or the snapshot, transac
 type Limits struct {
 	CacheBytes int64
 	RootBytes  int64 // for the roots of indexes
-	OpenFiles  int
-	// MapBytes is the size of store up to which tables are mapped. A page fault
-	// blocks a thread without the scheduler knowing, so pread wins beyond memory.
+	// OpenFiles, unless zero, gives the Set a pool of so many files to itself.
+	// Otherwise it shares one with the other stores of the process.
+	OpenFiles int
+	// MapBytes is the size of store up to which tables are mapped, and the most
+	// that the Sets of a pool map together. A page fault blocks a thread without
+	// the scheduler knowing, so pread wins beyond memory.
 	MapBytes int64
 }
 
-// A Set is the tables that some reader may use. It is safe for any number of
-// goroutines, and reads of open tables take no lock.
+// A Set is the table cache: the tables that some reader may use. It is safe for
+// any number of goroutines, and reads of open tables take no lock.
+//
+//   - A table is in the set from its first Acquire to its last Release, which
+//     deletes its files. Only those who hold a table read it.
+//   - Its reader, its pages and its file's handle are each cached, and may be
+//     evicted at any time. A read that is under way keeps those that it uses.
+//   - Locks are taken in the order closing, mu. Writers need mu, so it is never
+//     held across a call to the file system. No lock is held across a read.
 type Set struct {
 	catalog *catalog.Catalog
-	limits  Limits
+	limits  Limits // RootBytes is under mu
 	cache   *sstable.Cache
-	gate    *epoch.Gate                             // guards reads of open files
-	values  atomic.Pointer[map[uint64]*values.File] // replaced, never changed
+	pool    *filePool
+	values  sync.Map    // from the number of a value file to its *values.File
+	closed  atomic.Bool // set under mu
 
 	// closing is held, shared, from deciding to delete a file until it is gone.
 	closing sync.RWMutex
 
-	// handles is held to open or close files. It comes before mu, which writers need
-	// and so is never held while the disk is waited for.
-	handles sync.Mutex
-	open    map[*file]bool
-
-	mu        sync.Mutex
-	outgrown  bool // files that are open may be mapped, and should no longer be
-	closed    bool
-	tables    map[uint64]*Table
-	files     map[uint64]*file
-	bytes     int64 // of files
-	loaded    map[*Table]bool
-	rootBytes int64
-
-	valuesChanged bool
+	mu           sync.Mutex
+	tables       map[uint64]*Table
+	files        map[uint64]*file
+	bytes        int64 // of files
+	tableBytes   int64 // of those of them that are tables
+	outgrown     bool  // files that are open may be mapped, and should no longer be
+	handles      int   // of all the files
+	handleClosed sync.Cond
+	loaded       clock[*Table] // the tables that have a reader
+	rootBytes    int64         // that those readers hold
 }
 
 // A Table is a table in a Set.
 type Table struct {
 	*manifest.Table
-	set    *Set
-	refs   int     // under set.mu
-	files  []*file // its own, then those that it needs
-	reader atomic.Pointer[sstable.Reader]
+	reader atomic.Pointer[sstable.Reader] // or nil; changed under set.mu
+	clockEntry
+	set   *Set
+	own   *file
+	needs []*file // its value files and its ingest record
+
+	// Under set.mu:
+	refs    int
+	pageIDs pageIDs
 }
 
 // A Run is a manifest.Run that can be read.
@@ -79,17 +89,21 @@ type Run struct {
 
 func (r *Run) add(t *Table) { r.Run, r.Tables = append(r.Run, t.Table), append(r.Tables, t) }
 
-// NewSet returns an empty set.
+// NewSet returns an empty set, which must be closed.
 func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
 	shared, err := sstable.NewCache(limits.CacheBytes)
 	if err != nil {
 		return nil, err
 	}
 	s := &Set{
-		catalog: c, limits: limits, cache: shared, gate: epoch.New(),
-		tables: map[uint64]*Table{}, files: map[uint64]*file{}, open: map[*file]bool{}, loaded: map[*Table]bool{},
+		catalog: c, limits: limits, cache: shared, pool: processFiles,
+		tables: map[uint64]*Table{}, files: map[uint64]*file{},
 	}
-	s.values.Store(&map[uint64]*values.File{})
+	s.handleClosed.L = &s.mu
+	if limits.OpenFiles > 0 {
+		s.pool = newFilePool(limits.OpenFiles)
+	}
+	s.pool.addSets(+1)
 	return s, nil
 }
 
@@ -108,15 +122,19 @@ func (s *Set) Usage() (rootBytes, diskBytes, readBytes int64) {
 
 // ValueFile returns a file that some held table points into.
 func (s *Set) ValueFile(number uint64) (*values.File, error) {
-	if f := (*s.values.Load())[number]; f != nil {
-		return f, nil
+	if f, ok := s.values.Load(number); ok {
+		return f.(*values.File), nil
 	}
 	return nil, s.catalog.Missing(catalog.Values.Name(number))
 }
 
 // AppendValue appends the value that an entry of a held table points to.
 func (s *Set) AppendValue(dst []byte, r *values.Reader, e *kv.Entry) ([]byte, error) {
-	p := values.PointerOf(e)
+	return s.AppendValueAt(dst, r, values.PointerOf(e))
+}
+
+// AppendValueAt is AppendValue for a pointer that has been decoded.
+func (s *Set) AppendValueAt(dst []byte, r *values.Reader, p values.Pointer) ([]byte, error) {
 	f, err := s.ValueFile(p.File)
 	if err != nil {
 		return dst, err
@@ -124,53 +142,39 @@ func (s *Set) AppendValue(dst []byte, r *values.Reader, e *kv.Entry) ([]byte, er
 	return r.Append(dst, f, p)
 }
 
-// publishValues needs s.mu.
-func (s *Set) publishValues() {
-	if !s.valuesChanged {
-		return
-	}
-	all := map[uint64]*values.File{}
-	for number, f := range s.files {
-		if f.values != nil {
-			all[number] = f.values
-		}
-	}
-	s.values.Store(&all)
-	s.valuesChanged = false
-}
-
 // Acquire keeps tables from deletion until Release. They must be new, or held.
 func (s *Set) Acquire(runs ...manifest.Run) []Run {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	wasMapping := s.mapping()
+	wasMapping := s.mayMap()
 	held := make([]Run, len(runs))
 	for i, run := range runs {
 		held[i] = Run{Run: run, Tables: make([]*Table, len(run))}
 		for j, meta := range run {
 			t := s.holdTable(meta)
-			if held[i].Tables[j] = t; t.Spans > 0 {
+			held[i].Tables[j] = t
+			if meta.Spans > 0 {
 				held[i].spanned = cmp.Or(held[i].spanned, new(Run))
 				held[i].spanned.add(t)
 			}
 		}
 	}
-	s.publishValues()
-	s.outgrown = s.outgrown || wasMapping && !s.mapping()
+	s.outgrown = s.outgrown || wasMapping && !s.mayMap()
 	return held
 }
 
 func (s *Set) holdTable(meta *manifest.Table) *Table {
 	t := s.tables[meta.Number]
 	if t == nil {
-		t = &Table{Table: meta, set: s, files: []*file{s.hold(catalog.Table, meta.File)}}
+		t = &Table{Table: meta, set: s, own: s.hold(catalog.Table, meta.File)}
 		for _, f := range meta.Values {
-			t.files = append(t.files, s.hold(catalog.Values, f.File))
+			t.needs = append(t.needs, s.hold(catalog.Values, f.File))
 		}
 		if meta.Receipt.ID != 0 {
-			t.files = append(t.files, s.hold(catalog.Receipt, meta.Receipt))
+			t.needs = append(t.needs, s.hold(catalog.Receipt, meta.Receipt))
 		}
 		s.tables[meta.Number] = t
+		s.tableBytes += meta.Size
 	}
 	t.refs++
 	return t
@@ -184,7 +188,7 @@ func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
 	for _, run := range runs {
 		for _, t := range run.Tables {
 			t.MinSeq, t.MaxSeq, t.Receipt = seq, seq, receipt
-			t.files = append(t.files, s.hold(catalog.Receipt, receipt))
+			t.needs = append(t.needs, s.hold(catalog.Receipt, receipt))
 			s.unload(t)
 		}
 	}
@@ -200,132 +204,113 @@ func (s *Set) Shared(run manifest.Run) bool {
 	})
 }
 
-func (s *Set) mapping() bool { return s.bytes <= s.limits.MapBytes }
+// mayMap reports whether the store is small enough to be mapped. It needs s.mu.
+func (s *Set) mayMap() bool { return s.bytes <= s.limits.MapBytes }
 
 // Release undoes Acquire, and deletes the tables that nothing holds any more:
 // the store holds those of its current version until the set is closed.
 func (s *Set) Release(runs []Run) {
 	s.closing.RLock()
 	defer s.closing.RUnlock()
-	var dead []*Table
+	if s.closed.Load() {
+		return
+	}
+	var dead []*file
 	s.mu.Lock()
 	for _, run := range runs {
 		for _, t := range run.Tables {
-			if t.refs--; t.refs == 0 && !s.closed {
-				dead = append(dead, t)
+			t.refs--
+			if t.refs == 0 {
+				dead = s.dropTable(t, dead)
 			}
 		}
 	}
 	outgrown := s.outgrown
 	s.outgrown = false
-	if s.mu.Unlock(); outgrown {
-		s.closeAll()
+	s.mu.Unlock()
+	if outgrown {
+		s.pool.evictSet(s)
 	}
-	s.delete(dead)
+	s.deleteFiles(dead)
 }
 
-func (s *Set) closeAll() {
-	s.handles.Lock()
-	defer s.handles.Unlock()
-	s.closeFiles(s.unlinkFiles(len(s.open)))
+// dropTable takes t out of the set, and appends to dead the files that no other
+// table needs. It needs s.mu.
+func (s *Set) dropTable(t *Table, dead []*file) []*file {
+	delete(s.tables, t.Number)
+	s.tableBytes -= t.Size
+	s.unload(t)
+	for _, f := range append([]*file{t.own}, t.needs...) {
+		f.refs--
+		if f.refs > 0 {
+			continue
+		}
+		delete(s.files, f.meta.Number)
+		s.bytes -= f.meta.Size
+		dead = append(dead, f)
+		// After Close, a reader that missed its value file would report damage.
+		if !s.closed.Load() {
+			s.values.Delete(f.meta.Number)
+		}
+	}
+	return dead
 }
 
-func (s *Set) delete(dead []*Table) {
+// deleteFiles closes and removes files that nothing reads.
+func (s *Set) deleteFiles(dead []*file) {
 	if len(dead) == 0 {
 		return
 	}
-	var files []*openFile
-	var names []string
-	s.handles.Lock()
+	s.pool.evictFiles(dead)
+	names := make([]string, len(dead))
 	s.mu.Lock()
-	for _, t := range dead {
-		delete(s.tables, t.Number)
-		s.unload(t)
-		for _, f := range t.files {
-			if f.refs--; f.refs == 0 {
-				delete(s.files, f.meta.Number)
-				s.bytes, s.valuesChanged = s.bytes-f.meta.Size, s.valuesChanged || f.values != nil
-				files, names = s.unlinkFile(f, files), append(names, f.name)
-			}
+	for i, f := range dead {
+		names[i] = f.name()
+		for f.handles > 0 { // Another goroutine has evicted it, and is closing it.
+			s.handleClosed.Wait()
 		}
 	}
-	if !s.closed { // or a reader would take a closed store for a damaged one
-		s.publishValues()
-	}
 	s.mu.Unlock()
-	s.closeFiles(files)
-	s.handles.Unlock()
 	s.catalog.Discard(names...)
 }
 
-// Close closes the files, deletes the tables that are not in the catalog's
-// version, and frees the cache. Reads then fail with ErrClosed.
+// Close waits for the reads that are under way, closes the files, deletes the
+// tables that are not in the catalog's version, and frees the cache. Reads then
+// fail with ErrClosed.
 func (s *Set) Close() {
 	s.closing.Lock()
 	defer s.closing.Unlock()
 	s.mu.Lock()
-	s.closed = true
+	wasClosed := s.closed.Swap(true)
+	s.mu.Unlock()
+	if wasClosed {
+		return
+	}
+	s.pool.evictSet(s)
+
+	var dead []*file
+	s.mu.Lock()
+	for s.handles > 0 {
+		s.handleClosed.Wait()
+	}
 	for _, t := range s.catalog.Version().Tables {
 		delete(s.tables, t.Number)
 	}
-	var dead []*Table
 	for _, t := range s.tables {
-		dead = append(dead, t)
+		dead = s.dropTable(t, dead)
 	}
 	s.mu.Unlock()
-	s.closeAll()
-	s.delete(dead)
+	s.deleteFiles(dead)
+	s.pool.addSets(-1)
 	s.cache.Close()
 }
 
-// Reader returns a reader of the table, which is good while the table is held.
-func (t *Table) Reader() (*sstable.Reader, error) {
-	if r := t.reader.Load(); r != nil {
-		return r, nil
-	}
-	return t.load()
-}
-
-// readerFor is Reader for a lookup that is under way.
-func (t *Table) readerFor(*sstable.Lookup) (*sstable.Reader, error) { return t.Reader() }
-
-func (t *Table) load() (*sstable.Reader, error) {
-	s := t.set
-	f := t.files[0]
-	r, err := sstable.Open(sstable.Table{
-		File: f, Size: t.Size, Name: s.catalog.Join(f.name), ID: t.ID, Cache: s.cache, Seq: loadSeq(t.Table),
-	})
-	if err != nil {
-		return nil, err
-	}
+// Resize changes the limits of the cache and of the roots. The cache never grows
+// beyond its first limit.
+func (s *Set) Resize(cacheBytes, rootBytes int64) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if other := t.reader.Load(); other != nil {
-		return other, nil
-	}
-	s.rootBytes += r.HeapBytes()
-	for victim := range s.loaded { // in a random order
-		if s.rootBytes <= s.limits.RootBytes {
-			break
-		}
-		s.unload(victim)
-	}
-	t.reader.Store(r)
-	s.loaded[t] = true
-	return r, nil
-}
-
-func (s *Set) unload(t *Table) {
-	if r := t.reader.Swap(nil); r != nil {
-		s.rootBytes -= r.HeapBytes()
-		delete(s.loaded, t)
-	}
-}
-
-// loadSeq returns the sstable.Table.Seq of t.
-func loadSeq(t *manifest.Table) uint64 {
-	if t.Receipt.ID == 0 {
-		return 0
-	}
-	return t.MaxSeq
+	s.limits.RootBytes = rootBytes
+	s.evictReaders()
+	s.mu.Unlock()
+	s.pages().Resize(cacheBytes)
 }

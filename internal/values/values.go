@@ -143,9 +143,12 @@ func (r *Reader) Append(dst []byte, f *File, p Pointer) ([]byte, error) {
 	if !p.cacheable() {
 		return r.decode(dst, f, p)
 	}
-	id, pin := f.firstID+uint64(p.Offset/bytesPerID), f.cache.Pin()
-	defer pin.Release()
-	out, found := pin.AppendAll(slices.Grow(dst, int(p.Size)), id, int(p.Size))
+	// The cache is pinned twice, since it may not be while the file is read.
+	id := f.firstID + uint64(p.Offset/bytesPerID)
+	out := slices.Grow(dst, int(p.Size))
+	pin := f.cache.Pin()
+	out, found := pin.AppendAll(out, id, int(p.Size))
+	pin.Release()
 	if found {
 		return out, nil
 	}
@@ -153,6 +156,8 @@ func (r *Reader) Append(dst []byte, f *File, p Pointer) ([]byte, error) {
 	if err != nil {
 		return dst, err
 	}
+	pin = f.cache.Pin()
+	defer pin.Release()
 	if pin.Recurs(id) {
 		pin.PutAll(id, out[len(dst):])
 	}

@@ -1,0 +1,17 @@
+package offheap
+
+import "math"
+
+// Unlimited stands for a limit that is not set, or is not known.
+const Unlimited = math.MaxInt64
+
+// A System is the bounds on the memory of this process. Any may be Unlimited.
+type System struct {
+	// PhysicalBytes is the machine's memory.
+	PhysicalBytes int64
+	// ContainerBytes is the lowest limit of the control groups that the process
+	// is in, if that is less. It includes the page cache.
+	ContainerBytes int64
+	// SpareAddressBytes is how much more may be mapped, under ulimit -v and -d.
+	SpareAddressBytes int64
+}
