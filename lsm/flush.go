@@ -45,9 +45,7 @@ func (db *DB) flush(g *generation) (err error) {
 	var written tables.Written
 	if g != nil {
 		defer db.setState(func() { db.mu.throttle.Flushing = false })
-		// It judges expiry by its own last commit, so that no key's removal is
-		// durable before the commits that came earlier.
-		h, done := db.snapshots.Horizon(min(g.lastTime, db.cfg.now()))
+		h, done := db.flushHorizon(g.lastTime)
 		defer done()
 		if written, err = db.writeMemtable(g.mem, h); err != nil {
 			return err
@@ -77,19 +75,32 @@ func (db *DB) flush(g *generation) (err error) {
 	})
 	switch {
 	case err != nil:
-		if db.catalog.Discard(written.Names...); spare != nil {
+		db.catalog.Discard(written.Names...)
+		if spare != nil {
 			spare.close()
 			db.catalog.Discard(spare.name())
 		}
 	case g != nil:
-		db.logReaders.Lock()
-		defer db.logReaders.Unlock()
-		g.log.close()
-		for _, number := range g.logs {
-			db.catalog.Discard(catalog.Log.Name(number))
-		}
+		db.removeLogs(g)
 	}
 	return err
+}
+
+// flushHorizon returns what the flush of a memtable must keep. It judges expiry by
+// the time of the memtable's last commit, so that no key's removal is durable before
+// the commits that came earlier.
+func (db *DB) flushHorizon(lastTime int64) (h readers.Horizon, done func()) {
+	return db.snapshots.Horizon(min(lastTime, db.cfg.now()))
+}
+
+// removeLogs removes the logs of a generation that has been flushed.
+func (db *DB) removeLogs(g *generation) {
+	db.logReaders.Lock()
+	defer db.logReaders.Unlock()
+	g.log.close()
+	for _, number := range g.logs {
+		db.catalog.Discard(catalog.Log.Name(number))
+	}
 }
 
 func (db *DB) writeMemtable(mem *memtable.Table, h readers.Horizon) (tables.Written, error) {

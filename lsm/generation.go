@@ -33,7 +33,8 @@ type generationState struct {
 	sealed       []*generation   // oldest first
 	spare        *logFile        // named in the manifest, and empty
 	usedMemtable *memtable.Table // or nil
-	needLog      bool
+	needLog      bool            // the flusher should make a spare log, if there is none
+	fillLimit    float64         // see limitFill
 }
 
 // closeGenerations closes the logs of a stopped store, and frees its spare memtable.
@@ -48,7 +49,10 @@ func (db *DB) closeGenerations() {
 // makeRoom returns the active generation, once it can take b. It needs db.writer.
 func (db *DB) makeRoom(b *batch.Batch) (*generation, error) {
 	w := &db.writer
-	if w.unpacedBytes += int64(len(b.Data) + 8*b.Entries); w.unpacedBytes >= paceBytes && w.active != nil {
+	if !pacedAhead(b) {
+		w.unpacedBytes += int64(len(b.Data) + 8*b.Entries)
+	}
+	if w.unpacedBytes >= paceBytes && w.active != nil {
 		db.pace()
 	}
 	if db.closed.Load() {
@@ -71,7 +75,8 @@ func (db *DB) seal() {
 	}
 	db.gaps.Age()
 	db.writer.scanned = g.mem.Scanned()
-	g.lastSeq, g.logs, db.writer.active = db.seq.Load(), []uint64{g.log.Number}, nil
+	db.writer.active = nil
+	g.lastSeq, g.logs = db.seq.Load(), []uint64{g.log.Number}
 	db.setState(func() {
 		db.mu.sealed, db.mu.active = append(db.mu.sealed, g), nil
 		db.mu.needLog = !db.closed.Load() // now, or the next writer would wait out the flush for it
@@ -91,7 +96,11 @@ func (db *DB) activate(load memtable.Load) error {
 		return err
 	}
 	g := &generation{mem: mem}
-	db.publish(func() { g.log, db.mu.spare, db.mu.needLog, db.mu.active = db.mu.spare, nil, false, g })
+	db.publish(func() {
+		g.log = db.mu.spare
+		db.mu.spare, db.mu.needLog = nil, false
+		db.mu.active = g
+	})
 	db.writer.active = g
 	return nil
 }

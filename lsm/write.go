@@ -6,12 +6,29 @@ import (
 
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/commit"
+	"github.com/varve/varve/memtable"
 )
 
 // writeState is the part of a DB that orders commits.
+//
+// A commit takes these steps, of which the last four are under the writer's lock:
+//
+//  1. It is admitted by the free space on the disk and, if it is long, by the throttle.
+//  2. Its guard, if it is a transaction, checks for conflicts.
+//  3. It takes the next sequence numbers, and is appended to the write-ahead log.
+//  4. It is added to the memtable, where readers pass over it as too new.
+//  5. db.seq moves past it, which makes all of it visible at once.
+//
+// Under SyncAlways the queue joins the commits that are waiting, which then share one
+// sync in step 3. A large commit is ingested as tables instead (see write_large.go).
+//
+// The file system, the clock and the logger belong to the user, who may recover from
+// a panic in them. So locks that are held across a call to them are released by defer.
 type writeState struct {
-	queue  commit.Queue
-	writer struct {
+	largeCost int64         // from which a commit is large
+	ingesting chan struct{} // holds a token during an ingestion; taken before writer
+	queue     commit.Queue
+	writer    struct {
 		sync.Mutex
 		active       *generation // nil until a write needs one
 		unpacedBytes int64
@@ -21,12 +38,17 @@ type writeState struct {
 
 // initWrites prepares a new DB for its first commit.
 func (db *DB) initWrites() {
+	db.largeCost = largeCost(db.cfg.memtableBytes)
+	db.ingesting = make(chan struct{}, 1)
 	db.queue.Lock = &db.writer
 	db.queue.Commit = db.commit
 }
 
 // Put sets key to value, with no expiry.
 func (db *DB) Put(key, value []byte) error {
+	if len(value) >= longValueBytes {
+		return db.putLong(key, value, time.Time{})
+	}
 	b := singles.Get().(*Batch)
 	b.Put(key, value)
 	return db.writeSingle(b)
@@ -36,6 +58,9 @@ func (db *DB) Put(key, value []byte) error {
 // From then on, by Options.Now, the key is absent, and its space comes back by
 // itself. The zero time means never.
 func (db *DB) PutExpiring(key, value []byte, at time.Time) error {
+	if len(value) >= longValueBytes {
+		return db.putLong(key, value, at)
+	}
 	b := singles.Get().(*Batch)
 	b.PutExpiring(key, value, at)
 	return db.writeSingle(b)
@@ -61,7 +86,8 @@ var singles = sync.Pool{New: func() any { return new(Batch) }}
 func (db *DB) writeSingle(b *Batch) error {
 	const maxIdleBytes = 1 << 20
 	err := db.Write(b)
-	if b.Reset(); cap(b.ops.Data) <= maxIdleBytes {
+	b.Reset()
+	if cap(b.ops.Data) <= maxIdleBytes {
 		singles.Put(b)
 	}
 	return err
@@ -72,6 +98,8 @@ func (db *DB) writeSingle(b *Batch) error {
 //
 // A write that fails with an I/O error is not visible, but may be there, whole,
 // after a crash. Any other error means that it was not done.
+//
+// A batch of many megabytes is written straight to tables, while other writes go on.
 func (db *DB) Write(b *Batch) error {
 	if err := db.writable(); err != nil || b == nil {
 		return err
@@ -84,10 +112,19 @@ func (db *DB) Write(b *Batch) error {
 
 var nothingEarlier batch.Batch
 
+// spaceFor returns about how much of the disk a load takes, in a log or in a table.
+func spaceFor(l memtable.Load) int64 { return l.Bytes + 19*int64(l.Entries) }
+
 // write commits b, unless the guard, if there is one, refuses.
 func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
-	if err := db.checkSpace(int64(len(b.Data)+16*b.Entries), b.HasPuts); err != nil {
+	if cost(b.Load) >= db.largeCost {
+		return db.writeLargeBatch(b, guard)
+	}
+	if err := db.checkSpace(spaceFor(b.Load), b.HasPuts); err != nil {
 		return err
+	}
+	if pacedAhead(b) {
+		db.paceBatchAhead(b)
 	}
 	if db.cfg.Sync == SyncAlways {
 		return db.queue.Write(b, guard)

@@ -15,6 +15,10 @@ import (
 // be made to wait for.
 const maxGroupBytes = 1 << 20
 
+// GoesAlone reports whether b is too large to share a group. No group of smaller
+// batches is that large.
+func GoesAlone(b *batch.Batch) bool { return len(b.Data) > maxGroupBytes }
+
 // ErrInterrupted is given to the other writers of a group whose leader panicked.
 // Their writes may be in the log, which is true only of I/O errors, so it is one.
 var ErrInterrupted = fmt.Errorf("varve: another write panicked in the commit that this one shared: %w", syscall.EIO)
