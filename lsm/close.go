@@ -47,6 +47,7 @@ func (db *DB) stop() {
 func (db *DB) release() {
 	db.closeViews()
 	db.closeGenerations()
+	db.scratch.Close()
 }
 
 // finishLogs makes a stopped store durable. Logs that cannot be flushed, as on

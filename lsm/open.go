@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/replay"
 	"github.com/varve/varve/vfs"
 )
 
@@ -20,7 +21,8 @@ type directoryState struct {
 	userFS     vfs.FS
 	dirLock    *catalog.Lock
 	catalog    *catalog.Catalog
-	logReaders sync.RWMutex // held by Verify, and to remove a log
+	scratch    *replay.Scratch // nil unless the store is read-only
+	logReaders sync.RWMutex    // held by Verify, and to remove a log
 }
 
 // Open opens the store in dir, which it creates, with its parents, if need be.
@@ -73,7 +75,12 @@ func open(path string, cfg config) (*DB, error) {
 // loadAndRecover reads the manifest and the logs. If it fails, db holds nothing
 // but the directory's lock.
 func (db *DB) loadAndRecover(access catalog.Access) (err error) {
-	db.catalog, err = catalog.Load(db.dirLock.Dir, access)
+	dir := db.dirLock.Dir
+	if access == catalog.ReadOnly {
+		db.scratch = &replay.Scratch{FS: dir.FS}
+		dir.FS = db.scratch
+	}
+	db.catalog, err = catalog.Load(dir, access)
 	if err == nil {
 		err = db.openTables()
 	}

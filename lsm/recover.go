@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
 
@@ -16,24 +17,11 @@ func (db *DB) recover() error {
 	db.seq.Store(v.FlushedSeq)
 	db.publish(func() { db.mu.version = v })
 	filler := &replay.Filler{MemtableBytes: db.cfg.memtableBytes, Seq: v.FlushedSeq}
-	// Damage further on would make Open refuse, so no flush may change the store
-	// until the logs have been read to their end. Only logs that fill more than one
-	// memtable pay for that second reading.
-	checkLogs := sync.OnceValue(func() error {
-		_, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, replay.Discard)
-		return err
-	})
-	filler.Full = func(mem *memtable.Table) error {
-		if !db.cfg.ReadOnly {
-			if err := checkLogs(); err != nil {
-				mem.Free()
-				return err
-			}
-		}
-		db.sealRecovered(&generation{mem: mem, lastSeq: filler.Seq})
-		return nil
+	replayLogs := db.replayAndFlush
+	if db.cfg.ReadOnly {
+		replayLogs = db.replayReadOnly
 	}
-	dropped, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.Add)
+	dropped, err := replayLogs(v, filler)
 	if err != nil && filler.Mem != nil {
 		filler.Mem.Free()
 	}
@@ -55,6 +43,43 @@ func (db *DB) recover() error {
 	return nil
 }
 
+// replayAndFlush replays the logs of v, and flushes each memtable that fills.
+func (db *DB) replayAndFlush(v *manifest.Version, filler *replay.Filler) ([]replay.Tail, error) {
+	// Damage further on would make Open refuse, so no flush may change the store
+	// until the logs have been read to their end. Only logs that fill more than one
+	// memtable pay for that second reading.
+	checkLogs := sync.OnceValue(func() error {
+		_, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, replay.Discard)
+		return err
+	})
+	filler.Full = func(mem *memtable.Table) error {
+		if err := checkLogs(); err != nil {
+			mem.Free()
+			return err
+		}
+		db.sealRecovered(&generation{mem: mem, lastSeq: filler.Seq})
+		return nil
+	}
+	return replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.Add)
+}
+
+// replayReadOnly replays the logs of v within the budget, and changes no file.
+func (db *DB) replayReadOnly(v *manifest.Version, filler *replay.Filler) ([]replay.Tail, error) {
+	full := db.newReadOnlyReplay(v)
+	defer full.free()
+	filler.Full = func(mem *memtable.Table) error {
+		full.add(mem, filler.Seq)
+		return nil
+	}
+	dropped, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.AddInPieces)
+	if err != nil {
+		return nil, err
+	}
+	return dropped, full.publish()
+}
+
+// sealRecovered adds a generation from the logs and, unless the store is read-only,
+// tries to flush it.
 func (db *DB) sealRecovered(g *generation) {
 	g.distrusted = true
 	db.seq.Store(g.lastSeq)

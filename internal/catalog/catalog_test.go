@@ -189,3 +189,14 @@ func TestReceiptIsOneStampWithTheLoadsSequenceNumber(t *testing.T) {
 	_, _, err = c.ReadReceipt(manifest.File{Number: 3, ID: 34})
 	require.ErrorIs(t, err, kv.ErrCorrupt)
 }
+
+func TestCheckpointsOfCheckpointsNeverRunOutOfNumbers(t *testing.T) {
+	next := uint64(1)
+	for range 20_000 {
+		branch := BranchNumber(next)
+		require.Greater(t, branch, next+1<<23)
+		next = branch
+	}
+	_, _, ok := Parse(Table.Name(next + 1<<30))
+	require.True(t, ok)
+}

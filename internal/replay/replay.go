@@ -7,6 +7,7 @@ import (
 
 	"github.com/varve/varve/internal/batch"
 	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -108,5 +109,33 @@ func (f *Filler) Add(frame wal.Frame, b *batch.Batch) (err error) {
 	}
 	b.Apply(f.Mem, frame.Seq)
 	f.Seq, f.Time = frame.Seq+uint64(b.Entries)-1, frame.Time
+	return nil
+}
+
+// AddInPieces is Add, except that it spreads a large commit over several memtables
+// where Add would make one large memtable. What Full is given may then end in the
+// middle of a commit, so it must not be made durable.
+func (f *Filler) AddInPieces(frame wal.Frame, b *batch.Batch) error {
+	const entryBytes = 64 // about what a memtable adds to a key and a value
+	pieceBytes := f.MemtableBytes / 4
+	if b.Bytes+entryBytes*int64(b.Entries) <= pieceBytes {
+		return f.Add(frame, b)
+	}
+	var e kv.Entry
+	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
+		start := d.Rest
+		for size := int64(0); size < pieceBytes && len(d.Rest) > 0; {
+			batch.Next(&d, &e)
+			size += int64(len(e.Key) + len(e.Value) + entryBytes)
+		}
+		piece, err := batch.Parse(start[:len(start)-len(d.Rest)])
+		if err != nil {
+			return err
+		}
+		if err := f.Add(frame, &piece); err != nil {
+			return err
+		}
+		frame.Seq += uint64(piece.Entries)
+	}
 	return nil
 }

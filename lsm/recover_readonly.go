@@ -1,0 +1,73 @@
+package lsm
+
+import (
+	"log/slog"
+
+	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/memtable"
+)
+
+// A readOnlyReplay takes the full memtables of a store that may not flush them.
+//
+// The budget has room for two memtables: the one being filled, and the last full
+// one. That is enough for a store that crashed with the same budget. Older
+// memtables are spilled to scratch tables, which only this process sees.
+type readOnlyReplay struct {
+	db         *DB
+	spiller    replay.Spiller
+	spilledSeq uint64        // of the last write in the spiller
+	kept       []*generation // newer than all in the spiller; oldest first
+	failed     bool          // nothing more is spilled
+}
+
+func (db *DB) newReadOnlyReplay(v *manifest.Version) *readOnlyReplay {
+	out := db.output(0)
+	// A checkpoint copies the scratch tables, so their names must be unlike any that
+	// the store will use.
+	out.Catalog = catalog.New(db.catalog.Dir, &manifest.Version{NextNumber: catalog.BranchNumber(v.NextNumber)})
+	out.Older = db.scale
+	return &readOnlyReplay{db: db, spiller: replay.Spiller{Tables: db.tables, Output: out, Base: v}}
+}
+
+// add takes over a full memtable, whose last write has the given number.
+func (r *readOnlyReplay) add(mem *memtable.Table, lastSeq uint64) {
+	r.kept = append(r.kept, &generation{mem: mem, lastSeq: lastSeq})
+	if len(r.kept) < 2 || r.failed {
+		return
+	}
+	oldest := r.kept[0]
+	if err := r.spiller.Add(oldest.mem); err != nil {
+		r.failed = true
+		r.db.cfg.log(slog.LevelWarn, "the logs are held in memory, beyond the budget, since the temporary directory cannot take them",
+			slog.Any("error", err))
+		return
+	}
+	oldest.mem.Free()
+	r.spilledSeq = oldest.lastSeq
+	r.kept = r.kept[1:]
+}
+
+// publish shows readers all that add was given.
+func (r *readOnlyReplay) publish() error {
+	if r.spilledSeq > 0 {
+		v, err := r.spiller.Base.Apply(manifest.Edit{FlushedSeq: r.spilledSeq, Tables: r.spiller.Finish()})
+		if err != nil {
+			return err
+		}
+		r.db.publish(func() { r.db.mu.version = v })
+	}
+	for _, g := range r.kept {
+		r.db.sealRecovered(g)
+	}
+	r.kept = nil
+	return nil
+}
+
+// free frees the memtables that have not been published.
+func (r *readOnlyReplay) free() {
+	for _, g := range r.kept {
+		g.mem.Free()
+	}
+}
