@@ -237,7 +237,7 @@ func TestAStoreWhoseFilesAreRemovedSaysSoAndTakesNoWrites(t *testing.T) {
 
 					removal.remove(t, dir)
 					pass(2 * time.Second)
-					for _, err := range []error{db.Put(key(9), nil), db.Delete(key(0)), db.Sync()} {
+					for _, err := range []error{db.Stats().Degraded, db.Put(key(9), nil), db.Delete(key(0)), db.Sync()} {
 						require.ErrorContains(t, err, "was removed", name)
 					}
 					requireContents(t, filled(0, 3, 100), db)

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"runtime/debug"
 	"strings"
 	"syscall"
 	"testing"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/internal/simfs"
 	"github.com/varve/varve/lsm"
 )
@@ -127,8 +129,8 @@ func crashedWithALongLog(t *testing.T, rng *rand.Rand) (*simfs.FS, state) {
 func TestAReadOnlyOpenKeepsTwoMemtablesHoweverLongTheLogs(t *testing.T) {
 	temp := t.TempDir()
 	useAsTempDir(t, temp)
-	eachSeed(t, 2, func(t *testing.T, seed uint64) {
-		sim, want := crashedWithALongLog(t, rand.New(rand.NewPCG(seed, 0)))
+	seeds.Each(t, 2, func(t *testing.T, rng *rand.Rand) {
+		sim, want := crashedWithALongLog(t, rng)
 		sim.SetHooks(simfs.Hooks{After: func(op simfs.Op) {
 			if op.Changes() && strings.HasPrefix(op.Path, storeDir) {
 				t.Errorf("the store was changed: %v", op)
@@ -155,6 +157,36 @@ func TestAReadOnlyOpenKeepsTwoMemtablesHoweverLongTheLogs(t *testing.T) {
 		requireContents(t, want, backup)
 		require.NoError(t, backup.Verify(t.Context()))
 	})
+}
+
+func TestAReadOnlyOpenOfAStoreThatCrashedWithALargerBudgetStaysInItsOwn(t *testing.T) {
+	skipUnlessRoomy(t)
+	const budget, keys = 4 << 20, 600_000
+	residentBytes(t) // it skips the test where memory cannot be measured
+	live, crashed := t.TempDir(), t.TempDir()
+	synctest.Test(t, func(t *testing.T) { // no time passes here, so no idle flush empties the log
+		db := open(t, live, lsm.Options{MemoryBudget: 1 << 30, Sync: lsm.SyncNever})
+		for i := range keys {
+			if err := db.Put(key(i*7919%keys), noise[i:][:100]); err != nil {
+				require.NoError(t, err)
+			}
+		}
+		synctest.Wait()
+		require.Zero(t, db.Stats().Flushes)
+		require.NoError(t, os.CopyFS(crashed, os.DirFS(live)))
+	})
+
+	debug.FreeOSMemory()
+	before := residentBytes(t)
+	db := open(t, crashed, lsm.Options{MemoryBudget: budget, ReadOnly: true})
+	require.Less(t, residentBytes(t)-before, int64(budget*5/4+32<<20))
+	t.Log((residentBytes(t) - before) >> 20)
+	it, seen := db.Iter(lsm.Range{}), 0
+	for it.Next() {
+		seen++
+	}
+	require.NoError(t, it.Close())
+	require.Equal(t, keys, seen)
 }
 
 func TestAReadOnlyOpenWithNoTemporaryDirectoryWarnsAndUsesMemory(t *testing.T) {

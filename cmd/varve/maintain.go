@@ -100,7 +100,7 @@ func (s *session) backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:               "backup DIR",
 		Short:             "Copy the store to a new directory, which opens as a store",
-		Example:           "  varve backup --db data /mnt/backups/monday\n  varve verify --db /mnt/backups/monday",
+		Example:           "  varve backup --db data /mnt/backups/monday",
 		ValidArgsFunction: cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs),
 	}
 	return command(cmd, 1, func(ctx context.Context, args []string) error {
@@ -114,10 +114,14 @@ func (s *session) backupCommand() *cobra.Command {
 		} else {
 			err = cluster.Backup(ctx, db, vfs.Disk(), args[0])
 		}
-		if stop(); err == nil {
-			s.say("backed up to %s; varve verify checks the copy", args[0])
-		} else if errors.Is(err, fs.ErrExist) {
+		stop()
+		switch {
+		case err == nil:
+			s.say("backed up to %s, and verified the copy", args[0])
+		case errors.Is(err, fs.ErrExist):
 			err = fmt.Errorf("%s is not empty; name a new directory for the backup", args[0])
+		case errors.Is(err, lsm.ErrCorrupt):
+			err = fmt.Errorf("no backup was made: %w", err)
 		}
 		return err
 	})

@@ -86,6 +86,9 @@ func openMachine(life context.Context, cfg *Config, memory int64, fresh bool) (*
 		return nil, err
 	}
 	newest := slices.Max(append(numbers, 0))
+	if err := cfg.makeSubdir(dataDir(cfg.Dir, newest)); err != nil {
+		return nil, err
+	}
 	d, applied, err := m.openData(dataDir(cfg.Dir, newest), newest > 0)
 	if err != nil {
 		return nil, err

@@ -110,6 +110,9 @@ func (n *Node) open(ctx context.Context) (err error) {
 	}
 	logBytes := max(cfg.MemoryBytes/8, 4<<20)
 	n.log.Life, n.log.Logger = n.ctx, cfg.Logger
+	if err := cfg.makeSubdir(filepath.Join(cfg.Dir, logDir)); err != nil {
+		return err
+	}
 	n.log.DB, err = lsm.Open(filepath.Join(cfg.Dir, logDir), &lsm.Options{
 		MemoryBudget: logBytes, Compression: lsm.CompressionNone, Logger: cfg.Logger, FS: cfg.FS, PlainLogWrites: true,
 	})

@@ -85,7 +85,10 @@ func (s *sink) Write(p []byte) (int, error) {
 		r, s.bytes = io.Pipe()
 		s.dir, s.unpacked = s.node.newScratch(), make(chan error, 1)
 		go func() {
-			err := unpack(r, s.dir)
+			err := s.node.cfg.makeSubdir(s.dir.Path)
+			if err == nil {
+				err = unpack(r, s.dir)
+			}
 			r.CloseWithError(err)
 			s.unpacked <- err
 		}()
@@ -127,10 +130,8 @@ func isStoreFile(name string) bool {
 	return numbered || name == catalog.ManifestName
 }
 
+// unpack writes the files of an archive into a directory that exists.
 func unpack(r io.Reader, dir catalog.Dir) error {
-	if err := dir.FS.MkdirAll(dir.Path); err != nil {
-		return err
-	}
 	for archive := tar.NewReader(r); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
@@ -200,6 +201,9 @@ func (a *archive) write(w io.Writer) error {
 func (n *Node) withCheckpoint(send func(io.Reader, int64) error) (err error) {
 	dir := n.newScratch()
 	defer func() { err = cmp.Or(err, removeDir(dir.FS, dir.Path)) }()
+	if err := n.cfg.makeSubdir(dir.Path); err != nil {
+		return err
+	}
 	if err := n.machine.data.Load().db.Checkpoint(n.ctx, dir.Path); err != nil {
 		return err
 	}
