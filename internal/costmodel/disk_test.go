@@ -37,7 +37,7 @@ func (d *disk) usage() (logs, others byteSize, files int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for name, size := range d.sizes {
-		if strings.HasSuffix(name, ".log") {
+		if strings.HasSuffix(name, ".wal") {
 			logs += size
 		}
 	}

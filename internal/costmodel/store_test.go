@@ -171,7 +171,7 @@ func (s *store) runLoad(l aLoad) error {
 		}
 	})
 	if err == nil {
-		err = loader.Commit(s.t.Context())
+		_, err = loader.Commit(s.t.Context())
 	}
 	return errors.Join(err, loader.Close())
 }

@@ -148,7 +148,11 @@ func (c *Cursor) place(p position) {
 		other := &live[vacant+1]
 		order := bytes.Compare(p.entry.Key, other.entry.Key)
 		if order == 0 && !c.allVersions {
+			leavesPlaceholder := IsPlaceholder(p.entry) || IsPlaceholder(other.entry)
 			p = c.passHidden(p, other)
+			if leavesPlaceholder || p.entry != nil && IsPlaceholder(p.entry) {
+				continue // The child that moved may still be on the same key.
+			}
 		} else if order == 0 && precedes(p.entry, other.entry) || order != 0 && order < 0 != c.backward {
 			live[vacant] = p
 			return

@@ -107,6 +107,37 @@ func randomMove(rng *rand.Rand, model *sliceCursor) func(kv.Cursor) *kv.Entry {
 	return moves[rng.IntN(len(moves))]
 }
 
+func TestPlaceholdersHideNothingAndRepeatNothing(t *testing.T) {
+	seeds.Each(t, 30, func(t *testing.T, rng *rand.Rand) {
+		var c Cursor
+		for _, n := range widths {
+			children, model := deal(rng, n, kv.MaxSeq)
+			for _, child := range children {
+				child := child.(*sliceCursor)
+				for range len(keys) {
+					child.entries = append(child.entries, Placeholder([]byte(seeds.Pick(rng, keys...))))
+				}
+				// A placeholder may come before or after the real entry of its key.
+				rng.Shuffle(len(child.entries), func(i, j int) { child.entries[i], child.entries[j] = child.entries[j], child.entries[i] })
+				slices.SortStableFunc(child.entries, func(a, b kv.Entry) int { return bytes.Compare(a.Key, b.Key) })
+			}
+			c.Reset(children, kv.MaxSeq)
+			for step := range 60 {
+				move := randomMove(rng, model)
+				got := move(&c)
+				for got != nil && IsPlaceholder(got) {
+					if c.backward {
+						got = c.Prev()
+					} else {
+						got = c.Next()
+					}
+				}
+				require.Equal(t, move(model), got, "%d children, step %d", n, step)
+			}
+		}
+	})
+}
+
 func TestTheEarliestChildWithAKeyWinsInBothDirections(t *testing.T) {
 	seeds.Each(t, 30, func(t *testing.T, rng *rand.Rand) {
 		var c Cursor
