@@ -219,7 +219,7 @@ func (m *model) load() {
 	m.committed(writes, m.oracle.load(m.db, writes))
 }
 
-// drain pops a stretch as a queue would, which leaves gaps for scans to jump.
+// drain pops a stretch as a queue would, which leaves dead ranges for scans to jump.
 func (m *model) drain() {
 	r, backward := lsm.Range{Start: []byte(m.key())}, m.rng.IntN(3) == 0
 	if backward {
@@ -325,6 +325,9 @@ func (m *model) open() {
 	m.opts.FS = m.fs
 	db, err := lsm.OpenTiny(storeDir, &m.opts)
 	require.NoError(m, err)
+	if m.rng.IntN(3) == 0 {
+		db.SetLargeCost(600) // Many commits then go straight to tables, as huge batches do.
+	}
 	m.db = db
 }
 

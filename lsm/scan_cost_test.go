@@ -23,9 +23,9 @@ func entriesVisited(read func()) int {
 	return int(meter.Visits() - before)
 }
 
-// fewBlocks is what a read may visit beyond what it returns. A table's block has up
-// to a few hundred entries, which are decoded together.
-const fewBlocks = 2500
+// fewBlocks is what a read may visit beyond what it returns. A table's entries are
+// decoded a few dozen at a time.
+const fewBlocks = 800
 
 // eachPlace runs test with the writes left in the memtable, flushed, and compacted.
 func eachPlace(t *testing.T, test func(t *testing.T, db *lsm.DB, settle func())) {

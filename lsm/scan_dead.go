@@ -20,7 +20,7 @@ const (
 	// lower for seeks, since they are what repeats, as at the head of a queue.
 	stepsToRememberASeek = 16
 	stepsToRememberAWalk = 32
-	// A jump, or a block with nothing to see, takes about as long as so many steps.
+	// A jump, or a table's placeholder, takes about as long as so many steps.
 	stepsPerJump = 16
 )
 

@@ -13,22 +13,23 @@ type Cursor struct {
 	seq    uint64
 	err    error
 
-	// placeholders makes the cursor stop at blocks that have nothing to yield.
+	// placeholders makes the cursor stop at windows that have nothing to yield.
 	placeholders bool
 
 	pos         position
 	pageRecords int // in the index page of pos
 	block       block
+	blockStart  int64 // in the file
 	loaded      unpacked
-	hidden      bool // the cursor can see no entry of the block
-	at          int  // in loaded.entries
+	window      int // the index in block at which loaded starts
+	at          int // in loaded.entries
 
 	streak int          // blocks read since the last seek
 	ahead  *aheadBuffer // or nil
 }
 
-// YieldPlaceholders is for package lsm's scans. From now on, in a block that has
-// no entry to yield, the cursor stops on a tombstone whose Seq is above kv.MaxSeq.
+// YieldPlaceholders is for package lsm's scans. From now on, where many entries in a
+// row are hidden from it, the cursor stops on a tombstone whose Seq is above kv.MaxSeq.
 // No move then reads more than a few blocks.
 func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 
@@ -36,7 +37,7 @@ func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 // its buffers, if they are small, and r may be nil until the next Reset.
 func (c *Cursor) Reset(r *Reader, seq uint64) {
 	c.reader, c.seq, c.err, c.indexOf = r, seq, nil, nil
-	c.block, c.hidden = block{}, false
+	c.block = block{}
 	c.resetAhead()
 	if trim(&c.stored, &c.data) {
 		c.loaded = unpacked{} // it points into them
@@ -69,7 +70,8 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 
 // Last moves to the last entry.
 func (c *Cursor) Last() *kv.Entry {
-	c.streak, c.err, c.hidden = 0, nil, false
+	c.streak, c.err = 0, nil
+	c.block, c.window = block{}, 0
 	c.pos, c.at = position{c.reader.root.count(), 0}, 0
 	return c.Prev()
 }
@@ -94,7 +96,7 @@ func (c *Cursor) Prev() *kv.Entry {
 	return &c.loaded.entries[c.at]
 }
 
-// Nearby returns the entries before and after the current one in its block. They
+// Nearby returns the entries before and after the current one in its window. They
 // stay valid while the cursor stays among them.
 func (c *Cursor) Nearby() (before, after []kv.Entry) {
 	return c.loaded.entries[:c.at], c.loaded.entries[c.at+1:]
@@ -128,7 +130,46 @@ func (c *Cursor) seek(key []byte) bool {
 		return false
 	}
 	c.pos.record = min(x.search(key), x.count()-1)
-	return c.load(x, +1)
+	return c.load(x, +1) && c.unpackWindow(c.block.searchWindows(key))
+}
+
+// advance unpacks the next window in a direction that may have an entry to yield.
+func (c *Cursor) advance(direction int) bool {
+	next := c.window + direction*windowEntries
+	if run, ok := c.currentVersionRun(); ok {
+		if !c.passVersionRun(run, direction) {
+			return false
+		}
+	} else if next >= 0 && next < c.block.count {
+		return c.unpackWindow(next)
+	}
+	if !c.step(direction) {
+		return false
+	}
+	if direction < 0 {
+		return c.unpackWindow(c.block.lastWindow())
+	}
+	return c.unpackWindow(0)
+}
+
+// unpackWindow sets loaded to the window of the current block that starts at an index.
+func (c *Cursor) unpackWindow(from int) bool {
+	lead, to := from, min(from+windowEntries, c.block.count)
+	if props := &c.reader.props; from > 0 && props.Keys != props.Entries && c.seq != kv.AllVersions {
+		lead -= restartInterval // to learn whether the window starts with an older version
+	}
+	if !c.loaded.unpackPart(&c.block, c.seq, lead, from, to) {
+		c.err = c.reader.malformedBlock(c.blockStart)
+		return false
+	}
+	c.window = from
+	if c.seq != kv.AllVersions {
+		meter.Visit(to - lead)
+	}
+	if len(c.loaded.entries) == 0 && c.placeholders {
+		c.loaded.entries = append(c.loaded.entries, merge.Placeholder(c.loaded.lastKey))
+	}
+	return true
 }
 
 // step loads the next block in the given direction.
@@ -162,24 +203,11 @@ func (c *Cursor) index() (x index, ok bool) {
 func (c *Cursor) load(x index, direction int) bool {
 	// The index page is not valid once a block has been fetched.
 	r, at := c.reader, x.extent(c.pos.record)
-	c.pageRecords = x.count()
+	c.pageRecords, c.blockStart = x.count(), at.Start
 	if stored := c.readAhead(at, direction); stored != nil {
 		_, c.err = r.decodeBlock(stored, at.Start, &c.data, &c.block)
 	} else {
 		c.err = c.fetchBlock(r, c.pos, at, true, &c.block)
 	}
-	if c.err == nil && !c.loaded.unpack(&c.block, c.seq) {
-		c.err = r.malformedBlock(at.Start)
-	}
-	if c.err != nil {
-		return false
-	}
-	if c.seq != kv.AllVersions {
-		meter.Visit(c.block.count)
-	}
-	c.hidden = len(c.loaded.entries) == 0
-	if c.hidden && c.placeholders {
-		c.loaded.entries = append(c.loaded.entries, merge.Placeholder(c.loaded.last.Key))
-	}
-	return true
+	return c.err == nil
 }

@@ -1,6 +1,11 @@
 package sstable
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/kv"
+)
 
 // A table keeps one version of a key for each snapshot that was open when it was
 // written, so a hot key may fill any number of blocks. A cursor sees at most one
@@ -18,20 +23,17 @@ type versionRun struct {
 // currentVersionRun reports whether the loaded block is inside a versionRun. The
 // key is valid until the next block is loaded.
 func (c *Cursor) currentVersionRun() (versionRun, bool) {
-	if !c.hidden || c.block.newerSeq == 0 {
+	b := &c.block
+	if b.newerSeq == 0 || c.seq == kv.AllVersions {
 		return versionRun{}, false
 	}
-	last := c.loaded.last
-	_, start, end, _ := record(c.block.keys, 0)
-	return versionRun{key: last.Key, tooNew: last.Seq > c.seq}, bytes.Equal(c.block.keys[start:end], last.Key)
-}
-
-// advance loads the next block in a direction that may have an entry to yield.
-func (c *Cursor) advance(direction int) bool {
-	if run, ok := c.currentVersionRun(); ok && !c.passVersionRun(run, direction) {
-		return false
+	oldestSeq, _ := b.tag(b.count - 1)
+	tooNew, superseded := oldestSeq > c.seq, b.newerSeq <= c.seq
+	if !tooNew && !superseded {
+		return versionRun{}, false
 	}
-	return c.step(direction)
+	key, ok := b.onlyKey()
+	return versionRun{key: key, tooNew: tooNew}, ok
 }
 
 // passVersionRun moves the position to the furthest block of run in the current
@@ -49,6 +51,7 @@ func (c *Cursor) passVersionRun(run versionRun, direction int) bool {
 			if !c.step(direction) {
 				return false
 			}
+			meter.Visit(1)
 			found, ok := c.currentVersionRun()
 			inside = ok && found.tooNew == run.tooNew && bytes.Equal(found.key, run.key)
 		}

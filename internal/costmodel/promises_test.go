@@ -23,18 +23,10 @@ func (s *store) pass(d time.Duration) {
 }
 
 // searchSteps returns the entries that one search of the store may visit. That is the
-// promise's logarithm: a few blocks in each run, and a few steps in each memtable.
+// promise's logarithm: a few dozen entries in each run, and in the memtables.
 func (s *store) searchSteps() int {
-	const blockBytes, leastEntryBytes = 16 << 10, 5
-	entryBytes := min(slices.Min(s.shape.valueBytes), 16) + leastEntryBytes
-	if smallest := slices.Min(s.shape.valueBytes); smallest < 1024 {
-		entryBytes = smallest + leastEntryBytes
-	}
-	blockEntries := blockBytes / entryBytes
-	if s.machine.compression != lsm.CompressionZstd {
-		blockEntries /= 4
-	}
-	return 200 + 2*s.runs()*max(blockEntries, 16)
+	const memtableSteps, runSteps = 100, 200
+	return memtableSteps + s.runs()*runSteps
 }
 
 // runs returns at least the number of sorted runs, and at most a few too many.
