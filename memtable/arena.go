@@ -60,7 +60,3 @@ func (t *Table) key(node ref) []byte {
 }
 
 func (t *Table) heightOf(node ref) int { return int(t.arena[node.offset()+3]) }
-
-// denseHashes moves the index and the filter to large pages, once there are
-// enough keys to touch them all over.
-func (t *Table) denseHashes() { offheap.Collapse(t.region.Bytes[:slotBytes*len(t.index)]) }

@@ -72,19 +72,19 @@ const slotBytes = 8 + 1 + 3
 
 // A Table is a sorted set of entries. Add, Fits and Fill belong to the writer.
 type Table struct {
-	region  *offheap.Region
-	arena   []byte
-	filter  []atomic.Uint64 // four bits of one word for each key
-	index   []atomic.Uint64 // of handles, but for the last batch; open addressing
-	nodes   []ref           // in the order of their making
-	head    ref
-	ordered bool
-	height  atomic.Int32
-	minSeq  atomic.Uint64 // the lowest Seq added, or noSeq
-	largest atomic.Int64  // the most bytes of key and value in one entry
-	scanned atomic.Bool
-	spans   spans.List
-	_       [64]byte
+	region    *offheap.Region
+	arena     []byte
+	index     atomic.Pointer[hashIndex] // fullIndex, or a smaller one while there are few keys
+	fullIndex hashIndex                 // in region
+	nodes     []ref                     // in the order of their making
+	head      ref
+	ordered   bool
+	height    atomic.Int32
+	minSeq    atomic.Uint64 // the lowest Seq added, or noSeq
+	largest   atomic.Int64  // the most bytes of key and value in one entry
+	scanned   atomic.Bool
+	spans     spans.List
+	_         [64]byte
 
 	keys   atomic.Int32 // how many nodes there are
 	linked atomic.Int32 // and how many of them are in the skiplist
@@ -111,7 +111,9 @@ func New(opts Options) (*Table, error) {
 		return nil, errTooLarge
 	}
 	t := &Table{ordered: opts.Ordered}
+	indexSlots := firstIndexSlots
 	if old := opts.Reuse; old != nil && old.Bytes() == size {
+		indexSlots = int(slots) // Its memory has been touched already.
 		t.region = old.region
 		clear(t.region.Bytes[:9*slots])
 		clear(t.region.Bytes[hashBytes:][:unit*maxHeight])
@@ -129,7 +131,8 @@ func New(opts Options) (*Table, error) {
 		}
 	}
 	b := t.region.Bytes
-	t.index, t.filter = offheap.Slice[atomic.Uint64](b[:8*slots]), offheap.Slice[atomic.Uint64](b[8*slots:9*slots])
+	t.fullIndex = hashIndexIn(b[:9*slots])
+	t.index.Store(t.emptyIndex(indexSlots))
 	t.nodes, t.arena = offheap.Slice[ref](b[9*slots:hashBytes]), b[hashBytes:]
 	t.back, t.random = len(t.arena), rand.Uint64()|1
 	t.head = t.newNode(nil, maxHeight)
@@ -173,7 +176,7 @@ func (t *Table) MinSeq() uint64 { return t.minSeq.Load() }
 func (t *Table) LargestEntry() int64 { return t.largest.Load() }
 
 // Bytes returns the memory that the table holds when it is full.
-func (t *Table) Bytes() int64 { return int64(len(t.arena)) + slotBytes*int64(len(t.index)) }
+func (t *Table) Bytes() int64 { return int64(len(t.arena)) + slotBytes*int64(len(t.fullIndex.slots)) }
 
 // Spans returns the table's range deletes, or nil if it has none. Of its readers,
 // only Find applies them.
@@ -207,7 +210,7 @@ func (t *Table) Add(e *kv.Entry) {
 	t.initWord(node, newestField, t.newVersion(e, 0))
 	t.nodes[n], t.unindexed[n%batchNodes] = node, uint64(hash)<<32|uint64(node)
 	t.keys.Store(int32(n + 1))
-	word, mask := t.filterBits(hash)
+	word, mask := t.index.Load().filterBits(hash)
 	if word.Or(mask); n%batchNodes == batchNodes-1 {
 		t.finishBatch(n + 1)
 	}
