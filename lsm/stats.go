@@ -46,7 +46,9 @@ type Stats struct {
 	Stalls    int64 // times that a writer waited for background work
 	StallTime time.Duration
 
-	MemtableBytes int64 // set aside; a memtable takes memory as it fills
+	// MemtableBytes is what has been set aside; a memtable takes memory as it fills.
+	// It includes the flushed memtables that open iterators still hold.
+	MemtableBytes int64
 	CacheBytes    int64 // of blocks, filters and index pages
 	IndexBytes    int64 // of the roots of indexes
 
@@ -129,6 +131,7 @@ func (db *DB) workStats() (Stats, *manifest.Version) {
 		Conflicts: c.conflicts.Load(), CacheBytes: db.tables.Cache().Bytes(),
 	}
 	s.IndexBytes, s.DiskBytes, s.ReadBytes = db.tables.Usage()
+	s.MemtableBytes = db.pinnedMemtableBytes()
 	for _, g := range db.generations() {
 		s.MemtableBytes += g.mem.Bytes()
 		s.LogBytes += g.log.bytes()

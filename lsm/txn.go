@@ -34,6 +34,7 @@ func (db *DB) Begin() *Txn {
 	t := new(Txn)
 	if !db.ended(nil) {
 		db.openTxns.Add(1) // first, so that the history misses as little as it can
+		t.snapshot.listed.OfTxn = true
 		t.snapshot.open(db)
 	}
 	return t

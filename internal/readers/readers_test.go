@@ -23,9 +23,10 @@ func (l *Snapshots) glance(now int64) Horizon {
 func TestHorizonKeepsWhatEachOpenSnapshotSees(t *testing.T) {
 	var l Snapshots
 	a, b, c, d := l.at(1, 10), l.at(5, 20), l.at(5, 30), l.at(9, 40)
-	assert.Equal(t, Horizon{[]uint64{1, 5, 9}, 10}, l.glance(50))
+	b.OfTxn, d.OfTxn = true, true
+	assert.Equal(t, Horizon{[]uint64{1, 5, 9}, 10, 5}, l.glance(50))
 	assert.Equal(t, []bool{false, true, false}, []bool{l.Remove(b), l.Remove(a), l.Remove(d)})
-	assert.Equal(t, Horizon{[]uint64{5}, 30}, l.glance(50))
+	assert.Equal(t, Horizon{[]uint64{5}, 30, kv.MaxSeq}, l.glance(50))
 	assert.EqualValues(t, 5, l.OldestSeq())
 	assert.True(t, l.Remove(c))
 	assert.EqualValues(t, uint64(kv.MaxSeq), l.OldestSeq())

@@ -12,8 +12,10 @@ import (
 // A Snapshot is a place in the list. It sees the writes up to Seq, less what has
 // expired by Now.
 type Snapshot struct {
-	Seq          uint64
-	Now          int64
+	Seq uint64
+	Now int64
+	// OfTxn is set before Add for the snapshot of a transaction.
+	OfTxn        bool
 	older, newer *Snapshot
 }
 
@@ -87,6 +89,10 @@ func (l *Snapshots) Each(yield func(now int64)) {
 type Horizon struct {
 	Snapshots []uint64 // distinct, ascending
 	Now       int64
+	// TxnSeq is that of the oldest open transaction, or kv.MaxSeq. A transaction finds
+	// its conflicts in the store, so every key that was written after it must keep an
+	// entry, even a tombstone that hides nothing. A plain snapshot needs no such trace.
+	TxnSeq uint64
 }
 
 // OldestSeq is kv.MaxSeq if there is no snapshot.
@@ -102,8 +108,12 @@ func (h Horizon) OldestSeq() uint64 {
 func (l *Snapshots) Horizon(now int64) (h Horizon, done func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	h.TxnSeq = kv.MaxSeq
 	for s := l.newest; s != nil; s = s.older {
 		now, h.Snapshots = min(now, s.Now), append(h.Snapshots, s.Seq)
+		if s.OfTxn {
+			h.TxnSeq = s.Seq
+		}
 	}
 	slices.Reverse(h.Snapshots)
 	h.Snapshots, h.Now, l.judging = slices.Compact(h.Snapshots), now, append(l.judging, now)
