@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-
 )
 
 // The watches check the promises that must hold at every moment. The store's own
