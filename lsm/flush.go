@@ -68,7 +68,8 @@ func (db *DB) flush(g *generation) (err error) {
 			db.mu.spare = spare
 		}
 		if g != nil {
-			db.mu.sealed, db.mu.throttle.Flushing = slices.Delete(db.mu.sealed, 0, 1), false
+			db.mu.sealed = slices.Delete(db.mu.sealed, 0, 1)
+			db.mu.throttle.Flushing = false
 			db.counters.flushed(g, written.Size)
 			db.mu.compactor.kick()
 		}

@@ -90,7 +90,7 @@ func (db *DB) activate(load memtable.Load) error {
 		return err
 	}
 	mem, err := memtable.New(memtable.Options{
-		Bytes: db.cfg.memtableBytes, Reserve: load, Reuse: db.takeUsedMemtable(), Ordered: db.writer.scanned,
+		Bytes: db.memtableBytes(), Reserve: load, Reuse: db.takeUsedMemtable(), Ordered: db.writer.scanned,
 	})
 	if err != nil {
 		return err

@@ -21,14 +21,15 @@ type Options struct {
 	// PlainLogWrites makes every write to the log a system call. Without it,
 	// SyncPeriodic and SyncNever write bursts through a memory mapping, which makes
 	// small puts several times faster. But a goroutine that waits in a page fault
-	// holds up the garbage collector, so a file system that hangs can then stop the
-	// whole process, and not only its writers.
+	// holds up the garbage collector, so there is then a small chance that a frozen
+	// or hung file system stops the whole process, and not only its writers.
 	PlainLogWrites bool
 	// Compression applies to the tables written from now on.
 	Compression Compression
 	// ReadOnly opens an existing store and changes no byte of it. Any number of
-	// readers may share a store, but not with a writer. The logs of a store that
-	// crashed are held in memory, beyond the budget if need be.
+	// readers may share a store, but not with a writer. If the logs of a store
+	// that crashed do not fit the budget, the rest of them goes to a file in the
+	// system's temporary directory.
 	ReadOnly bool
 	// MustExist makes Open fail, with an error that wraps fs.ErrNotExist, in
 	// place of creating a store.

@@ -71,7 +71,11 @@ func requireStoreOutlivesEachPanic(t *testing.T, mode lsm.SyncMode, written stat
 			fill(t, db, 0, 10, 10)
 			require.NoError(t, db.PutExpiring(key(10), value(10, 10), time.Now().Add(time.Hour)))
 			synctest.Wait()
-			sim.SetHooks(simfs.Hooks{Stall: func(simfs.Op) { wire.step() }})
+			sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+				if op.Kind != "close" { // nothing could ever remove a file that will not close
+					wire.step()
+				}
+			}})
 			wire.left.Store(n)
 			err := recovering(func() error { return call(db) })
 			tripped = wire.left.Swap(0) == 0

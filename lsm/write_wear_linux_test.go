@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"strconv"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -43,7 +44,7 @@ func TestASyncWritesTheNewBytesAndAFewPages(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			fs := &afterSyncFS{FS: vfs.Disk()}
 			// The budget is large so that nothing is flushed, nor the next log made.
-			db := open(t, t.TempDir(), lsm.Options{FS: fs, Sync: c.mode, SyncInterval: 1 << 50})
+			db := opener(lsm.OpenNeverIdle).must(t, t.TempDir(), lsm.Options{FS: fs, Sync: c.mode, SyncInterval: time.Hour})
 			put := func() { assert.NoError(t, db.Put(key(0), value(0, 100))) }
 			fill(t, db, 0, c.putsBefore, 100)
 			var over int
@@ -60,8 +61,8 @@ func TestASyncWritesTheNewBytesAndAFewPages(t *testing.T) {
 					over++
 				}
 			}
-			// It may take two syncs to leave a huge page, and an idle store is flushed.
-			require.LessOrEqual(t, over, 4)
+			// It may take two syncs to leave a huge page, and one to finish preparing the next.
+			require.LessOrEqual(t, over, 3)
 		})
 	}
 }

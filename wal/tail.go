@@ -196,10 +196,16 @@ func (t *tail) awaitNext() (result nextWindow) {
 // also has the page cache drop the huge pages from there on: the kernel counts all
 // of such a page as dirty after a write of one byte.
 func (t *tail) restart(offset int64, synced bool) {
+	wasPreparing := t.next != nil
 	t.unmap()
 	t.burstStart, t.prepared = offset, offset+plainBytes
-	if synced && offset < t.hugeEnd {
-		dropCache(t.file, offset&^(hugeBytes-1), t.hugeEnd)
+	if !synced || offset >= t.hugeEnd {
+		return
+	}
+	dropCache(t.file, offset&^(hugeBytes-1), t.hugeEnd)
+	// A page that was prepared during the sync is dirty, and so is still cached. It is
+	// dropped after the next sync.
+	if !wasPreparing {
 		t.hugeEnd = 0
 	}
 }

@@ -149,7 +149,7 @@ func (w *Writer) noticeSync(offset int64) {
 	}
 	if w.unsynced() && syncedBytes < hugeBytes && offset < w.tail.hugeEnd {
 		// Frames arrive while each sync runs, so the page is never clean, and only a
-		// clean page can be dropped. This happens once, and syncs only a few frames.
+		// clean page can be dropped. This happens at most twice, and syncs few frames.
 		_ = w.Sync() // the next caller of Sync is given the error
 		w.recorded = w.synced.Load()
 	}
