@@ -241,6 +241,9 @@ func TestAStoreWhoseFilesAreRemovedSaysSoAndTakesNoWrites(t *testing.T) {
 						require.ErrorContains(t, err, "was removed", name)
 					}
 					requireContents(t, filled(0, 3, 100), db)
+					rescued := t.TempDir()
+					require.NoError(t, db.Checkpoint(t.Context(), rescued))
+					requireContents(t, filled(0, 3, 100), open(t, rescued, opts))
 					require.ErrorContains(t, db.Close(), "was removed", name)
 					if removal.saved {
 						requireContents(t, filled(0, 3, 100), open(t, dir, opts))

@@ -180,7 +180,6 @@ func TestAReadOnlyOpenOfAStoreThatCrashedWithALargerBudgetStaysInItsOwn(t *testi
 	before := residentBytes(t)
 	db := open(t, crashed, lsm.Options{MemoryBudget: budget, ReadOnly: true})
 	require.Less(t, residentBytes(t)-before, int64(budget*5/4+32<<20))
-	t.Log((residentBytes(t) - before) >> 20)
 	it, seen := db.Iter(lsm.Range{}), 0
 	for it.Next() {
 		seen++

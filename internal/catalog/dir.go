@@ -93,13 +93,20 @@ func (d Dir) WriteFile(name string, write func(vfs.File) error) error {
 	if err != nil {
 		return err
 	}
-	if err = write(f); err == nil {
-		err = f.Sync()
-	}
-	if err = errors.Join(err, f.Close()); err != nil {
+	if err = fillAndClose(f, write); err != nil {
 		_ = d.Remove(name)
 	}
 	return err
+}
+
+// fillAndClose writes and syncs f. It closes f even if a user's FS panics, since
+// Windows could never remove a file that was left open.
+func fillAndClose(f vfs.File, write func(vfs.File) error) (err error) {
+	defer func() { err = errors.Join(err, f.Close()) }()
+	if err := write(f); err != nil {
+		return err
+	}
+	return f.Sync()
 }
 
 // syncParents makes the directory's own name durable, and those above it.
