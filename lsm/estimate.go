@@ -1,9 +1,9 @@
 package lsm
 
 import (
+	"math"
+
 	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/values"
-	"github.com/varve/varve/kv"
 )
 
 // An Estimate is about how much a range holds.
@@ -12,14 +12,33 @@ type Estimate struct {
 	Bytes int64 // of the keys and values, before compression
 }
 
-// Estimate sizes up a range from a sample of its entries, and reads no large
-// value. It is mostly within a fifth, and rougher where most entries are dead or a
-// few values hold most of the bytes. If the sample shows few keys, it counts them.
+const (
+	// A range is counted if its sample shows fewer keys than fewKeys, or is in doubt
+	// and shows fewer than doubtfulKeys. A count passes over dead ranges at once,
+	// where a sample would need many reads to find the few live keys.
+	fewKeys      = 1 << 10
+	doubtfulKeys = 8 << 10
+
+	// A count gives up beyond these, since the sample was then wrong. The bytes are
+	// those in tables, without the values in value files.
+	maxCountedKeys  = 32 << 10
+	maxCountedBytes = 16 << 20
+)
+
+// Estimate returns about how many live keys a range has, and the bytes of those
+// keys and their values. Both are within a fifth, on uneven data too. A range with
+// few keys is counted with a scan.
+//
+// It samples a few hundred blocks, however large the range, and reads no large
+// value. Where sizes are very uneven or most entries are dead, it samples more, up
+// to about 20,000 blocks, and may walk the memtables. In a range that is too large
+// to be read within that bound, it can still miss a few huge values, above all those
+// that compress to almost nothing, or a few live keys among very many dead ones.
 func (db *DB) Estimate(r Range) (Estimate, error) {
-	const samples, fewLive, fewKeys = 256, 32, 4096
 	if db.ended(nil) {
 		return Estimate{}, ErrClosed
 	}
+	// The snapshot keeps the versions that it sees in any view that is taken later.
 	at := db.Snapshot()
 	defer at.end()
 	v := db.refView()
@@ -30,42 +49,52 @@ func (db *DB) Estimate(r Range) (Estimate, error) {
 	if r.empty() {
 		return Estimate{}, nil
 	}
-	// Each sample stands for some entries, and counts if it is the live version.
-	var keys, bytes float64
-	var live int
-	var failure error
-	take := func(e *kv.Entry, weight float64) {
-		if a := db.findIn(v, at, at.seq, e.Key, nil, false); a.err != nil {
-			failure = a.err
-		} else if a.seq == e.Seq {
-			live++
-			keys, bytes = keys+weight, bytes+weight*float64(pairBytes(e))
-		}
+
+	estimator := tables.Estimator{
+		Memtables: v.mems, Runs: v.runs, Cache: db.tables.Cache(),
+		Start: r.Start, End: r.End, Seq: at.seq, Now: at.now,
 	}
-	for _, mem := range v.mems {
-		mem.Sample(r.Start, r.End, at.seq, take)
-	}
-	if err := tables.Sample(v.runs, r.Start, r.End, samples, at.seq, take); err != nil {
+	if err := estimator.Sample(); err != nil {
 		return Estimate{}, err
 	}
-	rough := Estimate{int64(keys), int64(bytes)}
-	if live > fewLive && keys > samples || failure != nil {
-		return rough, failure
-	}
 	var counted Estimate
-	it := at.Iter(r)
-	for counted.Keys < fewKeys && it.Next() {
-		counted.Keys, counted.Bytes = counted.Keys+1, counted.Bytes+pairBytes(it.entry)
+	if live, settled := estimator.Result(); live.Keys < fewKeys || !settled && live.Keys < doubtfulKeys {
+		var complete bool
+		var err error
+		counted, complete, err = countRange(at, r)
+		if complete || err != nil {
+			return counted, err
+		}
 	}
-	if counted.Keys == fewKeys && rough.Keys > fewKeys {
-		counted = rough
+	if err := estimator.Refine(); err != nil {
+		return Estimate{}, err
 	}
-	return counted, it.Close()
+	live, _ := estimator.Result()
+	return Estimate{
+		Keys:  max(int64(math.Round(live.Keys)), counted.Keys),
+		Bytes: max(int64(math.Round(live.Bytes)), counted.Bytes),
+	}, nil
 }
 
-func pairBytes(e *kv.Entry) int64 {
-	if e.Kind.IsPointer() {
-		return int64(len(e.Key)) + values.PointerOf(e).Size
+// countRange counts a range with a scan, and reports whether it reached the end.
+func countRange(at *Snapshot, r Range) (counted Estimate, complete bool, err error) {
+	var scannedBytes int
+	it := at.Iter(r)
+	for it.Next() {
+		if counted.Keys == maxCountedKeys || scannedBytes > maxCountedBytes {
+			return counted, false, it.Close()
+		}
+		counted.Keys++
+		counted.Bytes += it.pairBytes()
+		scannedBytes += len(it.entry.Key) + len(it.entry.Value)
 	}
-	return int64(len(e.Key) + len(e.Payload()))
+	return counted, true, it.Close()
+}
+
+// pairBytes returns the size of the current key and value, and reads neither.
+func (it *Iterator) pairBytes() int64 {
+	if mem := it.scan.currentMemtable(); mem != nil && mem.valueLeft {
+		return tables.PairBytes(mem.original) // The iterator's entry has only the start of the value.
+	}
+	return tables.PairBytes(it.entry)
 }
