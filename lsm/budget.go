@@ -36,7 +36,7 @@ func thisMachine() machine {
 		memory.SpareAddressBytes += offheap.ReservedBytes() + tables.MappedBytes()
 	}
 	if bits.UintSize == 32 {
-		memory.SpareAddressBytes = min(memory.SpareAddressBytes, 1600<<20)
+		memory.SpareAddressBytes = min(memory.SpareAddressBytes, 2112<<20) // It leaves 512 MiB for budgets.
 	}
 	return machine{cores: runtime.GOMAXPROCS(0), memory: memory, budgets: &processBudgets}
 }
@@ -47,10 +47,10 @@ func (m machine) usableAddressBytes() int64 { return max(m.memory.SpareAddressBy
 // totalBudget returns the most that the budgets of all stores may add up to.
 //
 // A process takes up to 1.25 times its budgets and 32 MiB, which must fit in its
-// container. Of the address space, budgets get a third and mapped tables a sixth;
-// the rest is for logs, loaders, memtables that iterators pin, and the program.
+// container. Of the address space, budgets get a quarter and mapped tables an
+// eighth; the rest is for logs, loaders, pinned memtables, threads and the program.
 func (m machine) totalBudget() int64 {
-	return min((m.memory.ContainerBytes-32<<20)/4*3, m.usableAddressBytes()/3)
+	return min((m.memory.ContainerBytes-32<<20)/4*3, m.usableAddressBytes()/4)
 }
 
 // budget returns the budget of a store that is alone in its process, and has
@@ -67,7 +67,7 @@ func (m machine) mapBytes() int64 {
 	if memory == offheap.Unlimited {
 		memory = 4 << 30 // A modest guess.
 	}
-	return min(memory/2, m.usableAddressBytes()/6)
+	return min(memory/2, m.usableAddressBytes()/8)
 }
 
 // budgetSizes is how a budget is divided. There are at most two memtables, which

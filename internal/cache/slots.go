@@ -86,7 +86,11 @@ func (m *slotMemory) provide(slot, limit uint32) bool {
 	if chunk < len(m.regions) {
 		return true
 	}
-	region, err := offheap.New(int64(min(m.chunkSlots(), m.capacity-slot+1)) * PageBytes)
+	size := int64(min(m.chunkSlots(), m.capacity-slot+1)) * PageBytes
+	if !offheap.CanSpare(size) {
+		return false
+	}
+	region, err := offheap.New(size)
 	if err != nil {
 		return false
 	}

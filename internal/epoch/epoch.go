@@ -3,7 +3,8 @@
 //
 // A reader brackets its work with Enter and Exit. A writer makes a thing
 // unreachable, calls Wait, and may then free it: every reader that could have
-// found it has left.
+// found it has left. Since one slow reader holds up every writer, a Gate is never
+// held across I/O. Readers that may wait for the disk borrow a RefCount.
 package epoch
 
 import (

@@ -5,6 +5,12 @@ import "math"
 // Unlimited stands for a limit that is not set, or is not known.
 const Unlimited = math.MaxInt64
 
+// CanSpare reports whether size bytes of address space can go to something that
+// the process could do without, such as a cache. It cannot do without the next
+// 64 MiB of the Go heap or a new thread's stack, and the rest of the program may
+// have taken any amount since the stores were sized.
+func CanSpare(size int64) bool { return spareAddressBytes()-size >= 80<<20 }
+
 // A System is the bounds on the memory of this process. Any may be Unlimited.
 type System struct {
 	// PhysicalBytes is the machine's memory.

@@ -9,6 +9,7 @@ import (
 	"github.com/varve/varve/internal/catalog"
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/offheap"
 	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
@@ -113,7 +114,7 @@ func (f *file) newHandle(mayMap bool) (*handle, error) {
 	}
 	h := &handle{owner: f, file: opened}
 	h.refs.Init(h.close)
-	if mayMap && s.pool.reserveMapping(size, s.limits.MapBytes) {
+	if mayMap && offheap.CanSpare(size) && s.pool.reserveMapping(size, s.limits.MapBytes) {
 		h.mapFile(size)
 	}
 	return h, nil

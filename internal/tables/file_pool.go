@@ -15,7 +15,7 @@ const (
 	minOpenFiles = 4
 	// descriptorsPerStore allows for a store's directory, locks and logs, and the
 	// files that it is writing.
-	descriptorsPerStore = 8
+	descriptorsPerStore = 10
 )
 
 // A handle is an open file. The pool holds a reference while it caches the
@@ -90,23 +90,31 @@ func (p *filePool) addSets(n int) {
 
 // reserve makes room for a handle. Either finishOpen or cancelOpen must follow.
 func (p *filePool) reserve() {
+	for {
+		evicted := p.reserveOrEvict()
+		if len(evicted) == 0 {
+			return
+		}
+		unrefAll(evicted)
+	}
+}
+
+// reserveOrEvict either makes a reservation, or returns handles that must be let
+// go of first.
+func (p *filePool) reserveOrEvict() []*handle {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for {
 		limit := p.limit()
 		if evicted := p.shrink(limit - p.opening - 1); len(evicted) > 0 {
-			p.mu.Unlock()
-			unrefAll(evicted)
-			p.mu.Lock()
-			limit = p.limit()
-		} else if p.descriptors >= 2*limit {
-			p.changed.Wait()
+			return evicted
 		}
 		if p.descriptors < 2*limit {
 			p.opening++
 			p.descriptors++
-			return
+			return nil
 		}
+		p.changed.Wait()
 	}
 }
 
