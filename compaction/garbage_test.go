@@ -164,7 +164,7 @@ func (tr *tree) deadShare() float64 {
 }
 
 func TestCollectingComesToAnEndWithLittleGarbageLeft(t *testing.T) {
-	seeds.Each(t, 6, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 9, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		tr.rich = true
 		for round, deletePercent := range []int{0, 10, 50, 90, 0, 10} {

@@ -4,7 +4,6 @@ package compaction
 
 import (
 	"bytes"
-	"math"
 	"slices"
 
 	"github.com/varve/varve/kv"
@@ -44,22 +43,43 @@ type Policy struct {
 	MemtableBytes int64
 	// The sizes at which new files are cut.
 	TableBytes, ValueFileBytes int64
-	Mood                       Mood
+	// TableKeys, unless zero, is the number of keys at which new tables are cut.
+	TableKeys int
+	// JobBytes, unless zero, bounds each job. A job then reads about this much of
+	// Lower at most, less of Upper, and copies about this much from value files. It
+	// should be a dozen tables or more. A caller that sets it must honour a job's
+	// End and Join, and a To of zero.
+	JobBytes int64
+	Mood     Mood
 	// OldestSeq is the sequence number of the oldest snapshot, or kv.MaxSeq.
 	OldestSeq uint64
-	Now       int64 // as for Merge
+	// Unpinned, if set, is asked about tables that are newer than the oldest
+	// snapshot. It returns the garbage that a table holds or hides and that no open
+	// snapshot can see. For a table written under the same snapshots, it must count
+	// none of the table's own entries, or the table would be rewritten for ever.
+	Unpinned func(*manifest.Table) int64
+	Now      int64 // as for Merge
 }
 
 // Level0Runs returns the number of runs at which level 0 is compacted.
 func (Policy) Level0Runs() int { return level0Runs }
 
 // A Job merges Upper and Lower into new tables in level To.
+//
+// If To is zero, Upper is a stretch of level 0, and the new tables take its place
+// among the tables of that level.
 type Job struct {
 	Upper []*manifest.Table // from one level above To, oldest first; may be empty
 	Lower manifest.Run      // from To
 	To    int
+	// End, unless nil, means that only the keys before it go down. Upper is then one
+	// table of level To-1, and the rest of it must be rewritten into that level.
+	End []byte
 	// Move means that Upper can go to level To as it is.
 	Move bool
+	// Join means that the output must be a single table, whatever its size. The
+	// number of tables is then sure to fall.
+	Join bool
 	// Evacuate has the numbers of value files to copy values out of.
 	Evacuate map[uint64]bool
 }
@@ -90,39 +110,29 @@ func (j *Job) DropsExpired(now int64) bool {
 	return slices.ContainsFunc(slices.Concat(j.Upper, j.Lower), func(t *manifest.Table) bool { return hasExpired(t, now) })
 }
 
-type picker struct {
-	Policy
-	v       *manifest.Version
-	targets [manifest.Levels]float64 // zero for a level that should be empty
-	base    int                      // where level 0 goes
-}
-
-// newPicker sizes the levels from the bottom up, in equal steps from the data
-// that is there to what one compaction of level 0 brings.
-func newPicker(v *manifest.Version, policy Policy) *picker {
-	p := &picker{Policy: policy, v: v, base: bottom}
-	size := float64(v.Deeper[bottom].Bytes())
-	spread := max(size/float64(max(p.MemtableBytes, 1)*level0Runs/2), 1)
-	steps := min(math.Ceil(math.Log(spread)/math.Log(fanout)), bottom)
-	for p.base > bottom+1-int(steps) {
-		p.base--
-		size /= math.Pow(spread, 1/steps)
-		p.targets[p.base] = size
+// bytes returns how much j reads, of tables and of value files.
+func (j *Job) bytes() (n int64) {
+	if j.Move {
+		return 0
 	}
-	// Level 0 may not pass a level that has data, which would then hide it.
-	for level := p.base - 1; level > 0; level-- {
-		if len(v.Deeper[level]) > 0 {
-			p.base = level
+	for _, t := range slices.Concat(j.Upper, j.Lower) {
+		n += t.Size
+		for _, f := range t.Values {
+			if j.Evacuate[f.Number] {
+				n += f.LiveBytes
+			}
 		}
 	}
-	return p
+	return n
 }
 
-// Pick returns the most pressing job, or nil. Doing its jobs one after another
-// comes to an end.
+// Pick returns the most pressing job, or nil.
+//
+// Doing its jobs one after another comes to an end, because each does one of
+// these: takes entries to a deeper level, leaves fewer tables, runs or value
+// files than it found, or drops garbage that its output no longer counts.
 func Pick(v *manifest.Version, policy Policy) *Job {
-	p := newPicker(v, policy)
-	for _, pick := range []func() *Job{p.moveLevel0, p.overfull, p.smallTables, p.scatteredValues, p.tidy, p.collect} {
+	for _, pick := range newPicker(v, policy).rules() {
 		if job := pick(); job != nil {
 			return job
 		}
@@ -130,163 +140,22 @@ func Pick(v *manifest.Version, policy Policy) *Job {
 	return nil
 }
 
-func (p *picker) small(t *manifest.Table) bool {
-	// Tables are also cut by their number of keys, at no fewer than this, and by
-	// the values that they point to.
-	const manyKeys = 16 << 10
-	return t.Size < p.TableBytes/4 && t.Keys < max(manyKeys, p.MemtableBytes/128) &&
-		t.Spans < manyKeys && t.Weight()-t.Size <= p.ValueFileBytes
-}
-
-// moveLevel0 sends the tables that overlap nothing as deep as they can go.
-func (p *picker) moveLevel0() *Job {
-	job := &Job{Move: true}
-	for i, t := range p.v.Level0 {
-		to := 0
-		for to < bottom && len(p.v.Deeper[to+1].Overlapping(t.Smallest, t.Largest)) == 0 {
-			to++
-		}
-		if to < p.base || job.To != 0 && to != job.To || !p.movable(t, to) ||
-			slices.ContainsFunc(p.v.Level0[:i], func(older *manifest.Table) bool { return overlap(older, t) }) {
-			continue
-		}
-		job.Upper, job.To = append(job.Upper, t), to
-	}
-	if job.To == 0 {
-		return nil
-	}
-	return job
-}
-
-func overlap(a, b *manifest.Table) bool {
-	return bytes.Compare(a.Smallest, b.Largest) <= 0 && bytes.Compare(b.Smallest, a.Largest) <= 0
-}
-
-// movable is false for tombstones that a rewrite would drop.
-func (p *picker) movable(t *manifest.Table, to int) bool {
-	return t.Deletes+t.Spans == 0 || p.below(to, t.Smallest, t.Largest).bytes > 0
-}
-
-// overfull relieves the level that is furthest over its target.
-func (p *picker) overfull() *Job {
-	worst, worstScore := 0, float64(len(manifest.Stack(p.v.Level0)))/level0Runs
-	worstScore = max(worstScore, float64(len(p.v.Level0))/(maxRuns*level0Runs))
-	for level := 1; level < bottom; level++ {
-		if score := float64(p.v.Deeper[level].Bytes()) / max(p.targets[level], 1); score > worstScore {
-			worst, worstScore = level, score
-		}
-	}
-	switch {
-	case worstScore < 1:
-		return nil
-	case worst == 0:
-		return p.down(0, p.oldestRuns())
-	}
-	// The table that costs least to push down, for what it frees.
-	var best *manifest.Table
-	bestCost := math.Inf(1)
-	for _, t := range p.v.Deeper[worst] {
-		if cost := float64(p.v.Deeper[worst+1].Overlapping(t.Smallest, t.Largest).Bytes()) / float64(t.Size+1); cost < bestCost {
-			best, bestCost = t, cost
-		}
-	}
-	return p.down(worst, []*manifest.Table{best})
-}
-
-// oldestRuns returns as much of level 0 as one job may take.
-func (p *picker) oldestRuns() []*manifest.Table {
-	tables := p.v.Level0
-	for len(manifest.Stack(tables)) > maxRuns {
-		tables = tables[:len(tables)*3/4]
-	}
-	return tables
-}
-
-// down returns the job that takes tables from a level to the next.
-func (p *picker) down(level int, tables []*manifest.Table) *Job {
-	job := &Job{Upper: tables, To: level + 1}
-	if level == 0 {
-		job.To = p.base
-	}
-	job.Lower = p.v.Deeper[job.To].Overlapping(bounds(tables))
-	job.Move = len(tables) == 1 && len(job.Lower) == 0 && p.movable(tables[0], job.To)
-	return job
-}
-
-func bounds(tables []*manifest.Table) (smallest, largest []byte) {
-	smallest, largest = tables[0].Smallest, tables[0].Largest
-	for _, t := range tables[1:] {
-		if bytes.Compare(t.Smallest, smallest) < 0 {
-			smallest = t.Smallest
-		}
-		if bytes.Compare(t.Largest, largest) > 0 {
-			largest = t.Largest
-		}
-	}
-	return smallest, largest
-}
-
-// smallTables joins small neighbours, which keeps the manifest small.
-func (p *picker) smallTables() *Job {
-	const enough = 4
-	for level, run := range p.v.Deeper {
-		for start, end := 0, 0; start < len(run); start = end + 1 {
-			for end = start; end < len(run) && end-start < maxRuns && p.small(run[end]); {
-				end++
-			}
-			if end-start >= enough {
-				return &Job{Lower: run[start:end], To: level}
-			}
+// PickSmall is Pick for a caller with little time. It passes over the jobs that
+// would read more than maxBytes.
+func PickSmall(v *manifest.Version, policy Policy, maxBytes int64) *Job {
+	p := newPicker(v, policy)
+	p.copyBytes = maxBytes / 2
+	for _, pick := range p.rules() {
+		if job := pick(); job != nil && job.bytes() <= maxBytes {
+			return job
 		}
 	}
 	return nil
 }
 
-type amount struct{ bytes, entries float64 }
-
-func (a *amount) add(tables []*manifest.Table) {
-	for _, t := range tables {
-		a.bytes += float64(t.Size)
-		a.entries += float64(t.Entries)
-	}
-}
-
-// below returns what the levels under level have in a range of keys.
-func (p *picker) below(level int, smallest, largest []byte) (a amount) {
-	for _, run := range p.v.Deeper[level+1:] {
-		a.add(run.Overlapping(smallest, largest))
-	}
-	return a
-}
-
-// tidy speeds up reads when there is time to, and frees all it can when cramped.
-func (p *picker) tidy() *Job {
-	if p.Mood == Busy {
-		return nil
-	}
-	if len(p.v.Level0) > 0 && (p.Mood == Cramped || len(manifest.Stack(p.v.Level0)) >= level0Runs/2 || p.rivals(0, p.v.Level0)) {
-		return p.down(0, p.oldestRuns())
-	}
-	for level, run := range p.v.Deeper {
-		for i, t := range run {
-			switch crowding := p.Mood == Cramped && p.garbage(t) > 0; {
-			case level < bottom && (crowding || p.rivals(level, run[i:i+1])):
-				return p.down(level, run[i:i+1])
-			case crowding:
-				return &Job{Lower: run[i : i+1], To: level}
-			}
-		}
-	}
-	return nil
-}
-
-// rivals reports whether tables are a fair share of all that has their keys.
-func (p *picker) rivals(level int, tables []*manifest.Table) bool {
-	var upper amount
-	upper.add(tables)
-	smallest, largest := bounds(tables)
-	lower := p.below(level, smallest, largest)
-	return upper.bytes*tidyFraction >= lower.bytes || upper.entries*tidyFraction >= lower.entries
+// rules returns the reasons for a job, the most pressing first.
+func (p *picker) rules() []func() *Job {
+	return []func() *Job{p.moveLevel0, p.overfull, p.tinyFlushes, p.smallTables, p.scatteredValues, p.tidy, p.collect}
 }
 
 // A Request is to take the keys in [Start, End) to the bottom.
@@ -304,9 +173,9 @@ func PickRange(v *manifest.Version, policy Policy, r Request) *Job {
 		switch {
 		case t.MinSeq > r.Seq || !t.Overlaps(r.Start, r.End):
 		case level == 0:
-			return p.down(0, p.oldestRuns())
+			return p.drainLevel0()
 		case level < bottom:
-			return p.down(level, []*manifest.Table{t})
+			return p.pushDown(level, t)
 		case t.Number < r.FirstNew && (t.DeadBytes > 0 || p.Now != 0 && hasExpired(t, p.Now)):
 			return &Job{Lower: manifest.Run{t}, To: level}
 		}
@@ -318,4 +187,17 @@ func PickRange(v *manifest.Version, policy Policy, r Request) *Job {
 		return nil
 	}
 	return p.evacuateDeadest(wasteful)
+}
+
+func bounds(tables []*manifest.Table) (smallest, largest []byte) {
+	smallest, largest = tables[0].Smallest, tables[0].Largest
+	for _, t := range tables[1:] {
+		if bytes.Compare(t.Smallest, smallest) < 0 {
+			smallest = t.Smallest
+		}
+		if bytes.Compare(t.Largest, largest) > 0 {
+			largest = t.Largest
+		}
+	}
+	return smallest, largest
 }

@@ -27,6 +27,7 @@ type tree struct {
 	now       int64
 	// rich makes some puts expire, and some lie in value files.
 	rich       bool
+	jobBytes   int64 // as in Policy
 	valueFiles map[uint64]*manifest.File
 }
 
@@ -41,19 +42,20 @@ func treeKey(i int) string { return fmt.Sprintf("%03d", i%treeKeys) }
 func (tr *tree) policy(mood Mood) Policy {
 	return Policy{
 		MemtableBytes: 40, TableBytes: treeTableBytes, ValueFileBytes: treeValueFileBytes, Mood: mood, OldestSeq: tr.readers()[0], Now: tr.now,
+		JobBytes: tr.jobBytes,
 	}
 }
 
 func (tr *tree) readers() []uint64 { return append(slices.Clone(tr.snapshots), kv.MaxSeq) }
 
-// write cuts entries into tables, between keys.
-func (tr *tree) write(entries []kv.Entry, older []manifest.Run, evacuate map[uint64]bool) (run manifest.Run) {
+// write cuts the entries of a job or a flush into tables, between keys.
+func (tr *tree) write(entries []kv.Entry, older []manifest.Run, job *Job) (run manifest.Run) {
 	for len(entries) > 0 {
 		s := sketch{from: string(entries[0].Key), minSeq: kv.MaxSeq}
 		for _, e := range entries {
 			if s.to == string(e.Key) {
 				s.repeats++
-			} else if s.size >= treeTableBytes {
+			} else if s.size >= treeTableBytes && !job.Join {
 				break
 			}
 			if e.Kind == kv.Delete {
@@ -62,7 +64,7 @@ func (tr *tree) write(entries []kv.Entry, older []manifest.Run, evacuate map[uin
 			s.to, s.minSeq, s.maxSeq = string(e.Key), min(s.minSeq, e.Seq), max(s.maxSeq, e.Seq)
 			s.entries, s.size = s.entries+1, s.size+int64(len(e.Key)+len(e.Value)+8)
 		}
-		s.values = tr.putApart(entries[:s.entries], evacuate)
+		s.values = tr.putApart(entries[:s.entries], job.Evacuate)
 		table := s.table(uint64(len(tr.contents)))
 		table.Garbage = tr.garbage(entries[:s.entries], older)
 		run = append(run, table)
@@ -109,7 +111,11 @@ func (tr *tree) check(firstKey, keys int) {
 func (tr *tree) flush(deletePercent int) {
 	var entries []kv.Entry
 	first, width := tr.rng.IntN(treeKeys), []int{3, 40, treeKeys}[tr.rng.IntN(3)]
-	for range 1 + tr.rng.IntN(40) {
+	writes := 1 + tr.rng.IntN(40)
+	if tr.jobBytes > 0 && tr.rng.IntN(20) == 0 {
+		writes = treeKeys // as a bulk load
+	}
+	for range writes {
 		tr.seq++
 		key := treeKey(first + tr.rng.IntN(width))
 		e := entry(key, tr.seq, tr.rng.IntN(100) < deletePercent)
@@ -119,7 +125,7 @@ func (tr *tree) flush(deletePercent int) {
 		entries, tr.history[key] = append(entries, e), slices.Insert(tr.history[key], 0, e)
 	}
 	tr.now++
-	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries), tr.v.Runs(), nil)})
+	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries), tr.v.Runs(), new(Job))})
 }
 
 // do may give up between slices, if it may fail.
@@ -135,19 +141,32 @@ func (tr *tree) do(job *Job, mayFail bool) {
 			return i < len(entries) && bytes.Compare(entries[i].Key, lower.Largest) <= 0
 		})
 	})
+	older := tr.v.Deeper[job.To+1:]
+	if job.To == 0 {
+		older = append(manifest.Stack(tr.v.Level0[:len(tr.v.Level0)-len(job.Upper)]), older...)
+	}
 	for i, part := range parts {
-		m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: tr.v.Deeper[job.To+1:], Now: tr.now}
-		for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
-			m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
-		}
-		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.write(collect(tr.t, m).entries, m.Older, job.Evacuate)}
-		if i == len(parts)-1 {
+		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.merge(job, part, older)}
+		if i == len(parts)-1 && job.End == nil {
 			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
 		}
-		if tr.apply(edit); mayFail && tr.rng.IntN(8) == 0 {
+		tr.apply(edit)
+		if mayFail && tr.rng.IntN(8) == 0 {
 			return
 		}
 	}
+	if job.End != nil {
+		rest := tr.merge(&Job{Upper: job.Upper}, Slice{Start: job.End}, tr.v.Deeper[job.To:])
+		tr.apply(manifest.Edit{Remove: numbers(job.Upper), Level: job.To - 1, Tables: rest})
+	}
+}
+
+func (tr *tree) merge(job *Job, part Slice, older []manifest.Run) manifest.Run {
+	m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: older, Now: tr.now}
+	for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
+		m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
+	}
+	return tr.write(collect(tr.t, m).entries, older, job)
 }
 
 // finish does jobs until there is none.
@@ -181,13 +200,13 @@ func (tr *tree) churn(flushes, deletePercent int) {
 
 func newTree(t *testing.T, rng *rand.Rand) *tree {
 	return &tree{
-		t: t, rng: rng, v: new(manifest.Version), contents: make([][]kv.Entry, 1),
+		t: t, rng: rng, jobBytes: seeds.Pick[int64](rng, 0, 2*treeTableBytes, 12*treeTableBytes), v: new(manifest.Version), contents: make([][]kv.Entry, 1),
 		history: map[string][]kv.Entry{}, valueFiles: map[uint64]*manifest.File{},
 	}
 }
 
 func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
-	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 9, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		for _, deletePercent := range []int{0, 10, 50, 100, 100, 10} {
 			tr.churn(30, deletePercent)
@@ -203,7 +222,7 @@ func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
 }
 
 func TestARangeReachesTheBottomWhileWritesGoOn(t *testing.T) {
-	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 9, func(t *testing.T, rng *rand.Rand) {
 		tr := newTree(t, rng)
 		tr.churn(60, 20)
 		r := Request{Start: []byte("100"), End: []byte("300"), Seq: tr.seq, FirstNew: tr.v.NextNumber}

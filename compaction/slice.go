@@ -38,5 +38,6 @@ func (j *Job) Slices(lowerBytes int64, touched func(*manifest.Table) bool) []Sli
 			last.Lower = append(last.Lower, t)
 		}
 	}
+	parts[len(parts)-1].End = j.End
 	return parts
 }

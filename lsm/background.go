@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/internal/throttle"
 )
 
@@ -15,6 +17,8 @@ type backgroundState struct {
 	idleAlarm, syncAlarm, expiryAlarm alarm
 	nextExpiry                        atomic.Int64  // when more of the tables will have expired
 	compacting                        chan struct{} // holds a token while a job is picked and run
+	editing                           sync.Mutex    // held from making an edit to applying it; before the catalog's lock
+	tableNotes                        *tables.Notes
 }
 
 // scheduleState is what db.mu guards of the background work.
@@ -22,13 +26,17 @@ type scheduleState struct {
 	idleUntil uint64 // the sequence number at which the store stops being idle
 	watching  bool   // for idleness
 	ranJob    bool   // a compaction has run since the compactor last rested
+	rested    bool   // the compactor has run out of work at some time since Open
 	throttle  throttle.Throttle
 
 	flusher, compactor worker
 }
 
 // initBackground prepares a new DB for compactions.
-func (db *DB) initBackground() { db.compacting = make(chan struct{}, 1) }
+func (db *DB) initBackground() {
+	db.compacting = make(chan struct{}, 1)
+	db.tableNotes = new(tables.Notes)
+}
 
 // A worker is the state, under db.mu, of a goroutine that does one kind of work
 // in steps. A failed step is tried again after a pause, and at once for anyone
@@ -37,6 +45,7 @@ type worker struct {
 	wake    chan struct{}
 	busy    bool   // running, or about to
 	steps   uint64 // begun
+	ended   uint64 // the number of the last step that ended
 	failure uint64 // the number of the last step that failed
 	err     error  // of the last step
 }
@@ -61,7 +70,10 @@ func (db *DB) startBackground() {
 	}
 	db.idleAlarm.set()
 	db.tasks.Go(func() { db.work(&db.mu.flusher, "flush", db.flushStep) })
-	db.tasks.Go(func() { db.work(&db.mu.compactor, "compaction", db.compactStep) })
+	db.tasks.Go(func() {
+		db.work(&db.mu.compactor, "compaction", db.compactStep)
+		db.compactBeforeClosing()
+	})
 	db.tasks.Go(db.watchForIdleness)
 	db.tasks.Go(db.watchExpiry)
 	if db.cfg.Sync == SyncPeriodic {
@@ -87,6 +99,7 @@ func (db *DB) work(w *worker, name string, step func() (more bool, err error)) {
 		}
 		db.setState(func() {
 			w.busy, w.err = len(w.wake) > 0, err
+			w.ended = w.steps
 			if err != nil {
 				w.failure = w.steps
 			} else if more {

@@ -3,9 +3,9 @@ package lsm
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/varve/varve/compaction"
+	"github.com/varve/varve/internal/readers"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/manifest"
 )
@@ -36,15 +36,20 @@ func (db *DB) compactAll(ctx context.Context, pick pickFunc) (err error) {
 	defer db.setState(db.mu.compactor.kick)
 	for more := true; more && err == nil; {
 		more, err = db.compactOnce(ctx, pick)
+		db.awaitReaping()
 	}
-	db.awaitReaping()
 	return err
 }
 
-func (db *DB) compactStep() (more bool, err error) { return db.compactOnce(db.ctx, compaction.Pick) }
+func (db *DB) compactStep() (more bool, err error) {
+	more, err = db.compactOnce(db.ctx, compaction.Pick)
+	if !more && err == nil {
+		db.setState(func() { db.mu.rested = true })
+	}
+	return more, err
+}
 
-// compactOnce picks a job and runs it. Jobs run one at a time and nothing else
-// removes tables, so a job's inputs stay as it found them.
+// compactOnce waits for its turn, picks a job and runs it.
 func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err error) {
 	select {
 	case db.compacting <- struct{}{}:
@@ -52,21 +57,58 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 	case <-ctx.Done():
 		return false, ctx.Err()
 	}
+	return db.pickAndRun(ctx, pick)
+}
+
+// compactBeforeClosing runs a few quick jobs, if the compactor has had no time to
+// catch up since Open. That is for programs that open a store, write a little and
+// close it at once: each Close adds files, and cancels the job that would join them.
+func (db *DB) compactBeforeClosing() {
+	db.mu.Lock()
+	needless := db.mu.rested || db.mu.compactor.err != nil
+	db.mu.Unlock()
+	if needless {
+		return
+	}
+	select {
+	case db.compacting <- struct{}{}:
+		defer func() { <-db.compacting }()
+	default:
+		return
+	}
+	const maxJobs, maxBytes = 8, 16 << 20
+	before := db.counters.compactionBytes.Load()
+	pick := func(v *manifest.Version, p compaction.Policy) *compaction.Job {
+		written := db.counters.compactionBytes.Load() - before
+		return compaction.PickSmall(v, p, maxBytes-written)
+	}
+	for range maxJobs {
+		ran, err := db.pickAndRun(context.Background(), pick)
+		if !ran || err != nil {
+			return // a failed job changes nothing, and the next Open meets its cause again
+		}
+	}
+}
+
+// pickAndRun needs the token of db.compacting. Jobs run one at a time and nothing
+// else removes tables, so a job's inputs stay as it found them.
+func (db *DB) pickAndRun(ctx context.Context, pick pickFunc) (ran bool, err error) {
 	v := db.refView()
-	// After the version, so that every snapshot that can tell its entries apart is here.
-	db.mu.Lock() // and a bulk load in it has taken its sequence number
+	// A bulk load publishes its tables and its sequence number under mu. Taking mu
+	// here ensures that any snapshot opened from now on sees the load.
+	db.mu.Lock()
 	idle := db.seq.Load() < db.mu.idleUntil && len(db.mu.sealed) == 0
 	db.mu.Unlock()
+	// The horizon comes after the view, so that it has every snapshot that can tell
+	// the view's entries apart.
 	h, done := db.snapshots.Horizon(db.cfg.now())
 	defer done()
-	version, covered := v.version, tables.Covered(v.runs, h.Snapshots)
+	version := v.version
+	covered := tables.Covered(v.runs, h.Snapshots)
 	db.unref(v)
 
-	out := db.output(0)
-	policy := compaction.Policy{
-		MemtableBytes: db.cfg.memtableBytes, TableBytes: out.TableBytes, ValueFileBytes: out.ValueFileBytes,
-		OldestSeq: h.OldestSeq(), Now: h.Now,
-	}
+	sizes := db.sizes(0)
+	policy := db.policyAt(sizes, h)
 	if idle {
 		policy.Mood = compaction.Idle
 	}
@@ -85,9 +127,9 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 		edit := manifest.Edit{Remove: numbers(job.Upper), Level: job.To, Tables: job.Upper}
 		err = db.apply(edit, func() { db.counters.moves.Add(int64(len(job.Upper))) })
 	default:
-		err = db.rewrite(ctx, job, out, compaction.Merge{
-			Snapshots: h.Snapshots, Now: policy.Now, Older: version.Deeper[job.To+1:], Settled: job.Settled(version, policy.OldestSeq),
-		})
+		r := rewrite{db: db, job: job, version: version, out: db.outputOf(sizes)}
+		r.merge = compaction.Merge{Snapshots: h.Snapshots, Now: policy.Now, Settled: job.Settled(version, policy.OldestSeq)}
+		err = r.run(ctx)
 	}
 	db.setState(func() { db.mu.ranJob = true })
 	if err != nil && ctx.Err() == nil {
@@ -96,55 +138,12 @@ func (db *DB) compactOnce(ctx context.Context, pick pickFunc) (ran bool, err err
 	return true, err
 }
 
-func (db *DB) rewrite(ctx context.Context, job *compaction.Job, out tables.Output, m compaction.Merge) error {
-	t := &db.mu.throttle
-	db.setState(func() { t.Compacting = true })
-	defer db.setState(func() { t.Compacting = false })
-	out.Evacuate, out.Copied = job.Evacuate, func(bytes int64) error {
-		db.setState(func() { t.Compacted(bytes) })
-		return ctx.Err()
-	}
-	m.Progress = func(_ int, bytes int64) error { return out.Copied(bytes) }
-	upper, older := db.tables.Acquire(manifest.Stack(job.Upper)...), db.tables.Acquire(m.Older...)
-	defer db.tables.Release(slices.Concat(upper, older))
-	out.Older = func() *tables.Scale {
-		return db.tables.NewScale(db.catalog.Version(), func(use func([]tables.Run)) { use(older) })
-	}
-
-	parts := job.Slices(compaction.Policy{TableBytes: out.TableBytes}.SliceBytes(), tables.NewProbe(upper).Touches)
-	for i, part := range parts {
-		if err := db.awaitRoomToReplace(ctx, part.Lower); err != nil {
-			return err
-		}
-		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To}
-		if i == len(parts)-1 {
-			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
-		}
-		lower := db.tables.Acquire(part.Lower)
-		m.Start, m.End = part.Start, part.End
-		err := db.rewriteSlice(edit, out, m, slices.Concat(upper, lower))
-		if db.tables.Release(lower); err != nil {
-			return err
-		}
-		db.awaitReaping() // the next slice may need the space
-	}
-	db.counters.compactions.Add(1)
-	return nil
-}
-
-func (db *DB) rewriteSlice(edit manifest.Edit, out tables.Output, m compaction.Merge, inputs []tables.Run) error {
-	written, err := out.WriteMerges(out.Cuts(inputs, m.Start, m.End, db.compactionWorkers()), func() compaction.Merge {
-		m.Inputs, m.Spans = tables.Cursors(inputs), tables.Coverers(inputs)
-		return m
-	})
-	if err != nil || len(written.Run)+len(edit.Remove) == 0 {
-		return err
-	}
-	edit.Tables = written.Run
-	if err = db.apply(edit, func() { db.counters.compactionBytes.Add(written.Size) }); err != nil {
-		db.catalog.Discard(written.Names...)
-	}
-	return err
+// policyAt returns the compaction policy of a busy store whose readers are those of h.
+func (db *DB) policyAt(sizes fileSizes, h readers.Horizon) compaction.Policy {
+	p := db.cfg.policy(sizes)
+	p.OldestSeq, p.Now = h.OldestSeq(), h.Now
+	p.Unpinned = func(t *manifest.Table) int64 { return db.tableNotes.Unpinned(t, h.Snapshots) }
+	return p
 }
 
 func (db *DB) compactionWorkers() int {

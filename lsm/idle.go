@@ -7,27 +7,24 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// A store with fewer writes than this in cfg.idleDelay has time to tidy up.
-const idleWrites = 128
+const (
+	// A store with fewer writes than this in cfg.idleDelay has time to tidy up.
+	idleWrites = 128
+	// A store that is never idle looks for garbage after this many of those delays.
+	busyCheckDelays = 5
+)
 
 // watchForIdleness starts the work that a store can afford while writes are few.
+// While they are many, it sees to it that garbage does not wait for a full memtable.
 func (db *DB) watchForIdleness() {
-	var weighed weighing
+	var hidden memtableGarbage
 	for db.idleAlarm.wait(db.ctx) {
 		db.setState(func() { db.mu.watching = true })
-		for idle := false; !idle; {
-			before := db.seq.Load()
-			if !sleep(db.ctx, db.cfg.idleDelay) {
-				return
-			}
-			idle = db.seq.Load()-before < idleWrites
+		if !db.awaitIdleness(&hidden) {
+			return
 		}
 		db.idleAlarm.clear()
-		if db.worthFlushing(&weighed) {
-			db.writer.Lock()
-			db.seal()
-			db.writer.Unlock()
-		}
+		db.flushIfWorthIt(&hidden, compaction.Idle)
 		db.setState(func() {
 			db.mu.idleUntil, db.mu.watching = db.seq.Load()+idleWrites, false
 			db.mu.compactor.kick()
@@ -36,30 +33,71 @@ func (db *DB) watchForIdleness() {
 	}
 }
 
-// A weighing is how many bytes of the tables a memtable hid, at some point.
-type weighing struct {
+// awaitIdleness returns false if the store closes first.
+func (db *DB) awaitIdleness(hidden *memtableGarbage) bool {
+	flushedSeq := db.catalog.Version().FlushedSeq
+	for delays := 1; ; delays++ {
+		before := db.seq.Load()
+		if !sleep(db.ctx, db.cfg.idleDelay) {
+			return false
+		}
+		if db.seq.Load()-before < idleWrites {
+			return true
+		}
+		if delays%busyCheckDelays != 0 {
+			continue
+		}
+		// Flushes find the garbage, and start the compactor, while they are frequent.
+		if db.catalog.Version().FlushedSeq == flushedSeq {
+			db.flushIfWorthIt(hidden, compaction.Busy)
+			db.setState(db.mu.compactor.kick) // snapshots may have closed
+		}
+		flushedSeq = db.catalog.Version().FlushedSeq
+	}
+}
+
+// A memtableGarbage is how many bytes of the tables a memtable hid at a sequence number.
+type memtableGarbage struct {
 	seq   uint64
 	bytes int64
 }
 
-// worthFlushing reports whether the active generation's log, or what its
-// entries hide, is a fair share of the store.
-func (db *DB) worthFlushing(last *weighing) bool {
+// flushIfWorthIt seals the active memtable if that would free a fair share of the store.
+func (db *DB) flushIfWorthIt(last *memtableGarbage, mood compaction.Mood) {
+	if db.worthFlushing(last, mood) {
+		db.writer.Lock()
+		defer db.writer.Unlock()
+		db.seal()
+	}
+}
+
+// worthFlushing reports whether what the active memtable hides is a fair share of
+// the store. An idle store asks the same of its log.
+func (db *DB) worthFlushing(last *memtableGarbage, mood compaction.Mood) bool {
 	v := db.refView()
 	defer db.unref(v)
 	if len(v.generations) == 0 || v.generations[0].log == nil {
 		return false
 	}
-	g, seq, enough := v.generations[0], db.seq.Load(), max(v.version.Weight()/32, 256<<10)
+	g := v.generations[0]
+	seq := db.seq.Load()
+	enough := max(v.version.Weight()/32, 256<<10)
+	if mood == compaction.Busy {
+		enough = max(v.version.Weight()/8, 1<<20)
+	} else if g.log.bytes() >= enough {
+		return true
+	}
 	if last.seq <= v.version.FlushedSeq {
-		*last = weighing{seq: v.version.FlushedSeq}
+		*last = memtableGarbage{seq: v.version.FlushedSeq}
 	}
-	unweighed := int64(seq - last.seq)
-	if g.log.bytes() < enough && unweighed > 0 &&
-		(g.mem.Spans() != nil || unweighed >= (enough-last.bytes)/tables.LargestEntry(v.version)) {
-		*last = weighing{seq, db.scale().Weigh(mergeMemtables(v.mems[:1], seq, v.version).Run)}
+	// An estimate reads the whole memtable, so it waits until the answer may differ.
+	writes := int64(seq - last.seq)
+	mayBeEnough := g.mem.Spans() != nil || writes >= (enough-last.bytes)/tables.LargestEntry(v.version)
+	if writes > 0 && mayBeEnough && v.version.Weight() >= enough {
+		last.seq = seq
+		last.bytes = db.scale().Weigh(mergeMemtables(v.mems[:1], seq, v.version).Run)
 	}
-	return max(g.log.bytes(), last.bytes) >= enough
+	return last.bytes >= enough
 }
 
 // rest notes that the compactor has found nothing to do.
@@ -72,7 +110,8 @@ func (db *DB) rest(v *manifest.Version, policy compaction.Policy) {
 			}
 		}
 	}
-	if db.nextExpiry.Store(next); next != kv.Never {
+	db.nextExpiry.Store(next)
+	if next != kv.Never {
 		db.expiryAlarm.set()
 	}
 	db.mu.Lock()
@@ -84,8 +123,9 @@ func (db *DB) rest(v *manifest.Version, policy compaction.Policy) {
 }
 
 // snapshotEnded schedules the freeing of what only the snapshot at seq could see.
-func (db *DB) snapshotEnded(seq uint64, wasOldest bool) {
-	if wasOldest && seq != db.seq.Load() {
+// Any snapshot may pin versions of its own, whether or not it was the oldest.
+func (db *DB) snapshotEnded(seq uint64, _ bool) {
+	if seq != db.seq.Load() {
 		db.idleAlarm.set()
 	}
 }

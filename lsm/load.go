@@ -8,7 +8,6 @@ import (
 	"github.com/varve/varve/internal/load"
 	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/manifest"
-	"github.com/varve/varve/memtable"
 )
 
 // A Loader adds any number of pairs, in any order, as one commit. It writes
@@ -112,43 +111,16 @@ func (l *Loader) end() {
 	l.err = ErrClosed
 }
 
-// commitLoad puts run on top of level 0. The memtables go first, since readers
-// take all that is in one to be newer than any table.
+// commitLoad ingests a load's tables. They enter on top of level 0, and the
+// compactor's next job moves them to the deepest level that they fit.
 func (db *DB) commitLoad(ctx context.Context, run tables.Run, receipt manifest.File) error {
-	spent, err := memtable.New(memtable.Options{})
-	if err != nil {
+	// Writers go on during this wait, which may be as long as an earlier load is large.
+	if err := db.await(ctx, &db.mu.compactor, db.mu.throttle.AdmitsLoad); err != nil {
 		return err
 	}
-	// Writers then wait only for what they add during this flush.
-	if err := db.flushAll(ctx); err != nil {
+	if err := db.checkRoomAfterLoad(run.Run); err != nil {
 		return err
 	}
-	db.writer.Lock()
-	defer db.writer.Unlock()
-	db.seal()
-	if err := db.await(ctx, &db.mu.compactor, db.mu.throttle.Shallow); err != nil {
-		return err
-	}
-	if err := db.await(ctx, &db.mu.flusher, func() bool { return len(db.mu.sealed) == 0 }); err != nil {
-		return err
-	}
-	seq := db.seq.Load() + 1
-	if receipt, err = db.catalog.WriteReceipt(receipt, seq); err != nil {
-		return err
-	}
-	db.tables.AssignSeq([]tables.Run{run}, seq, receipt)
-	db.gaps.Clear()
-	err = db.apply(manifest.Edit{FlushedSeq: seq, Tables: run.Run}, db.mu.compactor.kick)
-	if db.idleAlarm.set(); err == nil {
-		spent.Free()
-		return nil
-	}
-	// A crash may show either manifest, so no commit may follow until one that
-	// agrees with this process is durable.
-	db.seq.Store(seq)
-	db.publish(func() {
-		db.mu.sealed = append(db.mu.sealed, &generation{mem: spent, lastSeq: seq, distrusted: true})
-		db.mu.flusher.kick()
-	})
-	return err
+	defer db.space.allowance.Store(0) // it was granted to a smaller store
+	return db.ingest(ctx, ingestion{run: run, receipt: receipt, writes: 1})
 }

@@ -2,6 +2,7 @@ package tables
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/varve/varve/kv"
@@ -12,28 +13,54 @@ import (
 // entryBytes is about what an entry takes in a block, beyond its key and value.
 const entryBytes = 5
 
-// A garbageTally works out the manifest.Garbage of a table as it is written.
+// A garbageTally works out the manifest.Garbage of a table as it is written, and
+// the table's Notes.
 type garbageTally struct {
 	manifest.Garbage
 	older    *Scale // or nil
 	table    *sstable.Writer
 	rawBytes int64
 	first    int64 // expiry, if any
+
+	lastSeq  uint64        // of the entry before
+	replaced garbageSample // of the versions that are kept for snapshots
+	hidden   hiddenBytes
+	heavy    heavyKeys
 }
 
-// add counts an entry that points to some bytes, and may be covered by one of the
-// table's own range deletes.
-func (g *garbageTally) add(e *kv.Entry, apart int64, newKey, covered bool) {
-	raw := int64(len(e.Key) + len(e.Value) + entryBytes)
-	if g.rawBytes += raw; newKey && !covered {
-		g.older.sample(e.Key, &g.Garbage)
+func newGarbageTally(older *Scale, table *sstable.Writer) garbageTally {
+	g := garbageTally{older: older, table: table, heavy: heavyKeys{aboveBytes: math.MaxInt64}}
+	if older != nil {
+		g.heavy.aboveBytes = older.heavyBytes
 	}
-	dead := !newKey || covered || e.Kind == kv.Delete
+	return g
+}
+
+// add counts an entry that points to some bytes of a value file. Unless deletedAt is
+// zero, one of the table's own range deletes covers it from that sequence number.
+func (g *garbageTally) add(e *kv.Entry, apart int64, newKey bool, deletedAt uint64) {
+	raw := int64(len(e.Key) + len(e.Value) + entryBytes)
+	g.rawBytes += raw
+	if apart > 0 {
+		g.heavy.add(e.Key, apart)
+	}
+	replacedAt := deletedAt
+	if !newKey && (deletedAt == 0 || g.lastSeq < deletedAt) {
+		replacedAt = g.lastSeq
+	}
+	g.lastSeq = e.Seq
+	if replacedAt == 0 {
+		g.older.sampleKey(e, &g.hidden)
+	}
+	dead := replacedAt != 0 || e.Kind == kv.Delete
 	if !dead && !e.Kind.Expires() {
 		return
 	}
 	const block = 2048 // which the table's size may not take in yet
 	weight := apart + max(raw*min(g.table.Size()+block, g.rawBytes)/g.rawBytes, 1)
+	if replacedAt != 0 {
+		g.replaced.add(pinnedBytes{from: e.Seq, until: replacedAt, bytes: weight})
+	}
 	if dead {
 		g.DeadBytes += weight
 		return
@@ -41,21 +68,38 @@ func (g *garbageTally) add(e *kv.Entry, apart int64, newKey, covered bool) {
 	if len(g.Expiring) == 0 || e.Expiry() < g.first {
 		g.first = e.Expiry()
 	}
-	if g.Expiring = append(g.Expiring, manifest.Expiry{At: e.Expiry(), Bytes: weight}); len(g.Expiring) >= 4096 {
+	g.Expiring = append(g.Expiring, manifest.Expiry{At: e.Expiry(), Bytes: weight})
+	if len(g.Expiring) >= 4096 {
 		g.Expiring = coarsen(g.Expiring, 1024)
 	}
 }
 
 func (g *garbageTally) addFragment(f kv.Fragment) {
 	g.DeadBytes += int64(len(f.Start) + len(f.End) + 16)
-	g.older.weighRange(f.Start, f.End, &g.Garbage)
+	g.older.weighRange(f, &g.hidden)
 }
 
-func (g *garbageTally) finish() manifest.Garbage {
+// finish completes the description of the table.
+func (g *garbageTally) finish(t *manifest.Table) {
 	if len(g.Expiring) > 0 {
 		g.Expiring = slices.Concat([]manifest.Expiry{{At: g.first}}, coarsen(g.Expiring, 24))
 	}
-	return g.Garbage
+	g.HiddenBytes = g.hidden.total
+	t.Garbage = g.Garbage
+	if g.older == nil {
+		return
+	}
+	if len(g.heavy.keys) > 0 {
+		g.older.notes.heavy.set(t, new(g.heavy))
+	}
+	// Without range deletes, all that a table hides counts as garbage anyway.
+	pinned := g.replaced
+	if t.Spans > 0 {
+		pinned.parts = append(pinned.parts, g.hidden.sample.parts...)
+	}
+	if len(pinned.parts) > 0 {
+		g.older.notes.pinned.set(t, &pinned)
+	}
 }
 
 // coarsen sorts expiries, and joins light ones into about n steps. Each has the

@@ -24,6 +24,11 @@ type Output struct {
 	TableBytes     int64
 	TableKeys      int
 	ValueFileBytes int64
+	// MaxTableBytes, unless zero, lets tables of long keys grow past TableBytes, up
+	// to this size. See TableBytesForBounds.
+	MaxTableBytes int64
+	// OneTable overrides all the limits on a table's size.
+	OneTable bool
 	// Scratch tables are read through once and deleted, so they take the fast codec,
 	// and are neither filtered nor synced. Their value files are as any others.
 	Scratch bool
@@ -52,16 +57,21 @@ func (o Output) Write(source func(compaction.Sink) error) (Written, error) {
 	if o.Older != nil {
 		w.scale = o.Older()
 	}
-	err := source(&w)
-	if err == nil {
-		err = w.finishTable(nil)
-	}
-	if err != nil {
-		w.file.abandon()
-		w.valueFile.abandon()
-		o.Catalog.Discard(w.Names...)
+	finished := false
+	defer func() { // also when a user's file system panics
+		if !finished {
+			w.file.abandon()
+			w.valueFile.abandon()
+			o.Catalog.Discard(w.Names...)
+		}
+	}()
+	if err := source(&w); err != nil {
 		return Written{}, err
 	}
+	if err := w.finishTable(nil); err != nil {
+		return Written{}, err
+	}
+	finished = true
 	return w.Written, nil
 }
 
@@ -130,9 +140,24 @@ func (w *runWriter) finish(f *newFile, err error) error {
 	return err
 }
 
+// TableBytesForBounds returns how large a table should be whose first and last keys
+// have the given length together. Those keys stay in memory, and are written again
+// with each manifest, so a store with long keys needs few tables.
+func TableBytesForBounds(boundBytes int64) int64 { return 128 * boundBytes }
+
+// full reports whether the table should end after its last key.
 func (w *runWriter) full() bool {
-	const valueFilesPerTable = 16
-	return w.table.Size() >= w.TableBytes || w.keys >= w.TableKeys || w.pointedBytes >= valueFilesPerTable*w.ValueFileBytes
+	const valueFilesPerTable, minIndexBytes = 16, 2 << 20
+	size := w.table.Size()
+	switch {
+	case w.OneTable:
+		return false
+	case w.keys >= w.TableKeys, w.table.IndexBytes() > max(16*int64(w.TableKeys), minIndexBytes):
+		return true // the writer holds its filter and its index in memory
+	case w.pointedBytes >= valueFilesPerTable*w.ValueFileBytes:
+		return true
+	}
+	return size >= w.TableBytes && size >= min(TableBytesForBounds(2*int64(len(w.last))), w.MaxTableBytes)
 }
 
 // reach makes sure that there is a table to take what starts at key.
@@ -154,7 +179,7 @@ func (w *runWriter) reach(key []byte) error {
 		opts.Compression, opts.Unfiltered = sstable.S2, true
 	}
 	w.table = sstable.NewWriter(&w.file, opts)
-	w.keys, w.garbage = 0, garbageTally{older: w.scale, table: w.table}
+	w.keys, w.garbage = 0, newGarbageTally(w.scale, w.table)
 	return nil
 }
 
@@ -171,9 +196,18 @@ func (w *runWriter) Add(e *kv.Entry, newKey bool) (err error) {
 			return err
 		}
 	}
-	covered := len(w.open.Seqs) > 0 && w.open.Seqs[0] > e.Seq && kv.Below(e.Key, w.open.End)
-	w.garbage.add(e, apart, newKey, covered)
+	w.garbage.add(e, apart, newKey, w.deletedAt(e))
 	return w.table.Add(e)
+}
+
+// deletedAt returns the sequence number of the first range delete that covers e, or zero.
+func (w *runWriter) deletedAt(e *kv.Entry) uint64 {
+	for _, seq := range slices.Backward(w.open.Seqs) {
+		if seq > e.Seq && kv.Below(e.Key, w.open.End) {
+			return seq
+		}
+	}
+	return 0
 }
 
 func (w *runWriter) AddFragment(f kv.Fragment) error {
@@ -216,7 +250,8 @@ func (w *runWriter) finishTable(end []byte) error {
 	}
 	props, err := w.table.Finish()
 	err = w.finish(&w.file, err)
-	t := &manifest.Table{File: w.file.File, Properties: props, Garbage: w.garbage.finish()}
+	t := &manifest.Table{File: w.file.File, Properties: props}
+	w.garbage.finish(t)
 	t.Values, t.LargestValue = w.takePointed()
 	spentWriters.Put(w.table)
 	w.Run, w.table = append(w.Run, t), nil

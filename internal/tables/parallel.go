@@ -50,7 +50,7 @@ func (o Output) Cuts(runs []Run, start, end []byte, workers int) (cuts [][]byte)
 		key   []byte
 		bytes float64
 	}
-	if workers < 2 {
+	if workers < 2 || o.OneTable {
 		return nil
 	}
 	var samples []sample

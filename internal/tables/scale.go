@@ -12,23 +12,41 @@ import (
 )
 
 // A Scale estimates the disk space that new entries and range deletes hide in
-// older tables, for one goroutine. Counting entries would not do: a few deletes
-// may hide most of the bytes. What cannot be read weighs nothing, and so does
+// older tables, for one goroutine. What cannot be read weighs nothing, and so does
 // everything on the nil Scale.
+//
+// Counting entries would not do: a few deletes may hide most of the bytes. So it
+// looks up a sample of the keys, dense enough that none stands for more than a
+// small share of the store. The keys of the largest values are known by their
+// hashes and always looked up, or one such value would put every key in the sample.
 type Scale struct {
 	cache *sstable.Cache
+	notes *Notes
 	older func(use func([]Run))
-	// The store with the keys so far, and the most that one of its entries weighs.
-	bytes, largest int64
-	skip, stride   int64 // the next key to look up is after so many, and stands for so many
-	lookup         sstable.Lookup
-	cursor         Cursor
+
+	storeBytes int64 // with the keys so far
+	heavyBytes int64 // from heavyValueBytes
+
+	// What a survey of the older tables found:
+	heavy      map[bloom.Hash]bool
+	largest    int64 // the most that any other key may hide; zero before the survey
+	unread     bool  // some table has heavy keys that are not known
+	lookupDebt int64 // about the bytes that lookups have read for want of those
+
+	skip     int64 // the next key to look up is after so many,
+	interval int64 // and stands for so many
+	lookup   sstable.Lookup
+	cursor   Cursor
 }
 
 // NewScale returns a scale for a store like v. It reaches the older tables
 // through a function, so as not to keep them alive in between.
-func (set *Set) NewScale(v *manifest.Version, older func(use func([]Run))) *Scale {
-	return &Scale{cache: set.cache, older: older, bytes: v.Weight(), largest: LargestEntry(v), stride: 1}
+func (set *Set) NewScale(v *manifest.Version, notes *Notes, older func(use func([]Run))) *Scale {
+	storeBytes := v.Weight()
+	return &Scale{
+		cache: set.cache, notes: notes, older: older,
+		storeBytes: storeBytes, heavyBytes: heavyValueBytes(storeBytes), interval: 1,
+	}
 }
 
 // LargestEntry returns about the most disk space that one of v's entries takes.
@@ -40,83 +58,184 @@ func LargestEntry(v *manifest.Version) int64 {
 	return largest
 }
 
+// hiddenBytes adds up what a Scale finds.
+type hiddenBytes struct {
+	total  int64
+	sample garbageSample
+}
+
+func (h *hiddenBytes) add(p pinnedBytes) {
+	h.total += p.bytes
+	h.sample.add(p)
+}
+
 // Weigh returns the bytes that all that source gives would hide.
 func (s *Scale) Weigh(source func(compaction.Sink) error) int64 {
-	w := weigher{Scale: s}
+	w := weigher{scale: s}
 	_ = source(&w) // it is an estimate
-	return w.HiddenBytes
+	return w.hidden.total
 }
 
 type weigher struct {
-	*Scale
-	manifest.Garbage
+	scale  *Scale
+	hidden hiddenBytes
 }
 
 func (w *weigher) Add(e *kv.Entry, newKey bool) error {
 	if newKey {
-		w.sample(e.Key, &w.Garbage)
+		w.scale.sampleKey(e, &w.hidden)
 	}
 	return nil
 }
 
 func (w *weigher) AddFragment(f kv.Fragment) error {
-	w.weighRange(f.Start, f.End, &w.Garbage)
+	w.scale.weighRange(f, &w.hidden)
 	return nil
 }
 
-func (s *Scale) sample(key []byte, g *manifest.Garbage) {
+// sampleKey is told of the newest entry of every key, and looks up some.
+func (s *Scale) sampleKey(e *kv.Entry, hidden *hiddenBytes) {
 	if s == nil {
 		return
 	}
-	if s.skip--; s.skip < 0 {
-		s.weighKey(key, g)
-		// No sample may stand for more than a small share of the store.
-		const keyBytes, share, maxStride = 64, 256, 256
-		s.bytes += keyBytes * s.stride
-		s.stride = min(max(s.bytes/share/s.largest, 1), maxStride)
-		s.skip = rand.Int64N(2*s.stride - 1)
+	if s.largest == 0 {
+		s.older(s.survey)
+	}
+	if len(s.heavy) > 0 && s.heavy[bloom.Sum(e.Key)] {
+		s.weighKey(e, 1, hidden)
+		return
+	}
+	s.skip--
+	if s.skip >= 0 {
+		return
+	}
+	s.weighKey(e, s.interval, hidden)
+
+	const keyBytes, samplesPerStore, maxInterval = 64, 256, 256
+	s.storeBytes += keyBytes * s.interval
+	s.interval = min(max(s.storeBytes/samplesPerStore/s.largest, 1), maxInterval)
+	s.skip = rand.Int64N(2*s.interval - 1)
+	if s.unread && s.interval < maxInterval/4 {
+		const lookupBytes, lookupsPerRead = 4 << 10, 256
+		s.lookupDebt += lookupBytes
+		if s.lookupDebt%(lookupsPerRead*lookupBytes) == 0 {
+			s.older(s.readHeavyKeys)
+		}
 	}
 }
 
-func (s *Scale) weighKey(key []byte, g *manifest.Garbage) {
+// heavyKeysOf returns nil unless t's heavy keys are known. A list that was made for
+// a much larger store does not count.
+func (s *Scale) heavyKeysOf(t *manifest.Table) *heavyKeys {
+	if t.LargestValue <= s.heavyBytes {
+		return &heavyKeys{largestOther: t.LargestValue}
+	}
+	if h := s.notes.heavy.get(t); h != nil && h.aboveBytes <= 4*s.heavyBytes {
+		return h
+	}
+	return nil
+}
+
+// survey gathers what is known of the heavy keys of runs. It reads no file.
+func (s *Scale) survey(runs []Run) {
+	s.heavy, s.largest, s.unread = map[bloom.Hash]bool{}, values.MinBytes, false
+	for _, run := range runs {
+		for _, t := range run.Run {
+			h := s.heavyKeysOf(t)
+			if h == nil {
+				s.largest, s.unread = max(s.largest, t.LargestValue), true
+				continue
+			}
+			s.largest = max(s.largest, h.largestOther)
+			for _, key := range h.keys {
+				if key.bytes > s.heavyBytes {
+					s.heavy[key.hash] = true
+				} else {
+					s.largest = max(s.largest, key.bytes)
+				}
+			}
+		}
+	}
+}
+
+// readHeavyKeys finds the heavy keys of a table from before the store was opened. It
+// waits until the extra lookups have cost as much as reading that table does, so a
+// small flush never reads a large table.
+func (s *Scale) readHeavyKeys(runs []Run) {
+	var worst Run
+	for _, run := range runs {
+		for i, t := range run.Run {
+			if s.heavyKeysOf(t) == nil && (len(worst.Run) == 0 || t.LargestValue > worst.Run[0].LargestValue) {
+				worst = run.One(i)
+			}
+		}
+	}
+	if len(worst.Run) > 0 {
+		if s.lookupDebt < worst.Bytes() {
+			return
+		}
+		s.notes.heavy.set(worst.Run[0], readHeavyKeys(&s.cursor, worst, s.heavyBytes))
+	}
+	s.lookupDebt = 0
+	s.survey(runs)
+}
+
+// weighKey adds what a new entry hides, for as many keys as it stands for.
+func (s *Scale) weighKey(newer *kv.Entry, keys int64, hidden *hiddenBytes) {
 	s.older(func(runs []Run) {
-		s.lookup.Begin(s.cache, key, bloom.Sum(key), kv.MaxSeq)
+		s.lookup.Begin(s.cache, newer.Key, bloom.Sum(newer.Key), kv.MaxSeq)
 		defer s.lookup.End()
-		if e, t, _ := Find(runs, &s.lookup, key); e != nil {
-			t.weigh(e, s.stride, g)
+		if e, t, _ := Find(runs, &s.lookup, newer.Key); e != nil {
+			hidden.add(pinnedBytes{from: e.Seq, until: newer.Seq, bytes: t.diskBytes(e, keys)})
 		}
 	})
 }
 
-func (t *Table) weigh(e *kv.Entry, times int64, g *manifest.Garbage) {
+// diskBytes returns about the space that some entries like e take in t and its value files.
+func (t *Table) diskBytes(e *kv.Entry, entries int64) int64 {
 	if !e.Kind.HasValue() {
-		return
+		return 0
 	}
-	g.HiddenBytes += times * int64(len(e.Key)+len(e.Value)+entryBytes) * t.Size / (t.RawBytes + entryBytes*t.Entries)
+	n := entries * int64(len(e.Key)+len(e.Value)+entryBytes) * t.Size / (t.RawBytes + entryBytes*t.Entries)
 	if e.Kind.IsPointer() {
-		g.HiddenBytes += times * values.PointerOf(e).Stored
+		n += entries * values.PointerOf(e).Stored
 	}
+	return n
 }
 
-func (s *Scale) weighRange(start, end []byte, g *manifest.Garbage) {
+// weighRange adds what a range delete hides.
+func (s *Scale) weighRange(f kv.Fragment, hidden *hiddenBytes) {
 	if s == nil {
 		return
 	}
+	deleted := f.Seqs[len(f.Seqs)-1]
 	s.older(func(runs []Run) {
 		for _, run := range runs {
-			run = run.Within(start, end)
+			run = run.Within(f.Start, f.End)
 			for i, t := range run.Tables {
-				from, to, _ := t.shares(start, end)
-				if share := to - from; share == 1 || len(t.Values) == 0 {
-					g.HiddenBytes += int64(share * float64(t.Weight()))
+				from, to, _ := t.shares(f.Start, f.End)
+				// The index is too coarse for a range of a few blocks, and says nothing
+				// of value files, whose bytes may lie very unevenly among the keys.
+				const narrowBytes = 16 << 10
+				share := to - from
+				if share == 1 || len(t.Values) == 0 && share*float64(t.Size) > narrowBytes {
+					hidden.addEvenly(t.Table, int64(share*float64(t.Weight())), deleted)
 					continue
 				}
-				// Values apart may lie very unevenly among the keys.
 				s.cursor.Reset(run.One(i), kv.MaxSeq)
-				for e := s.cursor.SeekGE(start); e != nil && kv.Below(e.Key, end); e = s.cursor.Next() {
-					t.weigh(e, 1, g)
+				for e := s.cursor.SeekGE(f.Start); e != nil && kv.Below(e.Key, f.End); e = s.cursor.Next() {
+					hidden.add(pinnedBytes{from: e.Seq, until: deleted, bytes: t.diskBytes(e, 1)})
 				}
 			}
 		}
 	})
+}
+
+// addEvenly adds bytes of t, as if they had been written at an even rate.
+func (h *hiddenBytes) addEvenly(t *manifest.Table, bytes int64, until uint64) {
+	const parts = 8
+	for i := range int64(parts) {
+		middle := t.MinSeq + (t.MaxSeq-t.MinSeq)*uint64(2*i+1)/(2*parts)
+		h.add(pinnedBytes{from: middle, until: until, bytes: (bytes + i) / parts})
+	}
 }

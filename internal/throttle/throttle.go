@@ -9,15 +9,24 @@ import (
 	"github.com/varve/varve/compaction"
 )
 
-// Writers are slowed from the first of these depths of level 0, and stopped at the
-// second.
+// Depths of level 0, in sorted runs.
 var (
+	// From here, writers are slowed.
 	slowRuns = compaction.Policy{}.Level0Runs() + 4
+	// Here they stop, unless a compaction is running. While one is, they go on ever
+	// more slowly, so that no single write has to wait for the end of a job.
 	stopRuns = slowRuns + 12
+	// Here they stop in any case, since every read pays for each run.
+	maxRuns = 2 * stopRuns
 )
 
-// maxCreditBytes bounds a burst, and the wait after one.
-const maxCreditBytes = 1 << 20
+const (
+	// maxCreditBytes bounds a burst of writes.
+	maxCreditBytes = 1 << 20
+	// Writers run up a debt between jobs. It is limited to what so many bytes of
+	// compaction pay off, or else to about one write between looks at the throttle.
+	maxWaitBytes, minDebtBytes = 2 << 20, 32 << 10
+)
 
 // A Throttle has no lock of its own. The store keeps its exported fields up to date.
 type Throttle struct {
@@ -26,6 +35,7 @@ type Throttle struct {
 	Compacting    bool
 	Level0Runs    int
 	Garbage       float64 // from GarbageRatio
+	Backlog       float64 // as in compaction.Census
 
 	creditBytes float64
 }
@@ -36,27 +46,34 @@ func GarbageRatio(c compaction.Census, memtableBytes int64) float64 {
 	return float64(garbage) / float64(max(c.Bytes-garbage, memtableBytes/2))
 }
 
-// depth is that of level 0, or more if garbage is piling up: a few runs may be
-// enough to double a small store.
+// depth is that of level 0, or more if other work is piling up. That work can be
+// as large as the store, so it only slows writers, and by a bounded factor.
 func (t *Throttle) depth() int {
-	const slowGarbage, runsPerGarbage = 0.35, 48
-	if t.Garbage < slowGarbage {
-		return t.Level0Runs
+	const slowGarbage, runsPerGarbage, runsPerBacklog, maxExtraRuns = 0.35, 48, 4, 11
+	depth := t.Level0Runs
+	if t.Garbage >= slowGarbage { // a few runs may be enough to double a small store
+		depth = max(depth, slowRuns+int(min((t.Garbage-slowGarbage)*runsPerGarbage, maxExtraRuns)))
 	}
-	return max(t.Level0Runs, slowRuns+int(min(t.Garbage-slowGarbage, 0.24)*runsPerGarbage))
+	if t.Backlog > 0 {
+		depth = max(depth, slowRuns+int(min(t.Backlog*runsPerBacklog, maxExtraRuns)))
+	}
+	return depth
 }
 
-// Compacted credits writers for bytes read by a compaction. The rate halves
-// with every two runs, so level 0 settles at the depth that the disk sustains.
+// rate returns the bytes that writers may add for each that a compaction reads. It
+// halves with every two runs, so level 0 settles at the depth that the disk sustains.
+func (t *Throttle) rate() float64 { return math.Exp2(-float64(max(t.depth()-slowRuns, 0)) / 2) }
+
+// Compacted credits writers for bytes read by a compaction.
 func (t *Throttle) Compacted(bytes int64) {
-	rate := math.Exp2(-float64(max(t.depth()-slowRuns, 0)) / 2)
-	t.creditBytes = min(t.creditBytes+rate*float64(bytes), maxCreditBytes)
+	t.creditBytes = min(t.creditBytes+t.rate()*float64(bytes), maxCreditBytes)
 }
 
 // Wrote charges writers.
 func (t *Throttle) Wrote(bytes int64) {
 	if t.Behind() {
-		t.creditBytes = max(t.creditBytes-float64(bytes), -maxCreditBytes)
+		maxDebt := min(max(t.rate()*maxWaitBytes, minDebtBytes), maxCreditBytes)
+		t.creditBytes = max(t.creditBytes-float64(bytes), -maxDebt)
 	}
 }
 
@@ -72,4 +89,13 @@ func (t *Throttle) Holds(fill float64) bool {
 func (t *Throttle) Behind() bool { return t.depth() >= slowRuns }
 
 // Shallow reports whether level 0 may grow.
-func (t *Throttle) Shallow() bool { return t.Level0Runs < stopRuns }
+func (t *Throttle) Shallow() bool {
+	return t.Level0Runs < stopRuns || t.Compacting && t.Level0Runs < maxRuns
+}
+
+// AdmitsLoad reports whether a bulk load may be added. Compaction credits do not
+// pace a load, so it has to wait until earlier ones have left the upper levels.
+func (t *Throttle) AdmitsLoad() bool {
+	const maxBacklog = 3 // steady writes alone stay under it
+	return t.Level0Runs < slowRuns && t.Backlog < maxBacklog
+}

@@ -1,0 +1,195 @@
+package compaction
+
+import (
+	"slices"
+
+	"github.com/varve/varve/manifest"
+)
+
+// trivialBytes can be rewritten in about the time that a job spends on its syncs,
+// so no rule tries to save less.
+const trivialBytes = 256 << 10
+
+// A level0Run is a sorted run of level 0. Its tables are Level0[start:end].
+type level0Run struct {
+	manifest.Run
+	start, end int
+	bytes      int64
+}
+
+// splitLevel0 returns the runs of level 0, oldest first.
+func splitLevel0(tables []*manifest.Table) (runs []level0Run) {
+	start := 0
+	for _, run := range slices.Backward(manifest.Stack(tables)) {
+		runs = append(runs, level0Run{Run: run, start: start, end: start + len(run), bytes: run.Bytes()})
+		start += len(run)
+	}
+	return runs
+}
+
+// maxUpperBytes bounds what one job takes from level 0. Those tables stay until the
+// job ends, so it is also the spare disk that the job needs for them.
+func (p Policy) maxUpperBytes() int64 { return p.JobBytes * 3 / 8 }
+
+// level0Score is one or more when level 0 is due to be compacted.
+func (p *picker) level0Score() float64 {
+	score := max(float64(len(p.level0))/level0Runs, float64(len(p.v.Level0))/(maxRuns*level0Runs))
+	if p.bounded() {
+		// A bulk load or a large batch is a single run of any size.
+		score = max(score, float64(p.sizes[0])/float64(max(p.MemtableBytes, 1)*level0Runs))
+	}
+	return score
+}
+
+// moveLevel0 sends the tables that overlap nothing as deep as they can go.
+func (p *picker) moveLevel0() *Job {
+	job := &Job{Move: true}
+	for i, run := range p.level0 {
+		for _, t := range p.v.Level0[run.start:run.end] {
+			to := p.deepestFit(t)
+			overlapsOlder := func(older level0Run) bool { return len(older.Overlapping(t.Smallest, t.Largest)) > 0 }
+			switch {
+			case to < p.base:
+				// It would start a level that should be empty.
+			case job.To != 0 && to != job.To:
+				// A job has one destination. A later job takes this table.
+			case !p.movable(t, to) || slices.ContainsFunc(p.level0[:i], overlapsOlder):
+			default:
+				job.Upper, job.To = append(job.Upper, t), to
+			}
+		}
+	}
+	if job.To == 0 {
+		return nil
+	}
+	return job
+}
+
+// deepestFit returns the last level that t can reach without meeting its keys.
+func (p *picker) deepestFit(t *manifest.Table) (level int) {
+	for level < bottom && len(p.v.Deeper[level+1].Overlapping(t.Smallest, t.Largest)) == 0 {
+		level++
+	}
+	return level
+}
+
+// relieveLevel0 returns a job for a level 0 that has too many runs or bytes. It
+// merges runs with each other where sending them down would cost too much or take
+// too long.
+func (p *picker) relieveLevel0() *Job {
+	job := p.drainLevel0()
+	if !p.bounded() {
+		return job
+	}
+	const maxAmplification = 16
+	oldest := p.oldestTables()
+	lowerBytes := p.v.Deeper[p.base].Overlapping(bounds(oldest)).Bytes()
+	costly := len(p.level0) >= level0Runs/2 && lowerBytes > max(maxAmplification*p.sizes[0], trivialBytes)
+	blocked := len(p.level0) >= 2*level0Runs && (job.To != p.base || len(oldest) < p.level0[0].end)
+	if costly || blocked {
+		if within := p.mergeWithinLevel0(); within != nil {
+			return within
+		}
+	}
+	return job
+}
+
+// drainLevel0 returns the job that takes the oldest part of level 0 down, or else
+// one that makes room for it.
+func (p *picker) drainLevel0() *Job {
+	oldest := p.level0[0]
+	if job := p.clearTheWay(oldest.Run, oldest.bytes, p.base); job != nil {
+		return job
+	}
+	job := &Job{Upper: p.oldestTables(), To: p.base}
+	job.Lower = p.v.Deeper[p.base].Overlapping(bounds(job.Upper))
+	job.Move = len(job.Upper) == 1 && len(job.Lower) == 0 && p.movable(job.Upper[0], job.To)
+	if p.bounded() && p.base < bottom && float64(job.Lower.Bytes()) > max(float64(p.JobBytes), p.maxBaseBytes()) {
+		// The level under level 0 is far over its target, and has to shrink first.
+		return p.relieve(p.base)
+	}
+	return job
+}
+
+// oldestTables returns as much of level 0 as one job may take: whole runs if the
+// oldest fits, and otherwise a part of that run.
+func (p *picker) oldestTables() []*manifest.Table {
+	runs := p.level0[:min(len(p.level0), maxRuns)]
+	if !p.bounded() {
+		return p.v.Level0[:runs[len(runs)-1].end]
+	}
+	room := p.maxUpperBytes()
+	end := countWithin(p.v.Level0[:runs[0].end], room)
+	for _, run := range runs {
+		room -= run.bytes
+		if room < 0 {
+			break
+		}
+		end = run.end
+	}
+	return p.v.Level0[:end]
+}
+
+// mergeWithinLevel0 returns a job that makes one run of the newest few, or nil.
+func (p *picker) mergeWithinLevel0() *Job {
+	const minRuns = 3
+	first, size := len(p.level0), int64(0)
+	for first > 0 && len(p.level0)-first < maxRuns && size+p.level0[first-1].bytes <= p.maxUpperBytes() {
+		first--
+		size += p.level0[first].bytes
+	}
+	runs := p.level0[first:]
+	if len(runs) < minRuns {
+		return nil
+	}
+	// A run that outweighs all the newer ones stays out, so that an entry is
+	// rewritten only as often as its run doubles.
+	for len(runs) > minRuns && 2*runs[0].bytes > size {
+		size -= runs[0].bytes
+		runs = runs[1:]
+	}
+	return p.jobWithinLevel0(p.v.Level0[runs[0].start:])
+}
+
+// tinyFlushes joins the newest tables of level 0 when they are many and tiny. Tables
+// of a few keys seldom overlap, so they do not add to the number of runs.
+func (p *picker) tinyFlushes() *Job {
+	const minTables = 12
+	if !p.bounded() {
+		return nil
+	}
+	first, fullness, size := len(p.v.Level0), 0.0, int64(0)
+	for ; first > 0 && len(p.v.Level0)-first < maxRuns; first-- {
+		t := p.v.Level0[first-1]
+		fullness += p.fullness(t)
+		if t.Weight() >= p.MemtableBytes/16 || fullness > 1 {
+			break
+		}
+		size += t.Size
+	}
+	tables := p.v.Level0[first:]
+	for len(tables) >= minTables && 2*tables[0].Size > size { // as in mergeWithinLevel0
+		size -= tables[0].Size
+		tables = tables[1:]
+	}
+	if len(tables) < minTables {
+		return nil
+	}
+	job := p.jobWithinLevel0(tables)
+	job.Join = true
+	return job
+}
+
+// jobWithinLevel0 merges the newest tables of level 0. Small flushes make tiny value
+// files too, which it gathers.
+func (p *picker) jobWithinLevel0(tables []*manifest.Table) *Job {
+	job := &Job{Upper: tables}
+	var tiny []manifest.ValueFile
+	for _, t := range tables {
+		tiny = append(tiny, slices.DeleteFunc(slices.Clone(t.Values), p.sizeable)...)
+	}
+	if len(tiny) >= manyTinyFiles {
+		job.Evacuate = p.smallestFiles(tiny)
+	}
+	return job
+}

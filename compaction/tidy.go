@@ -1,0 +1,102 @@
+package compaction
+
+import "github.com/varve/varve/manifest"
+
+// Neighbours are joined when there are joinTables of them, each under that
+// fraction of a full table.
+const joinTables = 4
+
+// fullness returns the share of a full table that t takes, by whichever limit on
+// new tables it is nearest to.
+func (p *picker) fullness(t *manifest.Table) float64 {
+	maxBytes := p.TableBytes
+	const longBounds, indexBytes, indexBytesPerBoundByte = 512, 2 << 20, 64
+	if boundBytes := int64(len(t.Smallest) + len(t.Largest)); boundBytes >= longBounds {
+		// A table of long keys has a large index, which its writer holds in memory.
+		maxBytes = min(maxBytes, max(indexBytes, indexBytesPerBoundByte*boundBytes))
+	}
+	maxKeys := int64(p.TableKeys)
+	if maxKeys == 0 {
+		maxKeys = joinTables * max(16<<10, p.MemtableBytes/128)
+	}
+	const keysPerSpan = 4 // in the writer's memory
+	return max(
+		float64(t.Size)/float64(max(maxBytes, 1)),
+		float64(t.Keys+keysPerSpan*t.Spans)/float64(maxKeys),
+		float64(t.Weight()-t.Size)/float64(joinTables*(p.ValueFileBytes+1)),
+	)
+}
+
+func (p *picker) small(t *manifest.Table) bool { return p.fullness(t) < 1.0/joinTables }
+
+// smallTables joins small neighbours, which keeps the manifest small.
+func (p *picker) smallTables() *Job {
+	for level, run := range p.v.Deeper {
+		for start := range run {
+			if group := p.joinable(run[start:]); len(group) >= joinTables {
+				return &Job{Lower: group, To: level, Join: p.bounded()}
+			}
+		}
+	}
+	return nil
+}
+
+// joinable returns the small tables at the start of run that make one table.
+func (p *picker) joinable(run manifest.Run) manifest.Run {
+	n, total := 0, 0.0
+	for n < min(len(run), maxRuns) && p.small(run[n]) && total+p.fullness(run[n]) <= 1 {
+		total += p.fullness(run[n])
+		n++
+	}
+	// A table at either end that dwarfs the rest stays out. Otherwise it would be
+	// rewritten for every few tiny tables that are added beside it.
+	group := run[:n]
+	dwarfsTheRest := func(t *manifest.Table) bool {
+		return t.Size > trivialBytes && t.Size > joinTables*(group.Bytes()-t.Size)
+	}
+	if n >= joinTables && dwarfsTheRest(group[0]) {
+		return nil
+	}
+	if n >= joinTables && dwarfsTheRest(group[n-1]) {
+		return group[:n-1]
+	}
+	return group
+}
+
+// tidy speeds up reads when there is time to, and frees all it can when cramped.
+func (p *picker) tidy() *Job {
+	if p.Mood == Busy {
+		return nil
+	}
+	if len(p.v.Level0) > 0 {
+		var upper amount
+		upper.add(p.v.Level0...)
+		smallest, largest := bounds(p.v.Level0)
+		if p.Mood == Cramped || worthMerging(upper, p.below(0, smallest, largest)) {
+			return p.drainLevel0()
+		}
+		if len(p.level0) >= level0Runs/2 {
+			return p.relieveLevel0()
+		}
+	}
+	for level, run := range p.v.Deeper {
+		walk := p.walkBelow(level)
+		for i, t := range run {
+			var upper amount
+			upper.add(t)
+			wasteful := p.Mood == Cramped && p.garbage(t) > 0
+			switch {
+			case level < bottom && (wasteful || worthMerging(upper, walk.below(t))):
+				return p.pushDown(level, t)
+			case wasteful:
+				return &Job{Lower: run[i : i+1], To: level}
+			}
+		}
+	}
+	return nil
+}
+
+// worthMerging reports whether some tables are a fair share of all that has their keys.
+func worthMerging(upper, lower amount) bool {
+	return upper.bytes*tidyFraction >= lower.bytes || upper.entries*tidyFraction >= lower.entries
+}
