@@ -27,6 +27,7 @@ import (
 type writeState struct {
 	largeCost int64         // from which a commit is large
 	ingesting chan struct{} // holds a token during an ingestion; taken before writer
+	solitude  commit.Solitude
 	queue     commit.Queue
 	writer    struct {
 		sync.Mutex
@@ -99,7 +100,7 @@ func (db *DB) writeSingle(b *Batch) error {
 // A write that fails with an I/O error is not visible, but may be there, whole,
 // after a crash. Any other error means that it was not done.
 //
-// A batch of many megabytes is written straight to tables, while other writes go on.
+// Other writes go on while a batch of many megabytes is being written.
 func (db *DB) Write(b *Batch) error {
 	if err := db.writable(); err != nil || b == nil {
 		return err
@@ -117,7 +118,7 @@ func spaceFor(l memtable.Load) int64 { return l.Bytes + 19*int64(l.Entries) }
 
 // write commits b, unless the guard, if there is one, refuses.
 func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
-	if cost(b.Load) >= db.largeCost {
+	if cost(b.Load) >= db.largeCost && !db.betterLogged(b) {
 		return db.writeLargeBatch(b, guard)
 	}
 	if err := db.checkSpace(spaceFor(b.Load), b.HasPuts); err != nil {

@@ -32,6 +32,15 @@ func cost(l memtable.Load) int64 { return l.Bytes + int64(l.Entries)*entryCost }
 // 4 MiB two of those fit in the memory that a store may take beyond its budget.
 func largeCost(memtableBytes int64) int64 { return min(max(memtableBytes, 4<<20), 16<<20) }
 
+// betterLogged reports whether a large batch should take the log and the memtable
+// after all. A memtable joins several such batches into one run, which leaves less
+// to compact: a lone writer of 10 MB batches then needs a third less processor time.
+func (db *DB) betterLogged(b *batch.Batch) bool {
+	const nodeBytes = 48 // what a memtable adds to an entry
+	alone := db.solitude.Alone(db.seq.Load(), b.Entries)
+	return alone && b.Bytes+int64(b.Entries)*nodeBytes <= db.memtableBytes()/2
+}
+
 // loadSeq is the sequence number with which the tables of an ingestion are written.
 const loadSeq = 1
 

@@ -98,6 +98,19 @@ func TestALargeBatchHoldsTheWritersLockForAFewFileOperations(t *testing.T) {
 	require.LessOrEqual(t, callsUnderLock(5000, 1100), least, "with a fuller memtable")
 }
 
+func TestLargeBatchesShareAMemtableOnlyWhileNobodyElseWrites(t *testing.T) {
+	db := opener(lsm.OpenNeverIdle).must(t, storeDir, onSim(simfs.New(), lsm.SyncNever))
+	db.SetLargeCost(tinyLargeCost)
+	logged := func() bool {
+		before := db.Stats().LogBytes
+		require.NoError(t, db.Write(batchOfKeys(0, 10, 100)))
+		return db.Stats().LogBytes > before
+	}
+	require.Equal(t, []bool{false, false, true, true}, []bool{logged(), logged(), logged(), logged()})
+	fill(t, db, 0, 1, 10)
+	require.False(t, logged())
+}
+
 func TestALargeTransactionConflictsWithAWriteMadeWhileItsTablesAreWritten(t *testing.T) {
 	for _, written := range []int{5, 50} {
 		synctest.Test(t, func(t *testing.T) {

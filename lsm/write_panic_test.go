@@ -125,6 +125,12 @@ func TestAStoreOutlivesAPanicInItsUsersCode(t *testing.T) {
 	}
 }
 
+func TestAStoreOutlivesAPanicInALargeCommit(t *testing.T) {
+	requireStoreOutlivesEachPanic(t, lsm.SyncNever, filled(100, 102, 1500), func(db *lsm.DB) error {
+		return db.Write(batchOfKeys(100, 102, 1500))
+	})
+}
+
 func TestWritersThatShareACommitWithAPanicAreToldOfIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		sim, hold := simfs.New(), make(chan struct{})
