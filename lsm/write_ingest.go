@@ -139,7 +139,10 @@ func (db *DB) commitIngestion(in ingestion) error {
 	var lastTime int64
 	if g != nil {
 		merge.AddMemtable(g.mem, kv.AllVersions)
-		edit.Remove, lastTime = []uint64{g.log.Number}, g.lastTime
+		g.logs = []uint64{g.log.Number}
+		edit.Remove = g.logs
+		lastTime = g.lastTime
+		db.writer.scanned = g.mem.Scanned()
 	}
 	h, done := db.flushHorizon(lastTime)
 	defer done()
@@ -159,7 +162,7 @@ func (db *DB) commitIngestion(in ingestion) error {
 	}
 	edit.Tables = slices.Concat(residue.Run, in.run.Run)
 	err = db.applyIngestion(in, edit, func() {
-		db.mu.active = nil
+		db.mu.active, db.writer.active = nil, nil
 		db.counters.flushBytes.Add(residue.Size)
 		db.counters.flushes.Add(1)
 		if g != nil {
@@ -170,10 +173,6 @@ func (db *DB) commitIngestion(in ingestion) error {
 	if err != nil {
 		db.catalog.Discard(residue.Names...)
 		return err
-	}
-	if g != nil {
-		g.logs = edit.Remove
-		db.writer.active, db.writer.scanned = nil, g.mem.Scanned()
 	}
 	db.idleAlarm.set()
 	return nil
