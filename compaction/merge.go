@@ -24,6 +24,10 @@ type Merge struct {
 	// Settled is zero, or from Job.Settled. Entries up to it are all given that sequence number,
 	// which then takes no room.
 	Settled uint64
+	// Untraced is a sequence number up to which no reader asks whether a key was
+	// written. Such a tombstone goes as soon as it hides nothing, even if a snapshot
+	// is older. Later ones are kept, as traces by which transactions find conflicts.
+	Untraced uint64
 	// Progress, if set, is told now and then how many more entries and bytes
 	// have been read. An error from it ends the merge.
 	Progress func(entries int, bytes int64) error
@@ -71,7 +75,7 @@ func (m Merge) Run(out Sink) error {
 	var (
 		key        []byte
 		lastStripe = -1 // of the key's latest version, or -1 before any key
-		newKey     bool // nothing of the key has survived yet
+		versions   = keyVersions{out: out}
 		changed    kv.Entry
 		entries    int
 		read       int64
@@ -81,28 +85,40 @@ func (m Merge) Run(out Sink) error {
 			if !kv.Below(e.Key, m.End) {
 				break
 			}
-			key, lastStripe, newKey = append(key[:0], e.Key...), math.MaxInt, true
+			key = append(key[:0], e.Key...)
+			lastStripe = math.MaxInt
+			versions.startKey()
 			if err := ranges.advance(key); err != nil {
 				return err
 			}
 		}
-		entries, read = entries+1, read+int64(len(e.Key)+len(e.Value)+8)
+		entries++
+		read += int64(len(e.Key) + len(e.Value) + 8)
 		if e.Kind.Expires() && m.Now != 0 && !e.Live(m.Now) {
 			changed = kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
 			e = &changed
 		}
 		stripe := m.stripe(e.Seq)
-		if stripe < lastStripe && !ranges.hides(e.Seq, stripe) && (e.Kind != kv.Delete || stripe > 0 || m.mayHide(key, key)) {
+		switch {
+		case stripe >= lastStripe:
+			// A newer version lies between the same two snapshots, so no reader sees this one.
+		case ranges.hides(e.Seq, stripe):
+			// A range delete covers it for every reader that could see it.
+		case e.Kind == kv.Delete && (stripe == 0 || e.Seq <= m.Untraced) && !m.mayHide(key, key):
+			// No deeper level has the key, so the tombstone is needed only if an older
+			// version survives this merge. In the oldest stripe none can.
+			versions.deferTombstone(e.Seq)
+		default:
 			if e.Seq < m.Settled {
 				changed = kv.Entry{Key: e.Key, Value: e.Value, Seq: m.Settled, Kind: e.Kind}
 				e = &changed
 			}
-			if err := out.Add(e, newKey); err != nil {
+			if err := versions.keep(e); err != nil {
 				return err
 			}
-			newKey = false
 		}
-		if lastStripe = stripe; read >= progressBytes && m.Progress != nil {
+		lastStripe = stripe
+		if read >= progressBytes && m.Progress != nil {
 			if err := m.Progress(entries, read); err != nil {
 				return err
 			}
@@ -113,6 +129,33 @@ func (m Merge) Run(out Sink) error {
 		return err
 	}
 	return ranges.finish()
+}
+
+// keyVersions gives a sink the surviving versions of one key at a time.
+type keyVersions struct {
+	out        Sink
+	keptAny    bool
+	tombstones []uint64 // that are dropped unless an older version is kept; newest first
+}
+
+func (k *keyVersions) startKey() {
+	k.keptAny = false
+	k.tombstones = k.tombstones[:0]
+}
+
+func (k *keyVersions) deferTombstone(seq uint64) { k.tombstones = append(k.tombstones, seq) }
+
+func (k *keyVersions) keep(e *kv.Entry) error {
+	for _, seq := range k.tombstones {
+		if err := k.out.Add(&kv.Entry{Key: e.Key, Seq: seq, Kind: kv.Delete}, !k.keptAny); err != nil {
+			return err
+		}
+		k.keptAny = true
+	}
+	k.tombstones = k.tombstones[:0]
+	newKey := !k.keptAny
+	k.keptAny = true
+	return k.out.Add(e, newKey)
 }
 
 func (m *Merge) cursor() kv.Cursor {

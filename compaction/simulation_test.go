@@ -163,6 +163,7 @@ func (tr *tree) do(job *Job, mayFail bool) {
 
 func (tr *tree) merge(job *Job, part Slice, older []manifest.Run) manifest.Run {
 	m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: older, Now: tr.now}
+	m.Untraced = tr.rng.Uint64N(2 * tr.seq)
 	for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
 		m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
 	}

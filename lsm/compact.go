@@ -128,7 +128,9 @@ func (db *DB) pickAndRun(ctx context.Context, pick pickFunc) (ran bool, err erro
 		err = db.apply(edit, func() { db.counters.moves.Add(int64(len(job.Upper))) })
 	default:
 		r := rewrite{db: db, job: job, version: version, out: db.outputOf(sizes)}
-		r.merge = compaction.Merge{Snapshots: h.Snapshots, Now: policy.Now, Settled: job.Settled(version, policy.OldestSeq)}
+		r.merge = compaction.Merge{
+			Snapshots: h.Snapshots, Now: policy.Now, Untraced: h.TxnSeq, Settled: job.Settled(version, policy.OldestSeq),
+		}
 		err = r.run(ctx)
 	}
 	db.setState(func() { db.mu.ranJob = true })
@@ -142,7 +144,7 @@ func (db *DB) pickAndRun(ctx context.Context, pick pickFunc) (ran bool, err erro
 func (db *DB) policyAt(sizes fileSizes, h readers.Horizon) compaction.Policy {
 	p := db.cfg.policy(sizes)
 	p.OldestSeq, p.Now = h.OldestSeq(), h.Now
-	p.Unpinned = func(t *manifest.Table) int64 { return db.tableNotes.Unpinned(t, h.Snapshots) }
+	p.Unpinned = func(t *manifest.Table) int64 { return db.tableNotes.Unpinned(t, h.Snapshots, h.TxnSeq) }
 	return p
 }
 

@@ -2,6 +2,7 @@ package lsm_test
 
 import (
 	"encoding/binary"
+	"errors"
 	"math/rand/v2"
 	"strings"
 	"sync/atomic"
@@ -178,6 +179,28 @@ func TestARangeDeleteFreesWhatAnOlderSnapshotNeverSaw(t *testing.T) {
 		pass(30 * time.Second)
 		require.Less(t, tableAndValueBytes(db), int64(1<<20))
 		require.Len(t, contents(t, old), 100)
+	})
+}
+
+func TestTombstonesAreKeptForAnOldTransactionButNotForAnOldSnapshot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		db, rng := open(t, storeDir, unsyncedInMemory(4<<20)), rand.New(rand.NewPCG(1, 1))
+		require.NoError(t, db.Put(key(0), nil))
+		old, txn := db.Snapshot(), db.Begin()
+		require.NoError(t, add(txn, noise[:500], 1))
+		require.NoError(t, errors.Join(db.Delete(key(0)), db.Delete(noise[:500])))
+		for range 4000 {
+			k := noisy(rng, 500)
+			require.NoError(t, errors.Join(db.Put(k, nil), db.Delete(k)))
+		}
+		compact(t, db)
+		pass(time.Minute)
+		require.ErrorIs(t, txn.Commit(), lsm.ErrConflict)
+		pass(30 * time.Second)
+		require.Less(t, tableAndValueBytes(db), int64(64<<10))
+		require.False(t, db.Stats().Busy)
+		require.Empty(t, contents(t, db))
+		require.Len(t, contents(t, old), 1)
 	})
 }
 

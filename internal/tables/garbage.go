@@ -22,10 +22,11 @@ type garbageTally struct {
 	rawBytes int64
 	first    int64 // expiry, if any
 
-	lastSeq  uint64        // of the entry before
-	replaced garbageSample // of the versions that are kept for snapshots
-	hidden   hiddenBytes
-	heavy    heavyKeys
+	lastSeq        uint64 // of the entry before
+	lastTombstones int64  // the bytes of the tombstones that the current key ends with so far
+	pinned         pinnedGarbage
+	hidden         hiddenBytes
+	heavy          heavyKeys
 }
 
 func newGarbageTally(older *Scale, table *sstable.Writer) garbageTally {
@@ -44,6 +45,12 @@ func (g *garbageTally) add(e *kv.Entry, apart int64, newKey bool, deletedAt uint
 	if apart > 0 {
 		g.heavy.add(e.Key, apart)
 	}
+	if newKey {
+		g.pinned.traceBytes += g.lastTombstones
+	}
+	if newKey || e.Kind != kv.Delete {
+		g.lastTombstones = 0
+	}
 	replacedAt := deletedAt
 	if !newKey && (deletedAt == 0 || g.lastSeq < deletedAt) {
 		replacedAt = g.lastSeq
@@ -59,7 +66,10 @@ func (g *garbageTally) add(e *kv.Entry, apart int64, newKey bool, deletedAt uint
 	const block = 2048 // which the table's size may not take in yet
 	weight := apart + max(raw*min(g.table.Size()+block, g.rawBytes)/g.rawBytes, 1)
 	if replacedAt != 0 {
-		g.replaced.add(pinnedBytes{from: e.Seq, until: replacedAt, bytes: weight})
+		g.pinned.versions.add(pinnedBytes{from: e.Seq, until: replacedAt, bytes: weight})
+	}
+	if e.Kind == kv.Delete {
+		g.lastTombstones += weight
 	}
 	if dead {
 		g.DeadBytes += weight
@@ -92,12 +102,12 @@ func (g *garbageTally) finish(t *manifest.Table) {
 	if len(g.heavy.keys) > 0 {
 		g.older.notes.heavy.set(t, new(g.heavy))
 	}
-	// Without range deletes, all that a table hides counts as garbage anyway.
-	pinned := g.replaced
-	if t.Spans > 0 {
-		pinned.parts = append(pinned.parts, g.hidden.sample.parts...)
+	pinned := g.pinned
+	pinned.traceBytes += g.lastTombstones
+	if t.Spans > 0 { // without range deletes, all that a table hides counts as garbage anyway
+		pinned.versions.parts = append(pinned.versions.parts, g.hidden.sample.parts...)
 	}
-	if len(pinned.parts) > 0 {
+	if len(pinned.versions.parts) > 0 || pinned.traceBytes > 0 {
 		g.older.notes.pinned.set(t, &pinned)
 	}
 }

@@ -10,7 +10,7 @@ import (
 // Notes holds what a store has learned about its tables and does not keep in the
 // manifest. The zero value is empty. It is safe for any number of goroutines.
 type Notes struct {
-	pinned notesOf[garbageSample]
+	pinned notesOf[pinnedGarbage]
 	heavy  notesOf[heavyKeys]
 }
 

@@ -7,6 +7,14 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
+// pinnedGarbage is the garbage of a table that some readers may still need.
+type pinnedGarbage struct {
+	versions garbageSample
+	// traceBytes are of tombstones with no older version in the table. In the last
+	// level they hide nothing, and only a transaction that is older needs them.
+	traceBytes int64
+}
+
 // A garbageSample says which snapshots a table's garbage is kept for. It is a
 // weighted random sample, so its size does not depend on the number of snapshots.
 // No snapshot outlives the open store, so it need not be saved.
@@ -59,13 +67,17 @@ func sumBytes(parts []pinnedBytes) (n int64) {
 	return n
 }
 
-// Unpinned is compaction.Policy.Unpinned for the given snapshots, which are ascending.
-func (n *Notes) Unpinned(t *manifest.Table, snapshots []uint64) (bytes int64) {
-	sample := n.pinned.get(t)
-	if sample == nil {
+// Unpinned is compaction.Policy.Unpinned for the given snapshots, which are
+// ascending, and for merges with the given compaction.Merge.Untraced.
+func (n *Notes) Unpinned(t *manifest.Table, snapshots []uint64, untraced uint64) (bytes int64) {
+	garbage := n.pinned.get(t)
+	if garbage == nil {
 		return 0
 	}
-	for _, part := range sample.parts {
+	if t.MaxSeq <= untraced {
+		bytes = garbage.traceBytes
+	}
+	for _, part := range garbage.versions.parts {
 		i, _ := slices.BinarySearch(snapshots, part.from)
 		if i == len(snapshots) || snapshots[i] >= part.until {
 			bytes += part.bytes
