@@ -62,11 +62,19 @@ func closedStoreAt(t *testing.T, dir string, from, to int) {
 	require.NoError(t, db.Close())
 }
 
-// useEveryKindOfFile adds the keys 100 to 9,000 to a store that has those below.
+// usedKeys is enough to make a loader spill, except under -short.
+func usedKeys() int {
+	if testing.Short() {
+		return 300
+	}
+	return 12_000
+}
+
+// useEveryKindOfFile adds the keys from 100 to usedKeys to a store that has those below.
 func useEveryKindOfFile(t *testing.T, db *lsm.DB) {
 	fill(t, db, 100, 200, 100)
 	loader := db.NewLoader()
-	for i := 8999; i >= 200; i-- { // enough to spill
+	for i := usedKeys() - 1; i >= 200; i-- {
 		require.NoError(t, loader.Put(key(i), value(i, 100)))
 	}
 	_, err := loader.Commit(t.Context())
@@ -91,8 +99,8 @@ func TestAStoreKeepsToItsDirectoryWhenAnotherTakesItsPath(t *testing.T) {
 		require.NoError(t, db.Checkpoint(t.Context(), backup))
 		require.NoError(t, db.Close())
 		require.Equal(t, before, readDir(t, data))
-		requireContents(t, filled(0, 9000, 100), open(t, old, opts))
-		requireContents(t, filled(0, 9000, 100), open(t, backup, opts))
+		requireContents(t, filled(0, usedKeys(), 100), open(t, old, opts))
+		requireContents(t, filled(0, usedKeys(), 100), open(t, backup, opts))
 	})
 }
 
@@ -132,7 +140,7 @@ func TestAStoreKeepsToItsDirectoryAfterAChdir(t *testing.T) {
 		useEveryKindOfFile(t, db)
 		require.NoError(t, db.Close())
 		require.Equal(t, before, readDir(t, "data"))
-		requireContents(t, filled(0, 9000, 100), open(t, filepath.Join(here, "data"), opts))
+		requireContents(t, filled(0, usedKeys(), 100), open(t, filepath.Join(here, "data"), opts))
 	})
 }
 
@@ -201,7 +209,7 @@ func TestFilesMayBeSymbolicLinksToAnotherDirectory(t *testing.T) {
 		require.NoError(t, os.Remove(link))
 		useEveryKindOfFile(t, db)
 		require.NoError(t, db.Close())
-		requireContents(t, filled(0, 9000, 100), open(t, dir, opts))
+		requireContents(t, filled(0, usedKeys(), 100), open(t, dir, opts))
 	})
 }
 
