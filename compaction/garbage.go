@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/varve/varve/internal/values"
 	"github.com/varve/varve/manifest"
 )
 
@@ -14,64 +13,10 @@ var tolerance = [...]float64{Busy: 0.25, Idle: 0.125, Cramped: 1.0 / 256}
 // A table that points into this many tiny value files has them gathered into one.
 const manyTinyFiles = 16
 
-// A Census says how much of a store's disk space could be freed, and how far
-// compaction is behind.
-type Census struct {
-	Bytes        int64 // of tables and value files
-	TableGarbage int64 // to be had by merging tables, their values included
-	ValueGarbage int64 // in value files, where nothing points
-	// Backlog is zero unless a level is several times its target, as after a bulk
-	// load. It then grows by one for each further multiple. It needs Policy.JobBytes.
-	Backlog float64
-}
-
-// Count takes a census.
-func Count(v *manifest.Version, policy Policy) Census {
-	c := policy.count(v, v.ValueFiles())
-	if policy.bounded() {
-		c.Backlog = newPicker(v, policy).backlog()
-	}
-	return c
-}
-
-func (p *Policy) count(v *manifest.Version, files []manifest.ValueFile) (c Census) {
-	for _, t := range v.Tables {
-		c.Bytes += t.Size
-		c.TableGarbage += p.garbage(t)
-	}
-	for _, f := range files {
-		c.Bytes += f.Size
-		c.ValueGarbage += deadBytes(f)
-	}
-	return c
-}
-
-func deadBytes(f manifest.ValueFile) int64 { return max(f.Size-values.OverheadBytes-f.LiveBytes, 0) }
-
-// garbage returns what merging t down would free, snapshots allowing.
-func (p *Policy) garbage(t *manifest.Table) (n int64) {
-	if p.Now != 0 {
-		n = expiredBytes(t, p.Now)
-	}
-	if t.MaxSeq <= p.OldestSeq {
-		return n + t.DeadBytes + t.HiddenBytes
-	}
-	if t.Spans == 0 {
-		// Only a merge can tell which of these a snapshot needs. A range delete is
-		// better left where it is, since it may later drop whole tables unread.
-		n += t.HiddenBytes
-	}
-	if p.Unpinned != nil {
-		n += p.Unpinned(t)
-	}
-	return n
-}
-
 // collect frees space while there is too much garbage, where that costs least.
 func (p *picker) collect() *Job {
 	const negligibleBytes = 2 << 20
-	files := p.v.ValueFiles()
-	c := p.count(p.v, files)
+	c := p.count(p.v)
 	garbage := c.TableGarbage + c.ValueGarbage
 	switch {
 	case float64(garbage) <= tolerance[p.Mood]*float64(c.Bytes):
@@ -79,7 +24,7 @@ func (p *picker) collect() *Job {
 	case p.Mood == Busy && garbage < min(p.MemtableBytes/8, negligibleBytes):
 		return nil
 	case c.TableGarbage*4 < c.ValueGarbage: // otherwise it would move values that are hidden
-		return p.evacuateDeadest(files)
+		return p.evacuateDeadest(p.v.ValueFiles())
 	}
 	level, t := p.bestYield()
 	switch level {
@@ -119,7 +64,6 @@ func (p *picker) bestYield() (bestLevel int, best *manifest.Table) {
 // several, but frees none until its end, so their size is bounded.
 func (p *picker) evacuateDeadest(files []manifest.ValueFile) *Job {
 	share := func(f manifest.ValueFile) float64 { return float64(deadBytes(f)) / float64(f.Size) }
-	files = slices.Clone(files)
 	slices.SortStableFunc(files, func(a, b manifest.ValueFile) int { return cmp.Compare(share(b), share(a)) })
 	room := p.v.Weight() / 8
 	if p.Mood == Cramped {
@@ -230,18 +174,4 @@ func byLiveBytes(a, b manifest.ValueFile) int { return cmp.Compare(a.LiveBytes, 
 
 func (p *picker) sizeable(f manifest.ValueFile) bool {
 	return f.Size >= min(p.ValueFileBytes, p.MemtableBytes)/16
-}
-
-// expiredBytes returns how much of t has expired by now, at least.
-func expiredBytes(t *manifest.Table, now int64) (n int64) {
-	for _, e := range t.Expiring {
-		if e.At <= now {
-			n += e.Bytes
-		}
-	}
-	return n
-}
-
-func hasExpired(t *manifest.Table, now int64) bool {
-	return len(t.Expiring) > 0 && t.Expiring[0].At <= now
 }
