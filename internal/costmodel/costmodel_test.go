@@ -34,6 +34,7 @@ import (
 var (
 	seedFlag    = flag.Uint64("seed", 0, "run this seed alone")
 	longFlag    = flag.Duration("long", 0, "keep going with new seeds, and larger stores, for this long")
+	heapFlag    = flag.String("heap", "", "write a heap profile to this file if memory passes its limit")
 	patternFlag = flag.String("pattern", "", "run this pattern in place of those that a seed draws")
 )
 
@@ -81,7 +82,7 @@ func runChild(t *testing.T, seed uint64) {
 	require.NoError(t, err)
 	child := exec.CommandContext(context.WithoutCancel(t.Context()), program,
 		"-test.run", "^TestAStoreKeepsItsCostPromises$", "-test.timeout", hangTime.String(),
-		"-seed", strconv.FormatUint(seed, 10), "-pattern", *patternFlag)
+		"-seed", strconv.FormatUint(seed, 10), "-pattern", *patternFlag, "-heap", *heapFlag)
 	child.Env = append(os.Environ(), childVariable+"="+t.TempDir())
 	child.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	output, err := child.CombinedOutput()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
+	"github.com/varve/varve/internal/offheap"
 	"github.com/varve/varve/internal/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm"
@@ -58,7 +59,10 @@ type shape struct {
 	rareValue    int   // the size of a few values, or zero
 	compressible bool
 
-	noise []byte
+	// Keys and values are cut from noise. It lies outside the heap, where it would
+	// raise the garbage collector's goal, and so the memory that the store takes.
+	noise  []byte
+	region *offheap.Region
 }
 
 const maxValueBytes = 8 << 20
@@ -89,7 +93,11 @@ func drawShape(rng *rand.Rand, large bool) *shape {
 		s.keys, s.idBytes = min(s.keys, 256), 1
 	}
 
-	s.noise = make([]byte, 2*maxValueBytes)
+	var err error
+	if s.region, err = offheap.New(2 * maxValueBytes); err != nil {
+		broken("the test can run", "%v", err)
+	}
+	s.noise = s.region.Bytes
 	for i := 0; i < len(s.noise); i += 8 {
 		word := rng.Uint64()
 		if s.compressible {

@@ -174,6 +174,8 @@ func (s *store) oldSnapshot() {
 	id := s.rng.IntN(s.shape.keys)
 	s.put(id)
 	snapshot, closeSnapshot := s.snapshot()
+	// The transaction remembers each of the few hundred keys and ranges that it reads.
+	defer s.memory.allow(2000 * byteSize(s.shape.longestKey()))()
 	txn := s.db.Begin()
 	s.must(txn.Delete([]byte{}))
 	s.fill()

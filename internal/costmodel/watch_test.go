@@ -4,9 +4,12 @@ package costmodel
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
 	"os"
 	"runtime"
 	"runtime/debug"
+	"runtime/pprof"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -73,6 +76,7 @@ func (w *memoryWatch) resident() byteSize { return byteSize(w.status.figure("Rss
 func (w *memoryWatch) allow(extra byteSize) (done func()) {
 	w.extra.Add(int64(extra))
 	return func() {
+		runtime.GC() // What lies in a sync.Pool outlives one collection.
 		debug.FreeOSMemory()
 		w.extra.Add(-int64(extra))
 	}
@@ -84,7 +88,20 @@ func (w *memoryWatch) check() {
 	if used > max(limit, w.limit+byteSize(w.extra.Load())) {
 		var heap runtime.MemStats
 		runtime.ReadMemStats(&heap)
+		writeHeapProfile()
 		broken("memory stays within the budget", "%v is in use, with a heap of %v, and the limit is %v", used, byteSize(heap.HeapAlloc), limit)
+	}
+}
+
+// writeHeapProfile serves the -heap flag.
+func writeHeapProfile() {
+	if *heapFlag == "" {
+		return
+	}
+	runtime.GC() // A profile shows the heap as of the last collection.
+	var profile bytes.Buffer
+	if err := errors.Join(pprof.WriteHeapProfile(&profile), os.WriteFile(*heapFlag, profile.Bytes(), 0o600)); err != nil {
+		fmt.Println("writing the heap profile:", err)
 	}
 }
 
