@@ -41,7 +41,7 @@ func (f diskFile) Map(offset int64, length int, writable bool) (Mapping, error) 
 	if writable {
 		prot |= unix.PROT_WRITE
 	}
-	m := &diskMapping{file: f, offset: offset}
+	m := &diskMapping{file: f, offset: offset, populated: newPopulatedSet(length)}
 	err := f.call("mmap", func(fd int) (err error) {
 		m.data, err = unix.Mmap(fd, offset, length, prot, unix.MAP_SHARED)
 		return err
@@ -56,15 +56,17 @@ func (f diskFile) Map(offset int64, length int, writable bool) (Mapping, error) 
 }
 
 type diskMapping struct {
-	file   diskFile
-	offset int64
-	data   []byte
+	file      diskFile
+	offset    int64
+	data      []byte
+	populated populatedSet
 }
 
 func (m *diskMapping) ReadAt(p []byte, offset int64) (int, error) {
 	if offset -= m.offset; offset < 0 || offset > int64(len(m.data)-len(p)) {
 		return 0, errOutsideMapping
 	}
+	m.populated.populate(m.data, int(offset), int(offset)+len(p))
 	return guardedCopy(p, m.data[offset:])
 }
 
