@@ -16,7 +16,7 @@ func (db *DB) recover() error {
 	v := db.catalog.Version()
 	db.seq.Store(v.FlushedSeq)
 	db.publish(func() { db.mu.version = v })
-	filler := &replay.Filler{MemtableBytes: db.cfg.memtableBytes, Seq: v.FlushedSeq}
+	filler := &replay.Filler{MemtableBytes: db.memtableBytes(), Seq: v.FlushedSeq}
 	replayLogs := db.replayAndFlush
 	if db.cfg.ReadOnly {
 		replayLogs = db.replayReadOnly
