@@ -161,11 +161,28 @@ func TestAddedTablesTakeTheirPlacesInAnyOrder(t *testing.T) {
 	}
 }
 
+func TestTablesThatDoNotOverlapMakeOneRunInAnyOrder(t *testing.T) {
+	want := largeVersion(500, 8, 0).Deeper[Levels-1]
+	tables := slices.Clone(want)
+	require.Equal(t, []Run{want}, Stack(tables))
+	slices.Reverse(tables)
+	require.Equal(t, []Run{want}, Stack(tables))
+	rand.New(rand.NewPCG(1, 1)).Shuffle(len(tables), func(i, j int) { tables[i], tables[j] = tables[j], tables[i] })
+	require.Equal(t, []Run{want}, Stack(tables))
+}
+
 // BenchmarkEdit applies, checks and encodes one edit of a store of 1 TB.
 func BenchmarkEdit(b *testing.B) {
 	for _, valueFiles := range []int{0, 1000} {
 		b.Run(fmt.Sprint("valueFiles=", valueFiles), func(b *testing.B) {
 			v := largeVersion(20_000, 16, valueFiles)
+			// The keys of a real store lie all over the heap.
+			heap := make([]byte, 64<<20)
+			for i, place := range rand.Perm(20_000) {
+				t, keys := v.Deeper[Levels-1][i], heap[place*3200:]
+				t.Smallest = append(keys[:0], t.Smallest...)
+				t.Largest = append(keys[1600:1600], t.Largest...)
+			}
 			e := compactionEdit(v)
 			b.ReportAllocs()
 			for b.Loop() {

@@ -96,13 +96,27 @@ func (v *Version) TableBytes() (n int64) {
 // Stack groups tables that are listed oldest first into runs, newest first.
 // Neighbours that do not overlap share a run, and so cost a reader as one.
 func Stack(tables []*Table) []Run {
+	// Each run is built in descending order of keys. A flush or a load lists its
+	// tables in ascending order, so each then goes at the end and moves no other.
 	var runs []Run
+	var run Run
 	for _, t := range slices.Backward(tables) {
-		if len(runs) == 0 || len(runs[len(runs)-1].Overlapping(t.Smallest, t.Largest)) > 0 {
-			runs = append(runs, nil)
+		notAbove := func(i int) bool { return bytes.Compare(run[i].Smallest, t.Largest) <= 0 }
+		at := len(run) // The tables before this place lie wholly above t.
+		if at > 0 && notAbove(at-1) {
+			at = sort.Search(len(run), notAbove)
 		}
-		run := &runs[len(runs)-1]
-		*run = slices.Insert(*run, run.Search(t.Smallest), t)
+		if overlaps := at < len(run) && bytes.Compare(run[at].Largest, t.Smallest) >= 0; overlaps {
+			runs = append(runs, run)
+			run, at = nil, 0
+		}
+		run = slices.Insert(run, at, t)
+	}
+	if len(run) > 0 {
+		runs = append(runs, run)
+	}
+	for _, run := range runs {
+		slices.Reverse(run)
 	}
 	return runs
 }
