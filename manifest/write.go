@@ -6,6 +6,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/varve/varve/internal/offheap"
 	"github.com/varve/varve/internal/wire"
 )
 
@@ -139,12 +140,25 @@ func (e *encoder) encode(v *Version) func(yield func() bool) {
 				return
 			}
 		}
-		for level, t := range v.Tables {
-			e.buf = appendTable(e.buf, level, t)
-			if !yield() {
-				return
+		for level := range Levels {
+			tables := v.level(level)
+			for i, t := range tables {
+				prefetchKeys(tables, i+8)
+				e.buf = appendTable(e.buf, level, t)
+				if !yield() {
+					return
+				}
 			}
 		}
+	}
+}
+
+// prefetchKeys starts to load the keys of table i, if there is one. Keys lie all
+// over the heap, and waiting for each in turn is much of the cost of encoding.
+func prefetchKeys(tables []*Table, i int) {
+	if i < len(tables) && len(tables[i].Smallest) > 0 && len(tables[i].Largest) > 0 {
+		offheap.Prefetch(&tables[i].Smallest[0])
+		offheap.Prefetch(&tables[i].Largest[0])
 	}
 }
 
