@@ -132,8 +132,12 @@ func (m *memory) list(dir string) (names []string) {
 }
 
 func (m *memory) SyncDir(dir string) error {
-	_, err := m.List(dir)
-	return err
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if dir = filepath.Clean(dir); !m.hasDir(dir) {
+		return pathError("sync", dir, fs.ErrNotExist)
+	}
+	return nil
 }
 
 func (m *memory) FreeBytes(string) (int64, error) { return 1 << 62, nil }
