@@ -1,6 +1,7 @@
 package lsm
 
 import (
+	"cmp"
 	"sync"
 	"time"
 
@@ -102,11 +103,11 @@ func (db *DB) writeSingle(b *Batch) error {
 //
 // Other writes go on while a batch of many megabytes is being written.
 func (db *DB) Write(b *Batch) error {
-	if err := db.writable(); err != nil || b == nil {
-		return err
-	}
-	if b.err != nil || b.Len() == 0 {
-		return b.err
+	switch {
+	case b == nil:
+		return db.writable()
+	case b.err != nil || b.Len() == 0:
+		return cmp.Or(db.writable(), b.err)
 	}
 	return db.write(&b.ops, nil)
 }
@@ -118,6 +119,9 @@ func spaceFor(l memtable.Load) int64 { return l.Bytes + 19*int64(l.Entries) }
 
 // write commits b, unless the guard, if there is one, refuses.
 func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
+	if err := db.writable(); err != nil {
+		return err
+	}
 	if cost(b.Load) >= db.largeCost && !db.betterLogged(b) {
 		return db.writeLargeBatch(b, guard)
 	}

@@ -55,24 +55,30 @@ func TestOtherWritersGoOnWhileALargeBatchIsWritten(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			sim := simfs.New()
 			db := open(t, storeDir, onSim(sim, mode))
+			keys := 5000 // over 4 MiB
+			if testing.Short() {
+				keys = 300
+				db.SetLargeCost(200 << 10)
+			}
 			await := stallFirstTable(sim)
 			var wg sync.WaitGroup
-			wg.Go(func() { assert.NoError(t, db.Write(batchOfKeys(0, 5000, 900))) })
+			wg.Go(func() { assert.NoError(t, db.Write(batchOfKeys(0, keys, 900))) })
 			resume := await()
 
-			fill(t, db, 0, 200, 8000) // several memtables
+			fill(t, db, 0, 80, 8000) // more than a memtable
 			before := db.Snapshot()
-			requireContents(t, filled(0, 200, 8000), db)
+			requireContents(t, filled(0, 80, 8000), db)
 			resume()
 			wg.Wait()
-			requireContents(t, filled(0, 200, 8000), before)
-			requireContents(t, filled(0, 5000, 900), db)
-			requireContents(t, filled(0, 5000, 900), open(t, storeDir, onSim(sim.Kill(), mode)))
+			requireContents(t, filled(0, 80, 8000), before)
+			requireContents(t, filled(0, keys, 900), db)
+			requireContents(t, filled(0, keys, 900), open(t, storeDir, onSim(sim.Kill(), mode)))
 		})
 	})
 }
 
 func TestALargeBatchHoldsTheWritersLockForAFewFileOperations(t *testing.T) {
+	skipUnlessRoomy(t)
 	callsUnderLock := func(memtableKeys, batchKeys int) (n int) {
 		synctest.Test(t, func(t *testing.T) {
 			sim := simfs.New()

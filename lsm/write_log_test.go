@@ -57,7 +57,11 @@ func TestACopyOfWhatChangedInSizeOrTimeHasTheLastWrites(t *testing.T) {
 	if filepath.Separator != '/' {
 		t.Skip("on Windows, the lock of an open store cannot be read, and logs are not mapped")
 	}
-	for _, first := range []int{100, 1000, 20_000} { // plain writes, small pages, and a huge one
+	sizes := []int{100, 1000, 20_000} // plain writes, small pages, and a huge one
+	if testing.Short() {
+		sizes = sizes[:2]
+	}
+	for _, first := range sizes {
 		var millis atomic.Int64
 		dir, backup := t.TempDir(), t.TempDir()
 		now := func() time.Time { return time.UnixMilli(millis.Load()) }

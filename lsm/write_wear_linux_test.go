@@ -28,6 +28,9 @@ func dirtiedBytes(t *testing.T) int64 {
 }
 
 func TestASyncWritesTheNewBytesAndAFewPages(t *testing.T) {
+	if testing.Short() {
+		t.Skip("writes several logs of megabytes")
+	}
 	const syncs, slackBytes = 30, 128 << 10
 	for name, c := range map[string]struct {
 		mode                 lsm.SyncMode
