@@ -74,7 +74,7 @@ func TestAnIteratorFindsAKeyWhoseOldVersionIsDroppedAsItOpens(t *testing.T) {
 	})
 }
 
-func TestACheckpointHasOneMomentThoughTheStoreIsFlushedAsItBegins(t *testing.T) {
+func TestACheckpointHasAllThatItsViewHasThoughTheStoreIsFlushedAsItBegins(t *testing.T) {
 	atBothPausePoints(t, func(t *testing.T, s *pausedStore) {
 		require.NoError(t, s.Put([]byte("k"), []byte("old")))
 		s.once("(*DB).Checkpoint", func() {
@@ -86,7 +86,10 @@ func TestACheckpointHasOneMomentThoughTheStoreIsFlushedAsItBegins(t *testing.T) 
 		require.NoError(t, s.Checkpoint(t.Context(), dir))
 
 		checkpoint := open(t, dir, onSim(s.sim, lsm.SyncNever))
-		moments := []state{{{"k", "old"}}, {{"k", "new"}}, {{"k", "newest"}, {"later", ""}}}
+		moments := []state{{{"k", "newest"}, {"later", ""}}}
+		if s.point == lsm.AfterViewLoad {
+			moments = append(moments, state{{"k", "new"}}) // The view's memtable took this write too.
+		}
 		require.Contains(t, moments, contents(t, checkpoint))
 		// A checkpoint whose tables are ahead of its sequence number would hide this write.
 		require.NoError(t, checkpoint.Put([]byte("k"), []byte("own")))

@@ -72,7 +72,7 @@ func newScan(it *Iterator, v *view, m moment, r Range) *scan {
 		s.addChildren(v, it.txn)
 	}
 	s.merged.Reset(s.children, s.seq)
-	s.deadEntries.start(it.at, it.txn)
+	s.startDead(it.at, it.txn)
 	s.lease.start(s.db, v, s.now)
 	return s
 }
@@ -117,7 +117,7 @@ func nth[C memtableCursor | runCursor](cursors *[]*C, i int) *C {
 func (s *scan) close() {
 	const maxIdleBytes = 1 << 20
 	s.reportWaste()
-	s.deadEntries.stop()
+	s.stopDead()
 	for _, c := range s.mems[:s.firstRun-s.firstMem] {
 		c.reset(nil, 0, nil)
 	}

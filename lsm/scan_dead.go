@@ -44,7 +44,7 @@ type deadEntries struct {
 	waste waste
 }
 
-func (d *deadEntries) start(at *Snapshot, txn *Txn) {
+func (d *deadEntries) startDead(at *Snapshot, txn *Txn) {
 	if at != nil {
 		d.private = &at.ownDeadRanges
 		d.privateRanges = d.private.Current()
@@ -54,7 +54,7 @@ func (d *deadEntries) start(at *Snapshot, txn *Txn) {
 	}
 }
 
-func (d *deadEntries) stop() {
+func (d *deadEntries) stopDead() {
 	if d.ownsPrivate {
 		d.private.Close()
 	}
