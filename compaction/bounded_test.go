@@ -3,6 +3,7 @@ package compaction
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -127,6 +128,12 @@ func TestAJobCopiesABoundedNumberOfValues(t *testing.T) {
 	}
 	job := Pick(version(t, pointing("a", files...)), boundedPolicy(Busy))
 	require.Len(t, job.Evacuate, 32)
+}
+
+func TestAMergeOfVeryLongKeysTakesFewRuns(t *testing.T) {
+	long := sketch{from: strings.Repeat("a", 60<<10), to: "z"}
+	job := Pick(version(t, with(wide(1, sketch{level: 6}), slices.Repeat([]sketch{long}, 20)...)...), boundedPolicy(Busy))
+	require.Equal(t, "merge 8 and 1 to 6", summarize(job))
 }
 
 func TestPickSmallPassesOverLargeJobs(t *testing.T) {

@@ -111,10 +111,21 @@ func (p *picker) drainLevel0() *Job {
 	return job
 }
 
+// maxMergedRuns returns how many runs of level 0 one job may take. A merge holds a
+// block of keys for each, so it takes fewer when the keys are very long.
+func (p *picker) maxMergedRuns() int {
+	const memoryBytes, keysPerBlock = 8 << 20, 16
+	keyBytes := 1
+	for _, run := range p.level0 {
+		keyBytes = max(keyBytes, len(run.Run[0].Smallest))
+	}
+	return min(max(memoryBytes/(keysPerBlock*keyBytes), level0Runs), maxRuns)
+}
+
 // oldestTables returns as much of level 0 as one job may take: whole runs if the
 // oldest fits, and otherwise a part of that run.
 func (p *picker) oldestTables() []*manifest.Table {
-	runs := p.level0[:min(len(p.level0), maxRuns)]
+	runs := p.level0[:min(len(p.level0), p.maxMergedRuns())]
 	if !p.bounded() {
 		return p.v.Level0[:runs[len(runs)-1].end]
 	}
@@ -133,8 +144,8 @@ func (p *picker) oldestTables() []*manifest.Table {
 // mergeWithinLevel0 returns a job that makes one run of the newest few, or nil.
 func (p *picker) mergeWithinLevel0() *Job {
 	const minRuns = 3
-	first, size := len(p.level0), int64(0)
-	for first > 0 && len(p.level0)-first < maxRuns && size+p.level0[first-1].bytes <= p.maxUpperBytes() {
+	first, size, mostRuns := len(p.level0), int64(0), p.maxMergedRuns()
+	for first > 0 && len(p.level0)-first < mostRuns && size+p.level0[first-1].bytes <= p.maxUpperBytes() {
 		first--
 		size += p.level0[first].bytes
 	}

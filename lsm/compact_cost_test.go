@@ -349,17 +349,19 @@ func TestNoPutWaitsLongBehindALargeLoad(t *testing.T) {
 	})
 }
 
-func TestTheLongKeysOfALoadGoIntoFewTables(t *testing.T) {
-	db, rng := open(t, storeDir, unsyncedInMemory(64<<20)), rand.New(rand.NewPCG(1, 1))
+func TestALoadOfLongKeysMakesFewSpillsAndFewTables(t *testing.T) {
+	sim, rng := simfs.New(), rand.New(rand.NewPCG(1, 1))
+	db := open(t, storeDir, onSim(sim, lsm.SyncNever))
 	l := db.NewLoader()
 	for range 200 {
 		require.NoError(t, l.Put(noisy(rng, 60<<10), nil))
 	}
+	// The first and last keys of each are in memory.
+	require.LessOrEqual(t, len(filesEndingIn(sim, ".sst")), 4)
 	_, err := l.Commit(t.Context())
 	require.NoError(t, err)
-	tables := 0
-	for _, level := range db.Stats().Levels {
-		tables += level.Tables
-	}
-	require.LessOrEqual(t, tables, 4)
+	require.Equal(t, 1, levelsInUse(db))
+	require.Len(t, contents(t, db), 200)
+	require.NoError(t, db.Close())
+	require.LessOrEqual(t, len(filesEndingIn(sim, ".sst")), 2)
 }

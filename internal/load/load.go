@@ -41,6 +41,8 @@ type Sorter struct {
 	held    []tables.Run // oldest first
 	bytes   int64
 
+	keys, keyBytes int64 // of all the pairs so far
+
 	last      []byte // the last key, for as long as they come in order
 	unordered bool
 	scratch   bool // some spills cannot be the result
@@ -55,10 +57,42 @@ type spill struct {
 	err  error
 }
 
+// From longKeyBytes, keys take more of a sort's memory than its fixed buffers do.
+const longKeyBytes = 4 << 10
+
 func workers() int { return min(runtime.GOMAXPROCS(0), 4) }
+
+func (s *Sorter) meanKeyBytes() int64 { return s.keyBytes / max(s.keys, 1) }
+
+// bufferPlan returns the size of each buffer, and how many may be spilling while
+// another fills. The first and last key of every spill stay in memory, so long keys
+// take less memory in a few large buffers, even if those exceed MemoryBytes.
+func (s *Sorter) bufferPlan() (size int64, spilling int) {
+	const minKeysPerBuffer = 64
+	size = min(s.MemoryBytes/int64(workers()+1), maxBytes)
+	if forKeys := minKeysPerBuffer * s.meanKeyBytes(); forKeys > size && s.meanKeyBytes() >= longKeyBytes {
+		return forKeys, int(max(s.MemoryBytes/forKeys-1, 0))
+	}
+	return size, workers()
+}
+
+// mergePlan returns how many runs are merged at once, and by how many workers.
+func (s *Sorter) mergePlan() (runs, mergers int) {
+	// A cursor holds a buffer to read ahead, and a block of unpacked keys.
+	const readAheadBytes, keysPerCursor = 160 << 10, 32
+	cursorBytes := readAheadBytes + keysPerCursor*s.meanKeyBytes()
+	minRuns, mergers := int64(24), workers()
+	if s.meanKeyBytes() >= longKeyBytes {
+		minRuns = 6
+		mergers = int(min(max(s.MemoryBytes/(24*cursorBytes), 1), int64(mergers)))
+	}
+	return int(min(max(s.MemoryBytes/int64(mergers)/cursorBytes, minRuns), 256)), mergers
+}
 
 // Add copies in a pair.
 func (s *Sorter) Add(key, value []byte, expiry int64) error {
+	s.keys++
+	s.keyBytes += int64(len(key))
 	if !s.unordered {
 		s.unordered, s.last = bytes.Compare(key, s.last) < 0, append(s.last[:0], key...)
 	}
@@ -77,20 +111,34 @@ func (s *Sorter) Add(key, value []byte, expiry int64) error {
 }
 
 // rotate starts to spill what has been added, and leaves an empty buffer.
-func (s *Sorter) rotate() (err error) {
-	if s.spillFilling(); s.filling == nil && len(s.spills) > workers() {
-		s.filling, err = s.waitOldest()
-	}
-	if s.filling != nil || err != nil {
-		return err
-	}
-	region, err := offheap.New(min(s.MemoryBytes/int64(workers()+1), maxBytes) &^ 15)
-	if err == nil {
-		if s.filling = (&buffer{region: region}); len(s.spills) > 0 {
-			offheap.Dense(region.Bytes)
+func (s *Sorter) rotate() error {
+	s.spillFilling()
+	size, spilling := s.bufferPlan()
+	for s.filling == nil && len(s.spills) > spilling {
+		spent, err := s.waitOldest()
+		if err != nil {
+			spent.free()
+			return err
+		}
+		// It serves again, unless the keys have become much longer since it was made.
+		if spent != nil && len(s.spills) <= spilling && 2*int64(len(spent.region.Bytes)) > size {
+			s.filling = spent
+		} else {
+			spent.free()
 		}
 	}
-	return err
+	if s.filling != nil {
+		return nil
+	}
+	region, err := offheap.New(size &^ 15)
+	if err != nil {
+		return err
+	}
+	s.filling = &buffer{region: region}
+	if len(s.spills) > 0 {
+		offheap.Dense(region.Bytes)
+	}
+	return nil
 }
 
 func (s *Sorter) spillFilling() {
@@ -168,9 +216,9 @@ func (s *Sorter) replace(runs []manifest.Run) {
 
 // pass merges runs, which are newest first, in groups that fit the memory.
 func (s *Sorter) pass(ctx context.Context, runs []manifest.Run) error {
-	const cursorBytes = 160 << 10
+	groupRuns, _ := s.mergePlan()
 	var merged []manifest.Run
-	for group := range slices.Chunk(runs, int(min(max(s.MemoryBytes/int64(workers())/cursorBytes, 24), 256))) {
+	for group := range slices.Chunk(runs, groupRuns) {
 		inputs := s.Tables.Acquire(group...)
 		written, err := s.merge(ctx, inputs)
 		s.Written.Add(written.Size)
@@ -193,7 +241,8 @@ func (s *Sorter) merge(ctx context.Context, runs []tables.Run) (tables.Written, 
 	if err != nil {
 		return tables.Written{}, err
 	}
-	return out.WriteMerges(out.Cuts(runs, nil, nil, workers()), func() compaction.Merge {
+	_, mergers := s.mergePlan()
+	return out.WriteMerges(out.Cuts(runs, nil, nil, mergers), func() compaction.Merge {
 		input := new(merge.Cursor)
 		input.Reset(tables.CursorsAt(runs, kv.MaxSeq), kv.MaxSeq) // so the newest spill of a key hides the others
 		return compaction.Merge{Inputs: []kv.Cursor{input}, Progress: func(int, int64) error { return ctx.Err() }}

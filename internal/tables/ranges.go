@@ -89,18 +89,43 @@ func (p *Probe) Touches(t *manifest.Table) bool {
 func Covered(runs []Run, snapshots []uint64) (dead []*manifest.Table) {
 	var newer []kv.Coverer
 	for _, run := range runs {
-		for _, t := range run.Run {
+		for rest := run.Run; len(rest) > 0 && len(newer) > 0; {
+			t := rest[0]
+			rest = rest[1:]
+			if next, uncovered := nextRangeDelete(newer, t.Smallest); uncovered {
+				// No table that starts before the next range delete is covered.
+				if next == nil {
+					break
+				}
+				rest = rest[rest.Search(next):]
+				continue
+			}
 			seq := uint64(kv.MaxSeq) // of the oldest reader that sees any of t
 			if i, _ := slices.BinarySearch(snapshots, t.MinSeq); i < len(snapshots) {
 				seq = snapshots[i]
 			}
-			if len(newer) > 0 && covered(t, newer, seq) {
+			if covered(t, newer, seq) {
 				dead = append(dead, t)
 			}
 		}
 		newer = append(newer, Coverers([]Run{run})...)
 	}
 	return dead
+}
+
+// nextRangeDelete reports whether key is outside all the range deletes. If so, it
+// returns a key before which the next does not start, or nil if there is no next.
+func nextRangeDelete(ranges []kv.Coverer, key []byte) (next []byte, uncovered bool) {
+	for _, r := range ranges {
+		c, err := r.Cover(key, kv.MaxSeq)
+		if err != nil || c.Seq > 0 {
+			return nil, false
+		}
+		if c.Until != nil && kv.Below(c.Until, next) {
+			next = c.Until
+		}
+	}
+	return next, true
 }
 
 func covered(t *manifest.Table, ranges []kv.Coverer, seq uint64) bool {

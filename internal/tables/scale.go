@@ -209,26 +209,35 @@ func (s *Scale) weighRange(f kv.Fragment, hidden *hiddenBytes) {
 		return
 	}
 	deleted := f.Seqs[len(f.Seqs)-1]
+	// The index is too coarse for a range of a few blocks, so a sample of those is read.
+	const narrowBytes, samplesPerStore, maxInterval = 16 << 10, 256, 64
+	narrowInterval := min(max(s.storeBytes/samplesPerStore/narrowBytes, 1), maxInterval)
+	sampled := rand.Int64N(narrowInterval) == 0
 	s.older(func(runs []Run) {
 		for _, run := range runs {
 			run = run.Within(f.Start, f.End)
 			for i, t := range run.Tables {
 				from, to, _ := t.shares(f.Start, f.End)
-				// The index is too coarse for a range of a few blocks, and says nothing
-				// of value files, whose bytes may lie very unevenly among the keys.
-				const narrowBytes = 16 << 10
-				share := to - from
-				if share == 1 || len(t.Values) == 0 && share*float64(t.Size) > narrowBytes {
+				switch share := to - from; {
+				case share < 1 && len(t.Values) > 0:
+					// The bytes in value files may lie very unevenly among the keys.
+					s.weighEntries(run.One(i), f, 1, hidden)
+				case share == 1 || share*float64(t.Size) > narrowBytes:
 					hidden.addEvenly(t.Table, int64(share*float64(t.Weight())), deleted)
-					continue
-				}
-				s.cursor.Reset(run.One(i), kv.MaxSeq)
-				for e := s.cursor.SeekGE(f.Start); e != nil && kv.Below(e.Key, f.End); e = s.cursor.Next() {
-					hidden.add(pinnedBytes{from: e.Seq, until: deleted, bytes: t.diskBytes(e, 1)})
+				case sampled:
+					s.weighEntries(run.One(i), f, narrowInterval, hidden)
 				}
 			}
 		}
 	})
+}
+
+// weighEntries reads what f hides of one table, and adds it for as many ranges as f stands for.
+func (s *Scale) weighEntries(table Run, f kv.Fragment, ranges int64, hidden *hiddenBytes) {
+	s.cursor.Reset(table, kv.MaxSeq)
+	for e := s.cursor.SeekGE(f.Start); e != nil && kv.Below(e.Key, f.End); e = s.cursor.Next() {
+		hidden.add(pinnedBytes{from: e.Seq, until: f.Seqs[len(f.Seqs)-1], bytes: table.Tables[0].diskBytes(e, ranges)})
+	}
 }
 
 // addEvenly adds bytes of t, as if they had been written at an even rate.
