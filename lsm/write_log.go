@@ -65,23 +65,19 @@ func (l *logFile) close() {
 // from first, and syncs it if the mode says so. It needs db.writer.
 func (db *DB) appendToLog(g *generation, b *batch.Batch, first uint64) error {
 	g.lastTime = db.cfg.stamp()
-	err := errPanicked
+	failure := errPanicked
 	defer func() {
-		if err != nil {
+		if failure != nil {
 			// The frame may be in the log, so its sequence numbers are spent.
 			db.seq.Store(first + uint64(b.Entries) - 1)
-			db.distrust(g, err)
+			db.distrust(g, failure)
 		}
 	}()
-	err = db.writeFrame(g.log, wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
-	return err
-}
-
-func (db *DB) writeFrame(log *logFile, frame wal.Frame) error {
-	err := log.Append(frame)
+	err := g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
 	if err == nil && db.cfg.Sync == SyncAlways {
-		err = log.Sync()
+		err = g.log.Sync()
 	}
+	failure = err
 	if err != nil {
 		return fmt.Errorf("varve: writing the log: %w", err)
 	}

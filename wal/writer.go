@@ -103,14 +103,10 @@ func (w *Writer) Mark() error {
 }
 
 func (w *Writer) append(h header, data []byte) error {
-	if w.appendErr == nil {
-		w.appendErr = errInterrupted
-		w.appendErr = w.writeFrame(h, data)
+	if w.appendErr != nil {
+		return w.appendErr
 	}
-	return w.appendErr
-}
-
-func (w *Writer) writeFrame(h header, data []byte) error {
+	w.appendErr = errInterrupted
 	offset := w.end.Load()
 	if w.recorded != w.synced.Load() {
 		w.noticeSync(offset)
@@ -134,6 +130,7 @@ func (w *Writer) writeFrame(h header, data []byte) error {
 	if err == nil {
 		w.end.Store(offset + int64(len(b)+len(data)))
 	}
+	w.appendErr = err
 	return err
 }
 
