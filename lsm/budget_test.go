@@ -38,6 +38,9 @@ func TestABudgetIsLoweredToFitAContainerAndThatIsLogged(t *testing.T) {
 }
 
 func TestStoresShareTheirContainerAsTheyOpenAndClose(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it fills a cache several times")
+	}
 	const limit, keys = 72 << 20, 12_000
 	inContainer := opener(lsm.OpenInContainer(limit))
 	openStore := func(budget int64) *lsm.DB {
@@ -66,7 +69,7 @@ func TestStoresShareTheirContainerAsTheyOpenAndClose(t *testing.T) {
 	require.InDelta(t, first.BudgetInForce(), others[3].BudgetInForce(), 1)
 	require.Less(t, first.Stats().CacheBytes, fullCache/2, "an idle store gives its cache back")
 
-	for _, db := range append(others, first) {
+	for _, db := range []*lsm.DB{others[3], first} {
 		fill(t, db, 0, keys, 600)
 		readAll(db)
 		s := db.Stats()

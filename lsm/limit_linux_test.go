@@ -56,6 +56,9 @@ func TestOpenFilesFitUnderTheLimitOfTheProcess(t *testing.T) {
 }
 
 func TestSixStoresShareTheDescriptorsOfTheProcess(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it writes six stores")
+	}
 	const limit, keys = 128, 45
 	lowerLimit(t, syscall.RLIMIT_NOFILE, limit)
 	opts := lsm.Options{MemoryBudget: 4 << 20, Sync: lsm.SyncNever}

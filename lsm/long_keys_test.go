@@ -23,7 +23,7 @@ func keyDifferingAtTheEnds(filler []byte, sameHead, i int) []byte {
 
 func TestAGetOfALongKeyReadsLittleAndItsIndexStaysSmall(t *testing.T) {
 	const budget, gets = 16 << 20, 300
-	for _, c := range []struct {
+	for n, c := range []struct {
 		keys, keyBytes, sameHead int
 		compressible             bool
 	}{
@@ -37,6 +37,9 @@ func TestAGetOfALongKeyReadsLittleAndItsIndexStaysSmall(t *testing.T) {
 	} {
 		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
 			if testing.Short() {
+				if n > 0 {
+					t.Skip("one shape is enough for -short")
+				}
 				c.keys /= 10
 			}
 			filler := value(0, c.keyBytes)

@@ -109,16 +109,6 @@ func (db *DB) find(at *Snapshot, key, dst []byte, wantValue bool) answer {
 	return db.findInTables(v, at, seq, key, hash, dst, wantValue)
 }
 
-// findIn is find in a view that the caller holds.
-func (db *DB) findIn(v *view, at *Snapshot, seq uint64, key, dst []byte, wantValue bool) answer {
-	hash := bloom.Sum(key)
-	var e kv.Entry
-	if v.findInMemtables(key, hash, seq, &e) {
-		return db.judge(at, &e, dst, wantValue)
-	}
-	return db.findInTables(v, at, seq, key, hash, dst, wantValue)
-}
-
 func (v *view) findInMemtables(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool {
 	for _, mem := range v.mems {
 		if mem.Find(key, hash, seq, e) {
@@ -128,6 +118,7 @@ func (v *view) findInMemtables(key []byte, hash bloom.Hash, seq uint64, e *kv.En
 	return false
 }
 
+// findInTables is the second half of find. The caller holds the tables of v.
 func (db *DB) findInTables(v *view, at *Snapshot, seq uint64, key []byte, hash bloom.Hash, dst []byte, wantValue bool) answer {
 	l := lookups.Get().(*lookup)
 	defer lookups.Put(l)

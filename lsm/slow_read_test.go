@@ -57,6 +57,9 @@ func TestAReadThatIsStuckDelaysOnlyItself(t *testing.T) {
 		"an iterator":             {call: "read", suffix: ".sst", tableIsOpen: true, read: iterate, pinsMemtables: true},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if testing.Short() && name != "a get in ReadAt" {
+				t.Skip("one case is enough for -short")
+			}
 			synctest.Test(t, func(t *testing.T) {
 				sim := simfs.New()
 				reopen := opener(lsm.OpenWithLimits(func(l *tables.Limits) {

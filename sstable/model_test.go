@@ -269,6 +269,9 @@ func TestTableReadsAsASortedSlice(t *testing.T) {
 		},
 	} {
 		for _, compression := range compressions {
+			if testing.Short() && c.indexPages >= 10 && compression != S2 {
+				continue // So many pages take megabytes of entries.
+			}
 			seed := 1 + uint64(compression)
 			t.Run(fmt.Sprintf("%s, compression %d, seed %d", name, compression, seed), func(t *testing.T) {
 				t.Parallel()

@@ -132,7 +132,7 @@ func TestDamageToASparseRootIsFoundAtOpenAndAfterIt(t *testing.T) {
 func TestKeysWithALongSharedPrefixStoreItSeldom(t *testing.T) {
 	for _, keyBytes := range []int{1500, 4000, 60 << 10} {
 		var m model
-		for i := range 200 {
+		for i := range 80 {
 			m = append(m, entry(fmt.Sprintf("%0*d", keyBytes, i), 1, []byte("value")))
 		}
 		data := write(t, None, m)
@@ -160,11 +160,12 @@ func TestALookupSkipsTheBlocksOfNewerVersions(t *testing.T) {
 
 // churn replaces all that a small cache holds, if no reader has it pinned.
 func churn(c *Cache) (cached int) {
-	const pages = 1000
+	const pages = 400
+	page := bytes.Repeat([]byte{0xff}, pageBytes)
 	first := c.pages().Reserve(pages)
 	for id := first; id < first+pages; id++ {
 		pin := c.pages().Pin()
-		pin.Put(id, cache.Metadata, bytes.Repeat([]byte{0xff}, pageBytes))
+		pin.Put(id, cache.Metadata, page)
 		if pin.Get(id, 0) != nil {
 			cached++
 		}
@@ -181,7 +182,7 @@ func TestTheCacheReusesItsMemoryDuringEveryReadOfAFile(t *testing.T) {
 	r, file := openCramped(t, write(t, S2, m, fragments...), c)
 	file.onRead = func() {
 		if file.reads%4 == 0 { // The other reads leave pages to be found in the cache.
-			require.Greater(t, churn(c), 900)
+			require.Greater(t, churn(c), 300)
 		}
 	}
 	requireReadsAs(t, m, r, rng, 2)

@@ -9,7 +9,7 @@ import (
 
 // sparse keeps b on small pages. Where huge pages are set to "always", the first
 // byte that a small store touched would otherwise cost it 2 MiB.
-func sparse(b []byte) { _ = unix.Madvise(b, unix.MADV_NOHUGEPAGE) } //nolint:unused // Not under the race detector.
+func sparse(b []byte) { _ = unix.Madvise(b, unix.MADV_NOHUGEPAGE) }
 
 // Dense says that b, a part of a region that starts on a page boundary, will be
 // used throughout. Huge pages then spare most page faults and TLB misses.

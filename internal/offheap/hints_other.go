@@ -2,7 +2,7 @@
 
 package offheap
 
-func sparse([]byte) {} //nolint:unused // Only Unix calls it.
+func sparse([]byte) {}
 
 // Dense says that b will be used throughout. It matters only on Linux.
 func Dense([]byte) {}
