@@ -131,7 +131,10 @@ func (db *DB) takeUsedMemtable() (mem *memtable.Table) {
 	return mem
 }
 
+// freeUsedMemtable frees what is kept for the next writes, in a store that has become
+// idle or is closing: a memtable, and the buffer of long puts.
 func (db *DB) freeUsedMemtable() {
+	db.putBuffer.free()
 	if mem := db.takeUsedMemtable(); mem != nil {
 		mem.Free()
 	}

@@ -28,6 +28,7 @@ import (
 type writeState struct {
 	largeCost int64         // from which a commit is large
 	ingesting chan struct{} // holds a token during an ingestion; taken before writer
+	putBuffer spareBuffer
 	solitude  commit.Solitude
 	queue     commit.Queue
 	writer    struct {

@@ -309,3 +309,20 @@ func TestHugePutsTakeAtMostOneCopyOfTheValue(t *testing.T) {
 		require.True(t, bytes.Equal(v, got))
 	}
 }
+
+func TestLongPutsLeaveNoGarbageOnTheHeap(t *testing.T) {
+	skipUnlessRoomy(t)
+	const puts = 8
+	db := open(t, t.TempDir(), lsm.Options{Sync: lsm.SyncNever})
+	v := value(0, 2<<20)
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	for i := range puts {
+		require.NoError(t, db.Put(key(i), v[:len(v)-i%3*1000]))
+	}
+	runtime.ReadMemStats(&after)
+	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(len(v)))
+	for i := range puts {
+		requireValue(t, db, string(key(i)), string(v[:len(v)-i%3*1000]))
+	}
+}

@@ -55,11 +55,11 @@ var zstdDecoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
 	zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(4*MaxDataBytes))
 
 // A Maker makes frames.
-type Maker struct{ zstd *zstd.Encoder }
+type Maker struct{}
 
 // Append appends a frame that will lie at place. The payload stays raw unless
 // compression saves an eighth.
-func (m *Maker) Append(dst []byte, place uint64, r Role, c Codec, payload []byte) []byte {
+func (*Maker) Append(dst []byte, place uint64, r Role, c Codec, payload []byte) []byte {
 	start := len(dst)
 	dst = append(dst, make([]byte, HeaderBytes)...)
 	body := len(dst)
@@ -68,11 +68,7 @@ func (m *Maker) Append(dst []byte, place uint64, r Role, c Codec, payload []byte
 		dst = slices.Grow(dst, s2.MaxEncodedLen(len(payload)))
 		dst = dst[:body+len(s2.Encode(dst[body:], payload))]
 	case Zstd: // led by the decoded length, as S2 is
-		if m.zstd == nil {
-			m.zstd, _ = zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
-				zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(MaxDataBytes), zstd.WithLowerEncoderMem(true))
-		}
-		dst = m.zstd.EncodeAll(payload, binary.AppendUvarint(dst, uint64(len(payload))))
+		dst = appendZstd(binary.AppendUvarint(dst, uint64(len(payload))), payload)
 	}
 	if c == None || len(dst)-body > len(payload)-len(payload)/8 {
 		c, dst = None, append(dst[:body], payload...)

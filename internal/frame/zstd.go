@@ -1,0 +1,76 @@
+package frame
+
+import (
+	"sync"
+
+	"github.com/klauspost/compress/zstd"
+)
+
+// A zstdEncoder takes about a megabyte, so the whole process shares a few, and
+// borrows one for a frame at a time.
+type zstdEncoder struct {
+	encoder *zstd.Encoder
+	out     appender
+}
+
+type appender struct{ bytes []byte }
+
+func (a *appender) Write(p []byte) (int, error) {
+	a.bytes = append(a.bytes, p...)
+	return len(p), nil
+}
+
+// keptZstdEncoders is how many idle encoders are kept for good. Any more are kept
+// until the garbage collector takes them.
+const keptZstdEncoders = 4
+
+// idleZstd starts with a plain list, because a sync.Pool alone would end up with an
+// encoder for each core that the one busy goroutine has run on.
+var idleZstd struct {
+	sync.Mutex
+	kept     []*zstdEncoder
+	overflow sync.Pool
+}
+
+func borrowZstd() *zstdEncoder {
+	idleZstd.Lock()
+	defer idleZstd.Unlock()
+	if n := len(idleZstd.kept); n > 0 {
+		z := idleZstd.kept[n-1]
+		idleZstd.kept = idleZstd.kept[:n-1]
+		return z
+	}
+	if z, ok := idleZstd.overflow.Get().(*zstdEncoder); ok {
+		return z
+	}
+	// The options are all valid.
+	encoder, _ := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithEncoderCRC(false),
+		zstd.WithEncoderLevel(zstd.SpeedFastest), zstd.WithWindowSize(MaxDataBytes), zstd.WithLowerEncoderMem(true))
+	return &zstdEncoder{encoder: encoder}
+}
+
+func (z *zstdEncoder) giveBack() {
+	z.out.bytes = nil
+	idleZstd.Lock()
+	defer idleZstd.Unlock()
+	if len(idleZstd.kept) < keptZstdEncoders {
+		idleZstd.kept = append(idleZstd.kept, z)
+	} else {
+		idleZstd.overflow.Put(z)
+	}
+}
+
+// appendZstd appends payload as a zstd frame.
+//
+// It encodes a stream because EncodeAll makes a channel, and an encoder with a channel
+// from a user's synctest bubble could not be lent to any goroutine outside it.
+func appendZstd(dst, payload []byte) []byte {
+	z := borrowZstd()
+	defer z.giveBack()
+	z.out.bytes = dst
+	z.encoder.ResetContentSize(&z.out, int64(len(payload)))
+	// These fail only if the appender does, or the size is wrong.
+	_, _ = z.encoder.Write(payload)
+	_ = z.encoder.Close()
+	return z.out.bytes
+}
