@@ -84,7 +84,7 @@ func (p *picker) relieveLevel0() *Job {
 	const maxAmplification = 16
 	oldest := p.oldestTables()
 	lowerBytes := p.v.Deeper[p.base].Overlapping(bounds(oldest)).Bytes()
-	costly := len(p.level0) >= level0Runs/2 && lowerBytes > max(maxAmplification*p.sizes[0], trivialBytes)
+	costly := len(p.level0) >= level0Runs/2 && lowerBytes > max(maxAmplification*entryBytes(p.v.Level0), trivialBytes)
 	blocked := len(p.level0) >= 2*level0Runs && (job.To != p.base || len(oldest) < p.level0[0].end)
 	if costly || blocked {
 		if within := p.mergeWithinLevel0(); within != nil {
@@ -92,6 +92,15 @@ func (p *picker) relieveLevel0() *Job {
 		}
 	}
 	return job
+}
+
+// entryBytes returns about the size of tables without the copies of their bounds in
+// their properties and indexes, which are most of a table that has a few long keys.
+func entryBytes(tables []*manifest.Table) (n int64) {
+	for _, t := range tables {
+		n += max(t.Size-2*int64(len(t.Smallest)+len(t.Largest)), t.Size/8)
+	}
+	return n
 }
 
 // drainLevel0 returns the job that takes the oldest part of level 0 down, or else

@@ -71,6 +71,7 @@ func (p *picker) tidy() *Job {
 	if len(p.v.Level0) > 0 {
 		var upper amount
 		upper.add(p.v.Level0...)
+		upper.bytes = float64(entryBytes(p.v.Level0))
 		smallest, largest := bounds(p.v.Level0)
 		if p.Mood == Cramped || worthMerging(upper, p.below(0, smallest, largest)) {
 			return p.drainLevel0()
