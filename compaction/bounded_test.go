@@ -12,8 +12,8 @@ import (
 )
 
 // boundedPolicy has memtables of 1 MB. A job takes 64 MB of Lower, and 24 MB from level 0.
-func boundedPolicy(mood Mood) Policy {
-	p := policy(mood)
+func boundedPolicy() Policy {
+	p := policy(Busy)
 	p.MemtableBytes, p.TableBytes, p.ValueFileBytes, p.TableKeys, p.JobBytes = mb, 4*mb, 4*mb, 1<<30, 64*mb
 	return p
 }
@@ -116,7 +116,7 @@ func TestBoundedJobs(t *testing.T) {
 		},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			require.Equal(t, c.want, summarize(Pick(version(t, c.tables...), boundedPolicy(Busy))))
+			require.Equal(t, c.want, summarize(Pick(version(t, c.tables...), boundedPolicy())))
 		})
 	}
 }
@@ -126,27 +126,27 @@ func TestAJobCopiesABoundedNumberOfValues(t *testing.T) {
 	for i := range uint64(1000) {
 		files = append(files, valueFile(100+i, 4*mb, 2*mb))
 	}
-	job := Pick(version(t, pointing("a", files...)), boundedPolicy(Busy))
+	job := Pick(version(t, pointing("a", files...)), boundedPolicy())
 	require.Len(t, job.Evacuate, 32)
 }
 
 func TestAMergeOfVeryLongKeysTakesFewRuns(t *testing.T) {
 	long := sketch{from: strings.Repeat("a", 60<<10), to: "z"}
-	job := Pick(version(t, with(wide(1, sketch{level: 6}), slices.Repeat([]sketch{long}, 20)...)...), boundedPolicy(Busy))
+	job := Pick(version(t, with(wide(1, sketch{level: 6}), slices.Repeat([]sketch{long}, 20)...)...), boundedPolicy())
 	require.Equal(t, "merge 8 and 1 to 6", summarize(job))
 }
 
 func TestPickSmallPassesOverLargeJobs(t *testing.T) {
 	v := version(t, slices.Concat(row(4, sketch{level: 6}), wide(8, sketch{size: mb}))...)
-	require.Equal(t, "merge 8 and 4 to 6", summarize(Pick(v, boundedPolicy(Busy))))
-	require.Equal(t, "merge 0 and 4 to 6, as one table", summarize(PickSmall(v, boundedPolicy(Busy), mb)))
-	require.Nil(t, PickSmall(v, boundedPolicy(Busy), 100))
+	require.Equal(t, "merge 8 and 4 to 6", summarize(Pick(v, boundedPolicy())))
+	require.Equal(t, "merge 0 and 4 to 6, as one table", summarize(PickSmall(v, boundedPolicy(), mb)))
+	require.Nil(t, PickSmall(v, boundedPolicy(), 100))
 }
 
 func TestOnlyALevelFarOverItsTargetIsABacklog(t *testing.T) {
 	backlog := func(bytes int64) float64 {
 		v := version(t, sketch{level: 6, from: "a", to: "z", size: 1024 * mb}, sketch{level: 5, from: "a", to: "z", size: bytes})
-		return Count(v, boundedPolicy(Busy)).Backlog
+		return Count(v, boundedPolicy()).Backlog
 	}
 	require.Zero(t, backlog(512*mb))
 	require.InDelta(t, 1.5, backlog(1024*mb), 0.01)

@@ -12,9 +12,10 @@ import (
 
 const largeTableBytes = 50 << 20
 
-// largeStore returns a store of some tables whose levels are in shape. Each table
+// largeStore returns a store of 20,000 tables whose levels are in shape. Each table
 // points into the given number of value files.
-func largeStore(tables, filesPerTable int) *manifest.Version {
+func largeStore(filesPerTable int) *manifest.Version {
+	const tables = 20_000
 	v := &manifest.Version{NextNumber: 1 << 30}
 	number := uint64(1)
 	for level, n := bottom, tables*9/10; n > 0 && level > 0; level, n = level-1, n/10 {
@@ -42,7 +43,7 @@ func largePolicy(mood Mood) Policy {
 // BenchmarkPick times the worst case, in which every rule looks at every table.
 func BenchmarkPick(b *testing.B) {
 	for _, files := range []int{0, 8} {
-		v := largeStore(20_000, files)
+		v := largeStore(files)
 		b.Run(fmt.Sprint(files, " value files a table"), func(b *testing.B) {
 			for b.Loop() {
 				require.Nil(b, Pick(v, largePolicy(Idle)))
@@ -50,7 +51,7 @@ func BenchmarkPick(b *testing.B) {
 		})
 	}
 	b.Run("a load in level 0", func(b *testing.B) {
-		v := &manifest.Version{Level0: largeStore(20_000, 0).Deeper[bottom]}
+		v := &manifest.Version{Level0: largeStore(0).Deeper[bottom]}
 		for b.Loop() {
 			require.True(b, Pick(v, largePolicy(Busy)).Move)
 		}
@@ -59,7 +60,7 @@ func BenchmarkPick(b *testing.B) {
 
 func BenchmarkCount(b *testing.B) {
 	for _, files := range []int{0, 8} {
-		v := largeStore(20_000, files)
+		v := largeStore(files)
 		b.Run(fmt.Sprint(files, " value files a table"), func(b *testing.B) {
 			for b.Loop() {
 				Count(v, largePolicy(Busy))
@@ -69,7 +70,7 @@ func BenchmarkCount(b *testing.B) {
 }
 
 func TestALargeStoreIsCountedAndPickedWithFewAllocations(t *testing.T) {
-	v := largeStore(20_000, 8)
+	v := largeStore(8)
 	want := Census{Bytes: v.TableBytes()}
 	for _, table := range v.Tables {
 		want.TableGarbage += table.HiddenBytes

@@ -21,7 +21,7 @@ import (
 func loadInOrder(t testing.TB, db *lsm.DB, from, to, step, valueBytes int) error {
 	t.Helper()
 	l, rng := db.NewLoader(), rand.New(rand.NewPCG(uint64(from), 1))
-	defer l.Close()
+	defer func() { _ = l.Close() }()
 	for i := from; i < to; i += step {
 		if err := l.Put(key(i), noisy(rng, valueBytes)); err != nil {
 			return err
@@ -319,7 +319,7 @@ func TestALoadThatWaitsForCompactionDoesNotHoldUpWriters(t *testing.T) {
 func TestNoPutWaitsLongBehindALargeLoad(t *testing.T) {
 	skipUnlessRoomy(t)
 	synctest.Test(t, func(t *testing.T) {
-		const keys, loadBytes = 100_000, 90 << 20
+		const keys, loadBytes = 180_000, 160 << 20
 		sim := simfs.New()
 		db, rng := open(t, storeDir, onSim(sim, lsm.SyncNever)), rand.New(rand.NewPCG(1, 1))
 		put := func() { require.NoError(t, db.Put(key(rng.IntN(keys)), noisy(rng, 900))) }

@@ -198,7 +198,7 @@ func (s *sizeSim) compact(mood compaction.Mood) bool {
 		return true
 	}
 	// Only where tables reach their absolute limit is that more than the budget's share.
-	jobBytes := manifest.Run(inputs).Bytes()
+	jobBytes := inputs.Bytes()
 	require.LessOrEqual(s.t, jobBytes, max(90*s.memtableBytes, 17*p.TableBytes), "a job to level %d", job.To)
 	require.LessOrEqual(s.t, p.TableBytes, min(max(16*s.memtableBytes, s.v.TableBytes()/4096), 128<<20))
 	s.writeDuring(jobBytes)

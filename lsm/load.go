@@ -15,8 +15,9 @@ import (
 // serves one goroutine, and must be closed.
 //
 // The store is in full use meanwhile, and shows nothing of the load before
-// Commit. A loader takes up to a quarter of the memory budget, on top of it, and
-// for a while twice the disk space of its keys and small values.
+// Commit. A loader takes up to a quarter of the memory budget, on top of it, or
+// 64 times the length of a key if that is more. For a while it takes twice the disk
+// space of its keys and small values.
 type Loader struct {
 	db           *DB
 	sorter       load.Sorter
@@ -74,6 +75,9 @@ func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
 // Commit makes the whole load visible and durable, or none of it, and closes the
 // loader. The load comes after all the writes that were committed before it ends,
 // range deletes included, and conflicts with transactions as a batch would.
+//
+// It may first wait for compactions that earlier loads have caused; other writers
+// do not. It fails with ENOSPC if the load would leave no room for later writes.
 func (l *Loader) Commit(ctx context.Context) (report LoadReport, err error) {
 	defer l.end()
 	if l.err != nil {

@@ -68,7 +68,7 @@ func (db *DB) findSpace(ctx context.Context, size int64, puts bool) error {
 	// A delete may use the reserve, so it waits only if the next flush is at risk.
 	mustReclaim := d.leftAfter(size, wasFull) < 0 && (puts || d.pending > d.free/2)
 	if mustReclaim && !db.stillHeld() && s.reclaimed != db.reclaimState() {
-		err := db.reclaim(ctx, size)
+		err := db.reclaim(ctx, size, puts)
 		if ctx.Err() != nil {
 			return ErrClosed
 		}
@@ -207,7 +207,7 @@ func (db *DB) stillHeld() bool {
 }
 
 // reclaim gives back space until a write of some bytes fits, or no more can be had.
-func (db *DB) reclaim(ctx context.Context, size int64) error {
+func (db *DB) reclaim(ctx context.Context, size int64, puts bool) error {
 	if err := db.flushAll(ctx); err != nil {
 		return err
 	}
@@ -219,12 +219,19 @@ func (db *DB) reclaim(ctx context.Context, size int64) error {
 	if err := db.await(ctx, flusher, func() bool { return flusher.ended >= step }); err != nil {
 		return err
 	}
-	fits := func() bool { return db.measureSpace().leftAfter(size, true) >= 0 }
-	if fits() {
+	missingBytes := func() int64 { return -db.measureSpace().leftAfter(size, true) }
+	if missingBytes() <= 0 {
 		return nil
 	}
 	return db.compactAll(ctx, func(v *manifest.Version, p compaction.Policy) *compaction.Job {
-		if fits() {
+		missing := missingBytes()
+		if missing <= 0 {
+			return nil
+		}
+		// A put does not wait for a rewrite of the store that could not admit it anyway.
+		const estimateMargin = 4
+		census := compaction.Count(v, p)
+		if puts && len(v.Level0) == 0 && estimateMargin*(census.TableGarbage+census.ValueGarbage) < missing {
 			return nil
 		}
 		p.Mood = compaction.Cramped
