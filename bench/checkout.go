@@ -66,7 +66,8 @@ func (b *builder) resolve(ctx context.Context, revision string) (string, error) 
 // goCommand runs the go command in the bench module of a tree. Its temporary
 // files go under scratch, so that they are removed even if it is killed.
 func (b *builder) goCommand(ctx context.Context, tree string, args ...string) (string, error) {
-	return output(ctx, filepath.Join(tree, "bench"), []string{"GOWORK=off", "GOTMPDIR=" + b.scratch}, "go", args...)
+	env := []string{"GOWORK=off", "GOTMPDIR=" + b.scratch, "TMPDIR=" + b.scratch} // The linker uses TMPDIR.
+	return output(ctx, filepath.Join(tree, "bench"), env, "go", args...)
 }
 
 func (b *builder) build(ctx context.Context, tree, name string) (program string, err error) {
