@@ -210,6 +210,9 @@ func TestShortLivedOpensLeaveFewFiles(t *testing.T) {
 		"scattered keys":       {0, 7919},
 		"within a large store": {40_000, 7919},
 	} {
+		if testing.Short() && name != "scattered keys" {
+			continue
+		}
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				sim, most := simfs.New(), 0
@@ -280,6 +283,9 @@ func TestOneLargeValueDoesNotMakeFlushesLookUpEveryKey(t *testing.T) {
 
 func TestSmallLoadsDoNotRewriteTheStore(t *testing.T) {
 	for _, pause := range []time.Duration{0, time.Minute} {
+		if testing.Short() && pause > 0 {
+			continue
+		}
 		synctest.Test(t, func(t *testing.T) {
 			const keys = 20_000
 			db := open(t, storeDir, unsyncedInMemory(0))

@@ -346,6 +346,9 @@ func TestCompactionKeepsItsBoundsAtAnySizeOnAnyMachine(t *testing.T) {
 func TestCompactionKeepsItsBoundsInATerabyte(t *testing.T) {
 	t.Parallel()
 	for _, budget := range []int64{4 << 20, 256 << 20, 64 << 30} {
+		if testing.Short() && budget > 4<<20 {
+			continue
+		}
 		c := sizeSimCase{
 			Cores: 64, Budget: budget, StoreBytes: 1 << 40, EntryBytes: 900, Sparseness: 3,
 			Pattern: "random", Flushes: effort(60), Loads: 1, LoadBytes: min(64*budget, 4<<30), WriterSpeed: 8,
