@@ -28,7 +28,7 @@ func (db *DB) pace() {
 // paceBatchAhead is pace for a batch that is pacedAhead. It waits until the flush has
 // got far enough for the memtable to take the batch.
 func (db *DB) paceBatchAhead(b *batch.Batch) {
-	fill := float64(len(b.Data)) / float64(db.memtableBytes())
+	fill := float64(memtableBytesFor(b.Load)) / float64(db.memtableBytes())
 	db.writer.Lock()
 	if g := db.writer.active; g != nil {
 		fill += g.mem.Fill()

@@ -26,9 +26,14 @@ const entryCost = 128
 // cost returns the work of logging a load and adding it to a memtable, in bytes.
 func cost(l memtable.Load) int64 { return l.Bytes + int64(l.Entries)*entryCost }
 
+// memtableBytesFor returns about how much of a memtable a load takes, with its nodes
+// and its share of the index.
+func memtableBytesFor(l memtable.Load) int64 { return l.Bytes + int64(l.Entries)*56 }
+
 // largeCost returns the cost from which a commit is large.
 //
-// At 16 MiB the log and the memtable take about as long as the syncs of an ingestion.
+// At 16 MiB the log and the memtable take 10 to 20 ms. With half of that limit, 5 MB
+// batches beside small puts were written half as fast, since each made its own run.
 // A commit that is larger than a memtable is given one of its own size, and up to
 // 4 MiB two of those fit in the memory that a store may take beyond its budget.
 func largeCost(memtableBytes int64) int64 { return min(max(memtableBytes, 4<<20), 16<<20) }
@@ -37,9 +42,8 @@ func largeCost(memtableBytes int64) int64 { return min(max(memtableBytes, 4<<20)
 // after all. A memtable joins several such batches into one run, which leaves less
 // to compact: a lone writer of 10 MB batches then needs a third less processor time.
 func (db *DB) betterLogged(b *batch.Batch) bool {
-	const nodeBytes = 48 // what a memtable adds to an entry
 	alone := db.solitude.Alone(db.seq.Load(), b.Entries)
-	return alone && b.Bytes+int64(b.Entries)*nodeBytes <= db.memtableBytes()/2
+	return alone && memtableBytesFor(b.Load) <= db.memtableBytes()/2
 }
 
 // loadSeq is the sequence number with which the tables of an ingestion are written.
