@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/varve/varve/internal/report"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/report"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 // A machine's speed drifts by more than the few percent that --against looks for,

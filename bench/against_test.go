@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 func TestIntervalHoldsTheTrueRatioNineteenTimesInTwentyDespiteDisturbedRuns(t *testing.T) {

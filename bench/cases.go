@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // A scenario is a table: some rows, under some settings.

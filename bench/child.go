@@ -11,7 +11,7 @@ import (
 	"os"
 	"os/exec"
 
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 // engineVariable names the engine that a child process is to run. Each run has

@@ -8,7 +8,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 // A comparison runs the same workloads on several engines.

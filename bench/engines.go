@@ -3,7 +3,7 @@ package main
 import (
 	"bytes"
 
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 // subject is the engine that the others are compared with.

@@ -7,7 +7,7 @@ import (
 	"os/exec"
 	"strings"
 
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
 )
 
 // rocksDB is run through its own db_bench, which makes its own keys and values

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // A row is one figure from one workload.

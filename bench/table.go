@@ -7,8 +7,8 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/report"
+	"github.com/varve/varve/internal/loadgen/report"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 func times(lead float64) string { return human.Number(lead) + "x" }

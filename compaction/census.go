@@ -3,7 +3,7 @@ package compaction
 import (
 	"math/bits"
 
-	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/manifest"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/seeds"
-	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )

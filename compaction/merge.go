@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"

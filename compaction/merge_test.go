@@ -9,7 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/seeds"
+	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )

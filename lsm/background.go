@@ -8,8 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/throttle"
+	"github.com/varve/varve/lsm/internal/garbage"
+	"github.com/varve/varve/lsm/internal/throttle"
 )
 
 // backgroundState is the part of a DB that starts background work.
@@ -18,7 +18,7 @@ type backgroundState struct {
 	nextExpiry                        atomic.Int64  // when more of the tables will have expired
 	compacting                        chan struct{} // holds a token while a job is picked and run
 	editing                           sync.Mutex    // held from making an edit to applying it; before the catalog's lock
-	tableNotes                        *tables.Notes
+	tableNotes                        *garbage.Notes
 }
 
 // scheduleState is what db.mu guards of the background work.
@@ -35,7 +35,7 @@ type scheduleState struct {
 // initBackground prepares a new DB for compactions.
 func (db *DB) initBackground() {
 	db.compacting = make(chan struct{}, 1)
-	db.tableNotes = new(tables.Notes)
+	db.tableNotes = new(garbage.Notes)
 }
 
 // A worker is the state, under db.mu, of a goroutine that does one kind of work

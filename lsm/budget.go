@@ -10,8 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/offheap"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/lsm/internal/tablecache"
 )
 
 const (
@@ -33,7 +33,7 @@ var processBudgets budgetLedger
 func thisMachine() machine {
 	memory := offheap.ReadSystem()
 	if memory.SpareAddressBytes != offheap.Unlimited {
-		memory.SpareAddressBytes += offheap.ReservedBytes() + tables.MappedBytes()
+		memory.SpareAddressBytes += offheap.ReservedBytes() + tablecache.MappedBytes()
 	}
 	if bits.UintSize == 32 {
 		memory.SpareAddressBytes = min(memory.SpareAddressBytes, 2112<<20) // It leaves 512 MiB for budgets.
@@ -89,7 +89,7 @@ func divideBudget(budget int64) budgetSizes {
 // their budgets fit, each has its own. Otherwise the largest are lowered to one
 // level, but not below minBudget, and they rise again as other stores close.
 //
-// Its lock is taken before those of a tables.Set, and never with those of a DB.
+// Its lock is taken before those of a tablecache.Set, and never with those of a DB.
 type budgetLedger struct {
 	mu      sync.Mutex
 	total   int64 // the limit, as the last store to open found it

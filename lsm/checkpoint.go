@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
@@ -89,7 +89,7 @@ func (db *DB) cloneFiles(ctx context.Context, v *manifest.Version, to catalog.Di
 // firstDamage verifies the wanted files of v, and stops at the first that is damaged.
 func firstDamage(ctx context.Context, dir catalog.Dir, v *manifest.Version, wanted func(number uint64) bool) (number uint64, damage error) {
 	untilDamage := func(number uint64) bool { return damage == nil && wanted(number) }
-	err := tables.VerifySome(ctx, dir, v, untilDamage, func(f manifest.File, err error) {
+	err := tablecache.VerifySome(ctx, dir, v, untilDamage, func(f manifest.File, err error) {
 		if damage == nil {
 			number, damage = f.Number, err
 		}

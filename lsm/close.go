@@ -7,9 +7,9 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/wal"
 )
@@ -106,7 +106,7 @@ func (db *DB) finishRecovered(g *generation, edit *manifest.Edit) error {
 			return err
 		}
 		replayed := true
-		s, err := replay.Log(db.catalog.Dir, log, func(f wal.Frame, _ *batch.Batch) error {
+		s, err := recovery.Log(db.catalog.Dir, log, func(f wal.Frame, _ *batch.Batch) error {
 			replayed = replayed && f.Seq <= g.lastSeq
 			return nil
 		})

@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/readers"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/lsm/internal/readers"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )
 
@@ -104,7 +104,7 @@ func (db *DB) pickAndRun(ctx context.Context, pick pickFunc) (ran bool, err erro
 	h, done := db.snapshots.Horizon(db.cfg.now())
 	defer done()
 	version := v.version
-	covered := tables.Covered(v.runs, h.Snapshots)
+	covered := tablecache.Covered(v.runs, h.Snapshots)
 	db.unref(v)
 
 	sizes := db.sizes(0)

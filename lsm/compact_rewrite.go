@@ -5,7 +5,9 @@ import (
 	"slices"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/lsm/internal/garbage"
+	"github.com/varve/varve/lsm/internal/runwriter"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )
 
@@ -18,7 +20,7 @@ type rewrite struct {
 	db      *DB
 	job     *compaction.Job
 	version *manifest.Version // from which the job was picked
-	out     tables.Output
+	out     runwriter.Output
 	merge   compaction.Merge // with what all the slices share
 }
 
@@ -54,7 +56,7 @@ func (r *rewrite) run(ctx context.Context) error {
 }
 
 // mergeSlices takes the job's keys to its level.
-func (r *rewrite) mergeSlices(ctx context.Context, upper []tables.Run) error {
+func (r *rewrite) mergeSlices(ctx context.Context, upper []tablecache.Run) error {
 	db, job := r.db, r.job
 	older := r.version.Deeper[job.To+1:]
 	if job.To == 0 {
@@ -64,7 +66,7 @@ func (r *rewrite) mergeSlices(ctx context.Context, upper []tables.Run) error {
 	defer r.writeOver(older)()
 
 	sliceBytes := compaction.Policy{TableBytes: r.out.TableBytes}.SliceBytes()
-	parts := job.Slices(sliceBytes, tables.NewProbe(upper).Touches)
+	parts := job.Slices(sliceBytes, tablecache.NewProbe(upper).Touches)
 	for i, part := range parts {
 		if err := db.awaitRoomToReplace(ctx, part.Lower); err != nil {
 			return err
@@ -86,7 +88,7 @@ func (r *rewrite) mergeSlices(ctx context.Context, upper []tables.Run) error {
 }
 
 // keepRemainder replaces the upper table with the part of it that did not go down.
-func (r *rewrite) keepRemainder(upper []tables.Run) error {
+func (r *rewrite) keepRemainder(upper []tablecache.Run) error {
 	defer r.writeOver(r.db.catalog.Version().Deeper[r.job.To:])()
 	r.merge.Start, r.merge.End = r.job.End, nil
 	r.merge.Settled = 0 // older versions of these keys still lie below
@@ -99,19 +101,19 @@ func (r *rewrite) writeOver(older []manifest.Run) (release func()) {
 	db := r.db
 	held := db.tables.Acquire(older...)
 	r.merge.Older = older
-	r.out.Older = func() *tables.Scale {
-		return db.tables.NewScale(db.catalog.Version(), db.tableNotes, func(use func([]tables.Run)) { use(held) })
+	r.out.Older = func() *garbage.Estimator {
+		return garbage.NewEstimator(db.tables.Cache(), db.catalog.Version(), db.tableNotes, func(use func([]tablecache.Run)) { use(held) })
 	}
 	return func() { db.tables.Release(held) }
 }
 
 // commit merges the inputs, and applies edit with the new tables added to it.
-func (r *rewrite) commit(edit manifest.Edit, inputs []tables.Run) error {
+func (r *rewrite) commit(edit manifest.Edit, inputs []tablecache.Run) error {
 	db := r.db
 	cuts := r.out.Cuts(inputs, r.merge.Start, r.merge.End, db.compactionWorkers())
 	written, err := r.out.WriteMerges(cuts, func() compaction.Merge {
 		m := r.merge
-		m.Inputs, m.Spans = tables.Cursors(inputs), tables.Coverers(inputs)
+		m.Inputs, m.Spans = tablecache.Cursors(inputs), tablecache.Coverers(inputs)
 		return m
 	})
 	if err != nil || len(written.Run)+len(edit.Remove) == 0 {

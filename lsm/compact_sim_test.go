@@ -11,10 +11,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/seeds"
-	"github.com/varve/varve/internal/throttle"
+	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/lsm/internal/throttle"
 	"github.com/varve/varve/manifest"
 )
 

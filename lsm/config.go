@@ -9,7 +9,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/vfs"
 )
 
@@ -27,7 +27,7 @@ type config struct {
 	workers       int          // of one flush or compaction; half of the cores are for users
 	mostWorkers   int          // of a compaction that writers are waiting for
 	stamp         func() int64 // gives a commit its time
-	limits        tables.Limits
+	limits        tablecache.Limits
 	idleDelay     time.Duration
 	pause         func(pausePoint) // nil outside tests
 }
@@ -75,9 +75,9 @@ func newConfigOn(m machine, opts *Options) (config, error) {
 	c.minTableBytes = max(c.memtableBytes/8, 256<<10)
 	// A table's writer holds 8 bytes for each key.
 	c.tableKeys = int(min(max(budget/128/int64(max(c.mostWorkers, 2)), 128<<10), 4<<20))
-	c.limits = tables.Limits{CacheBytes: sizes.cacheBytes, RootBytes: sizes.rootBytes, MapBytes: m.mapBytes()}
+	c.limits = tablecache.Limits{CacheBytes: sizes.cacheBytes, RootBytes: sizes.rootBytes, MapBytes: m.mapBytes()}
 	if c.InMemory { // Its files take no descriptors from other stores.
-		c.limits.OpenFiles = tables.MaxOpenFiles
+		c.limits.OpenFiles = tablecache.MaxOpenFiles
 	}
 	return c, nil
 }

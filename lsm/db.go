@@ -6,11 +6,11 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/deadranges"
-	"github.com/varve/varve/internal/readers"
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/txn"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/lsm/internal/deadranges"
+	"github.com/varve/varve/lsm/internal/readers"
+	"github.com/varve/varve/lsm/internal/tablecache"
+	"github.com/varve/varve/lsm/internal/txn"
 )
 
 // A DB is an open store. It is safe for any number of goroutines.
@@ -20,7 +20,7 @@ type DB struct {
 	// closes; mu is never held across a call to the disk.
 	cfg config
 	directoryState
-	tables *tables.Set
+	tables *tablecache.Set
 
 	viewState
 	closed atomic.Bool

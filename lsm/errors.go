@@ -3,8 +3,8 @@ package lsm
 import (
 	"errors"
 
-	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/vfs"
 )
 
@@ -14,7 +14,7 @@ var (
 	ErrNotFound = errors.New("varve: key not found")
 	// ErrClosed means that the store, or the snapshot, transaction, iterator or
 	// loader, has ended.
-	ErrClosed = tables.ErrClosed
+	ErrClosed = tablecache.ErrClosed
 	// ErrReadOnly means a change to a store that was opened with ReadOnly.
 	ErrReadOnly = errors.New("varve: store is read-only; open it without ReadOnly to write")
 	// ErrLocked means that the store is open elsewhere.

@@ -3,7 +3,7 @@ package lsm
 import (
 	"math"
 
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/lsm/internal/sampling"
 )
 
 // An Estimate is about how much a range holds.
@@ -50,7 +50,7 @@ func (db *DB) Estimate(r Range) (Estimate, error) {
 		return Estimate{}, nil
 	}
 
-	estimator := tables.Estimator{
+	estimator := sampling.Estimator{
 		Memtables: v.mems, Runs: v.runs, Cache: db.tables.Cache(),
 		Start: r.Start, End: r.End, Seq: at.seq, Now: at.now,
 	}
@@ -94,7 +94,7 @@ func countRange(at *Snapshot, r Range) (counted Estimate, complete bool, err err
 // pairBytes returns the size of the current key and value, and reads neither.
 func (it *Iterator) pairBytes() int64 {
 	if mem := it.scan.currentMemtable(); mem != nil && mem.valueLeft {
-		return tables.PairBytes(mem.original) // The iterator's entry has only the start of the value.
+		return sampling.PairBytes(mem.original) // The iterator's entry has only the start of the value.
 	}
-	return tables.PairBytes(it.entry)
+	return sampling.PairBytes(it.entry)
 }

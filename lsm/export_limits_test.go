@@ -1,9 +1,9 @@
 package lsm
 
-import "github.com/varve/varve/internal/tables"
+import "github.com/varve/varve/lsm/internal/tablecache"
 
 // OpenWithLimits returns an Open that lets change adjust the table cache's limits.
-func OpenWithLimits(change func(*tables.Limits)) func(string, *Options) (*DB, error) {
+func OpenWithLimits(change func(*tablecache.Limits)) func(string, *Options) (*DB, error) {
 	return func(dir string, opts *Options) (*DB, error) {
 		cfg, err := newConfig(opts)
 		if err != nil {

@@ -1,6 +1,6 @@
 package lsm
 
-import "github.com/varve/varve/internal/offheap"
+import "github.com/varve/varve/internal/base/offheap"
 
 // OpenTiny opens a store with sizes far below those that any budget gives, so
 // that a few kilobytes rotate logs, flush, compact, evict and reopen tables.

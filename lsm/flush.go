@@ -6,10 +6,10 @@ import (
 	"slices"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/readers"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/readers"
+	"github.com/varve/varve/lsm/internal/runwriter"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
@@ -42,7 +42,7 @@ func (db *DB) flushStep() (more bool, err error) {
 // flush flushes g, unless it is nil, and makes a spare log if there is none.
 func (db *DB) flush(g *generation) (err error) {
 	var edit manifest.Edit
-	var written tables.Written
+	var written runwriter.Written
 	if g != nil {
 		defer db.setState(func() { db.mu.throttle.Flushing = false })
 		h, done := db.flushHorizon(g.lastTime)
@@ -104,7 +104,7 @@ func (db *DB) removeLogs(g *generation) {
 	}
 }
 
-func (db *DB) writeMemtable(mem *memtable.Table, h readers.Horizon) (tables.Written, error) {
+func (db *DB) writeMemtable(mem *memtable.Table, h readers.Horizon) (runwriter.Written, error) {
 	t := &db.mu.throttle
 	db.setState(func() { t.Flushing, t.FlushProgress = true, 0 })
 	defer db.setState(func() { t.FlushProgress = 1 })

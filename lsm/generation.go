@@ -4,7 +4,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/batch"
+	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/memtable"
 )
 

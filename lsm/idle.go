@@ -2,8 +2,8 @@ package lsm
 
 import (
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/garbage"
 	"github.com/varve/varve/manifest"
 )
 
@@ -92,10 +92,10 @@ func (db *DB) worthFlushing(last *memtableGarbage, mood compaction.Mood) bool {
 	}
 	// An estimate reads the whole memtable, so it waits until the answer may differ.
 	writes := int64(seq - last.seq)
-	mayBeEnough := g.mem.Spans() != nil || writes >= (enough-last.bytes)/tables.LargestEntry(v.version)
+	mayBeEnough := g.mem.Spans() != nil || writes >= (enough-last.bytes)/garbage.LargestEntry(v.version)
 	if writes > 0 && mayBeEnough && v.version.Weight() >= enough {
 		last.seq = seq
-		last.bytes = db.scale().Weigh(mergeMemtables(v.mems[:1], seq, v.version).Run)
+		last.bytes = db.scale().HiddenBy(mergeMemtables(v.mems[:1], seq, v.version).Run)
 	}
 	return last.bytes >= enough
 }

@@ -5,8 +5,8 @@ import (
 	"iter"
 	"time"
 
-	"github.com/varve/varve/internal/txn"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/txn"
 )
 
 // An Iterator walks the keys of a range in either direction, as they were when

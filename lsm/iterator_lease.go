@@ -5,7 +5,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve/varve/internal/readers"
+	"github.com/varve/varve/lsm/internal/readers"
 )
 
 // A lease is an iterator's hold on a view. It ends in one of three ways: the

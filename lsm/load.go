@@ -5,8 +5,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/varve/varve/internal/load"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/lsm/internal/load"
+	"github.com/varve/varve/lsm/internal/runwriter"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )
 
@@ -44,7 +45,7 @@ func (db *DB) NewLoader() *Loader {
 	return l
 }
 
-func (l *Loader) output(bytes, loadBytes int64) (tables.Output, error) {
+func (l *Loader) output(bytes, loadBytes int64) (runwriter.Output, error) {
 	out := l.db.output(loadBytes)
 	out.Load, out.Older = l.receipt.ID, l.db.scale
 	return out, l.db.checkSpace(bytes/2, true) // which allows for a log
@@ -117,7 +118,7 @@ func (l *Loader) end() {
 
 // commitLoad ingests a load's tables. They enter on top of level 0, and the
 // compactor's next job moves them to the deepest level that they fit.
-func (db *DB) commitLoad(ctx context.Context, run tables.Run, receipt manifest.File) error {
+func (db *DB) commitLoad(ctx context.Context, run tablecache.Run, receipt manifest.File) error {
 	// Writers go on during this wait, which may be as long as an earlier load is large.
 	if err := db.await(ctx, &db.mu.compactor, db.mu.throttle.AdmitsLoad); err != nil {
 		return err

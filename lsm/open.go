@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/vfs"
 )
 
@@ -21,8 +21,8 @@ type directoryState struct {
 	userFS     vfs.FS
 	dirLock    *catalog.Lock
 	catalog    *catalog.Catalog
-	scratch    *replay.Scratch // nil unless the store is read-only
-	logReaders sync.RWMutex    // held by Verify, and to remove a log
+	scratch    *recovery.Scratch // nil unless the store is read-only
+	logReaders sync.RWMutex      // held by Verify, and to remove a log
 }
 
 // Open opens the store in dir, which it creates, with its parents, if need be.
@@ -77,7 +77,7 @@ func open(path string, cfg config) (*DB, error) {
 func (db *DB) loadAndRecover(access catalog.Access) (err error) {
 	dir := db.dirLock.Dir
 	if access == catalog.ReadOnly {
-		db.scratch = &replay.Scratch{FS: dir.FS}
+		db.scratch = &recovery.Scratch{FS: dir.FS}
 		dir.FS = db.scratch
 	}
 	db.catalog, err = catalog.Load(dir, access)

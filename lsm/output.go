@@ -2,8 +2,10 @@ package lsm
 
 import (
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/throttle"
+	"github.com/varve/varve/lsm/internal/garbage"
+	"github.com/varve/varve/lsm/internal/runwriter"
+	"github.com/varve/varve/lsm/internal/tablecache"
+	"github.com/varve/varve/lsm/internal/throttle"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
 )
@@ -35,7 +37,7 @@ func (c *config) sizesFor(v *manifest.Version, gain, free int64) (s fileSizes) {
 	// Files shrink with the disk, which keeps the reserve small.
 	diskLimit := max((storeBytes+gain+free)/128, 32<<10)
 	s.maxTableBytes = min(maxTableBytes, diskLimit)
-	forKeys := tables.TableBytesForBounds(boundBytes / max(tableCount, 1))
+	forKeys := runwriter.TableBytesForBounds(boundBytes / max(tableCount, 1))
 	s.tableBytes = min(max(c.fileBytes(tableBytes+gain), forKeys), s.maxTableBytes)
 	s.valueFileBytes = min(c.fileBytes(storeBytes+gain), maxValueFileBytes, diskLimit)
 	// A job has room for all that level 0 and the level under it hold when writers
@@ -68,18 +70,18 @@ func (db *DB) sizes(gain int64) fileSizes {
 }
 
 // output says how to write new files, for a store that is about to gain some bytes.
-func (db *DB) output(gain int64) tables.Output { return db.outputOf(db.sizes(gain)) }
+func (db *DB) output(gain int64) runwriter.Output { return db.outputOf(db.sizes(gain)) }
 
-func (db *DB) outputOf(s fileSizes) tables.Output {
-	return tables.Output{
+func (db *DB) outputOf(s fileSizes) runwriter.Output {
+	return runwriter.Output{
 		Catalog: db.catalog, Compression: sstable.Compression(db.cfg.Compression), Values: db.tables.ValueFile,
 		TableBytes: s.tableBytes, MaxTableBytes: s.maxTableBytes, TableKeys: db.cfg.tableKeys, ValueFileBytes: s.valueFileBytes,
 	}
 }
 
 // scale weighs what new entries hide in all of the store's tables.
-func (db *DB) scale() *tables.Scale {
-	return db.tables.NewScale(db.catalog.Version(), db.tableNotes, func(use func([]tables.Run)) {
+func (db *DB) scale() *garbage.Estimator {
+	return garbage.NewEstimator(db.tables.Cache(), db.catalog.Version(), db.tableNotes, func(use func([]tablecache.Run)) {
 		v := db.refView()
 		defer db.unref(v)
 		use(v.runs)

@@ -5,8 +5,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/commit"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/lsm/internal/commit"
 )
 
 // paceBytes is how much is written between looks at the throttle.

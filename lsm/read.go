@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/sstable"
 )
 
@@ -124,7 +124,7 @@ func (db *DB) findInTables(v *view, at *Snapshot, seq uint64, key []byte, hash b
 	defer lookups.Put(l)
 	l.Begin(db.tables.Cache(), key, hash, seq)
 	defer l.End()
-	e, _, err := tables.Find(v.runs, &l.Lookup, key)
+	e, _, err := tablecache.Find(v.runs, &l.Lookup, key)
 	if e == nil || err != nil {
 		return answer{dst: dst, err: err}
 	}

@@ -4,7 +4,7 @@ import (
 	"log/slog"
 	"sync"
 
-	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
@@ -16,7 +16,7 @@ func (db *DB) recover() error {
 	v := db.catalog.Version()
 	db.seq.Store(v.FlushedSeq)
 	db.publish(func() { db.mu.version = v })
-	filler := &replay.Filler{MemtableBytes: db.memtableBytes(), Seq: v.FlushedSeq}
+	filler := &recovery.Filler{MemtableBytes: db.memtableBytes(), Seq: v.FlushedSeq}
 	replayLogs := db.replayAndFlush
 	if db.cfg.ReadOnly {
 		replayLogs = db.replayReadOnly
@@ -44,12 +44,12 @@ func (db *DB) recover() error {
 }
 
 // replayAndFlush replays the logs of v, and flushes each memtable that fills.
-func (db *DB) replayAndFlush(v *manifest.Version, filler *replay.Filler) ([]replay.Tail, error) {
+func (db *DB) replayAndFlush(v *manifest.Version, filler *recovery.Filler) ([]recovery.Tail, error) {
 	// Damage further on would make Open refuse, so no flush may change the store
 	// until the logs have been read to their end. Only logs that fill more than one
 	// memtable pay for that second reading.
 	checkLogs := sync.OnceValue(func() error {
-		_, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, replay.Discard)
+		_, err := recovery.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, recovery.Discard)
 		return err
 	})
 	filler.Full = func(mem *memtable.Table) error {
@@ -60,18 +60,18 @@ func (db *DB) replayAndFlush(v *manifest.Version, filler *replay.Filler) ([]repl
 		db.sealRecovered(&generation{mem: mem, lastSeq: filler.Seq})
 		return nil
 	}
-	return replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.Add)
+	return recovery.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.Add)
 }
 
 // replayReadOnly replays the logs of v within the budget, and changes no file.
-func (db *DB) replayReadOnly(v *manifest.Version, filler *replay.Filler) ([]replay.Tail, error) {
+func (db *DB) replayReadOnly(v *manifest.Version, filler *recovery.Filler) ([]recovery.Tail, error) {
 	full := db.newReadOnlyReplay(v)
 	defer full.free()
 	filler.Full = func(mem *memtable.Table) error {
 		full.add(mem, filler.Seq)
 		return nil
 	}
-	dropped, err := replay.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.AddInPieces)
+	dropped, err := recovery.Logs(db.catalog.Dir, v.Logs, v.FlushedSeq, filler.AddInPieces)
 	if err != nil {
 		return nil, err
 	}

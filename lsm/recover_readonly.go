@@ -3,8 +3,8 @@ package lsm
 import (
 	"log/slog"
 
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/replay"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
@@ -16,7 +16,7 @@ import (
 // memtables are spilled to scratch tables, which only this process sees.
 type readOnlyReplay struct {
 	db         *DB
-	spiller    replay.Spiller
+	spiller    recovery.Spiller
 	spilledSeq uint64        // of the last write in the spiller
 	kept       []*generation // newer than all in the spiller; oldest first
 	failed     bool          // nothing more is spilled
@@ -28,7 +28,7 @@ func (db *DB) newReadOnlyReplay(v *manifest.Version) *readOnlyReplay {
 	// the store will use.
 	out.Catalog = catalog.New(db.catalog.Dir, &manifest.Version{NextNumber: catalog.BranchNumber(v.NextNumber)})
 	out.Older = db.scale
-	return &readOnlyReplay{db: db, spiller: replay.Spiller{Tables: db.tables, Output: out, Base: v}}
+	return &readOnlyReplay{db: db, spiller: recovery.Spiller{Tables: db.tables, Output: out, Base: v}}
 }
 
 // add takes over a full memtable, whose last write has the given number.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/seeds"
-	"github.com/varve/varve/internal/simfs"
+	"github.com/varve/varve/internal/testkit/seeds"
+	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
 )
 

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/repair"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/repair"
+	"github.com/varve/varve/lsm/internal/runwriter"
 	"github.com/varve/varve/sstable"
 )
 
@@ -111,7 +111,7 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 	done, err := repair.Run(ctx, lock.Dir, repair.Options{
 		MemtableBytes: cfg.memtableBytes,
 		Limits:        cfg.limits,
-		Output: tables.Output{
+		Output: runwriter.Output{
 			Compression: sstable.Compression(cfg.Compression), TableKeys: cfg.tableKeys,
 			TableBytes: cfg.minTableBytes, ValueFileBytes: cfg.minTableBytes,
 		},

@@ -6,11 +6,11 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/varve/varve/internal/merge"
-	"github.com/varve/varve/internal/spans"
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/values"
+	"github.com/varve/varve/internal/base/merge"
+	"github.com/varve/varve/internal/base/spans"
+	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )
 
@@ -47,8 +47,8 @@ type scan struct {
 }
 
 type runCursor struct {
-	tables.Cursor
-	ranges tables.Ranges
+	tablecache.Cursor
+	ranges tablecache.Ranges
 }
 
 var scans = sync.Pool{New: func() any {
@@ -122,8 +122,8 @@ func (s *scan) close() {
 		c.reset(nil, 0, nil)
 	}
 	for _, c := range s.runs[:len(s.children)-s.firstRun] {
-		c.Reset(tables.Run{}, 0)
-		c.ranges.Reset(tables.Run{})
+		c.Reset(tablecache.Run{}, 0)
+		c.ranges.Reset(tablecache.Run{})
 	}
 	s.lease.end()
 	clear(s.children)

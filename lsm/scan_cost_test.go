@@ -9,7 +9,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/lsm"
 )
 

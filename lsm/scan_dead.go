@@ -4,9 +4,9 @@ import (
 	"bytes"
 	"math"
 
-	"github.com/varve/varve/internal/deadranges"
-	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/deadranges"
 )
 
 // This file takes a scan from one live entry to the next. Between them may lie any

@@ -3,7 +3,7 @@ package lsm
 import (
 	"slices"
 
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/memtable"
 )

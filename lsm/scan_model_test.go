@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/seeds"
+	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/lsm"
 )
 

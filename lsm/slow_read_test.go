@@ -10,9 +10,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/simfs"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/lsm/internal/tablecache"
 )
 
 // stallOneCall makes the next call of a kind, on a file with the given suffix,
@@ -62,7 +62,7 @@ func TestAReadThatIsStuckDelaysOnlyItself(t *testing.T) {
 			}
 			synctest.Test(t, func(t *testing.T) {
 				sim := simfs.New()
-				reopen := opener(lsm.OpenWithLimits(func(l *tables.Limits) {
+				reopen := opener(lsm.OpenWithLimits(func(l *tablecache.Limits) {
 					l.CacheBytes, l.OpenFiles = 0, 4
 					if c.call != "mapread" {
 						l.MapBytes = 0

@@ -4,8 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/deadranges"
-	"github.com/varve/varve/internal/readers"
+	"github.com/varve/varve/lsm/internal/deadranges"
+	"github.com/varve/varve/lsm/internal/readers"
 )
 
 // A moment is what a reader sees: the writes up to seq, less what has expired by

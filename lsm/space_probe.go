@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/vfs"
 )
 

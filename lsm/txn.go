@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/txn"
+	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/txn"
 )
 
 // A Txn is an optimistic, serializable transaction, for one goroutine. It reads

@@ -3,8 +3,8 @@ package lsm
 import (
 	"errors"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/txn"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/lsm/internal/txn"
 )
 
 // This file checks a transaction's reads against the commits that came after its

@@ -6,11 +6,11 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/replay"
-	"github.com/varve/varve/internal/tables"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/lsm/internal/recovery"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/wal"
 )
@@ -48,7 +48,7 @@ func (db *DB) verify(ctx context.Context, report func(error)) error {
 	v := db.refView()
 	defer db.unref(v)
 	whole := true
-	err := tables.VerifyFiles(ctx, db.catalog.Dir, v.version, func(_ manifest.File, err error) {
+	err := tablecache.VerifyFiles(ctx, db.catalog.Dir, v.version, func(_ manifest.File, err error) {
 		whole = false
 		report(err)
 	})
@@ -58,7 +58,7 @@ func (db *DB) verify(ctx context.Context, report func(error)) error {
 	if !whole {
 		return nil
 	}
-	return tables.VerifyOrder(ctx, v.runs, db.catalog.Join(catalog.ManifestName))
+	return tablecache.VerifyOrder(ctx, v.runs, db.catalog.Join(catalog.ManifestName))
 }
 
 // verifyLogs returns an error, or nil, for each log. Those that this process is
@@ -82,7 +82,7 @@ func (db *DB) verifyLogs(ctx context.Context) (errs []error) {
 	}
 	db.mu.Unlock()
 	for _, log := range logs {
-		_, err := replay.Log(db.catalog.Dir, log, func(wal.Frame, *batch.Batch) error { return ctx.Err() })
+		_, err := recovery.Log(db.catalog.Dir, log, func(wal.Frame, *batch.Batch) error { return ctx.Err() })
 		errs = append(errs, err)
 	}
 	return errs

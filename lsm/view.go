@@ -4,8 +4,8 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/epoch"
-	"github.com/varve/varve/internal/tables"
+	"github.com/varve/varve/internal/base/epoch"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
@@ -21,7 +21,7 @@ type view struct {
 	generations []*generation
 	mems        []*memtable.Table // of the generations
 	version     *manifest.Version
-	runs        []tables.Run
+	runs        []tablecache.Run
 
 	// refs keeps the memtables, and a reference to tableRefs, which keeps the
 	// tables. A get that waits for the disk holds only the second.
@@ -48,7 +48,7 @@ func (db *DB) initViews() { db.opened = true }
 
 // openTables makes the table cache of a store whose catalog has been loaded.
 func (db *DB) openTables() (err error) {
-	if db.tables, err = tables.NewSet(db.catalog, db.cfg.limits); err != nil {
+	if db.tables, err = tablecache.NewSet(db.catalog, db.cfg.limits); err != nil {
 		return err
 	}
 	db.joinBudgets()

@@ -5,8 +5,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/commit"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/lsm/internal/commit"
 	"github.com/varve/varve/memtable"
 )
 

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/commit"
-	"github.com/varve/varve/internal/tables"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/commit"
+	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
 )
@@ -21,7 +21,7 @@ import (
 // the writer's lock there remain the flush of at most residueBytes, the ingest record
 // (the receipt) and the manifest, whatever the size of the commit.
 type ingestion struct {
-	run     tables.Run // written with the ID of receipt; may be empty; the caller holds it
+	run     tablecache.Run // written with the ID of receipt; may be empty; the caller holds it
 	receipt manifest.File
 	writes  uint64       // how many sequence numbers it takes; run has the last
 	guard   commit.Guard // may be nil
@@ -191,7 +191,7 @@ func (db *DB) applyIngestion(in ingestion, edit manifest.Edit, change func()) er
 			empty.Free()
 			return err
 		}
-		db.tables.AssignSeq([]tables.Run{in.run}, edit.FlushedSeq, receipt)
+		db.tables.AssignSeq([]tablecache.Run{in.run}, edit.FlushedSeq, receipt)
 	}
 	err = errPanicked
 	defer func() {

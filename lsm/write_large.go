@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/commit"
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/commit"
 	"github.com/varve/varve/memtable"
 )
 

@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve/varve/internal/batch"
-	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/wal"
 )

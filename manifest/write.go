@@ -6,8 +6,8 @@ import (
 	"io"
 	"slices"
 
-	"github.com/varve/varve/internal/offheap"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/format/wire"
 )
 
 // chunkBytes is how much of a manifest Write collects before it writes. The

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/offheap"
 )
 
 var errTooLarge = errors.New("varve: a memtable cannot be that large")

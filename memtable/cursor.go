@@ -3,7 +3,7 @@ package memtable
 import (
 	"bytes"
 
-	"github.com/varve/varve/internal/merge"
+	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/kv"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/offheap"
 )
 
 // A hashIndex finds the node of a key without a search.

@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/offheap"
 )
 
 // A linker is the state, under linkMu, for linking nodes.

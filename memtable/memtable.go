@@ -25,8 +25,8 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/offheap"
-	"github.com/varve/varve/internal/spans"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/base/spans"
 	"github.com/varve/varve/kv"
 )
 

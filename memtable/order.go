@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"slices"
 
-	"github.com/varve/varve/internal/keysort"
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/keysort"
+	"github.com/varve/varve/internal/base/offheap"
 )
 
 // maxLoose is the most nodes that a cursor follows outside the skiplist.

@@ -1,6 +1,6 @@
 package memtable
 
-import "github.com/varve/varve/internal/offheap"
+import "github.com/varve/varve/internal/base/offheap"
 
 // A prefetcher speeds up a long walk, such as a flush, which would otherwise
 // wait for each node and then for its value. A higher level of the skiplist cuts

@@ -3,7 +3,7 @@ package memtable
 import (
 	"encoding/binary"
 
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/kv"
 )
 

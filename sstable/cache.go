@@ -1,8 +1,8 @@
 package sstable
 
 import (
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/base/meter"
 )
 
 // A Cache keeps the filters, indexes and often-read blocks of any number of

@@ -1,8 +1,8 @@
 package sstable
 
 import (
-	"github.com/varve/varve/internal/merge"
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/merge"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/kv"
 )
 

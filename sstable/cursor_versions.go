@@ -3,7 +3,7 @@ package sstable
 import (
 	"bytes"
 
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/kv"
 )
 

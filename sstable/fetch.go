@@ -2,10 +2,10 @@ package sstable
 
 import (
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/frame"
-	"github.com/varve/varve/internal/meter"
-	"github.com/varve/varve/internal/offheap"
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/base/meter"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/format/frame"
 )
 
 // A position names a data block: a page of the index and a record in it.

@@ -7,9 +7,9 @@
 package sstable
 
 import (
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/frame"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/format/wire"
 )
 
 // The last stamp's A is the offset of the properties. B is WriterOptions.LoadID.

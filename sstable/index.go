@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 
-	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/format/frame"
 	"github.com/varve/varve/kv"
 )
 

@@ -4,7 +4,7 @@ import (
 	"errors"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/meter"
+	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/kv"
 )
 

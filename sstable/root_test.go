@@ -11,9 +11,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/frame"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
 

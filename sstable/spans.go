@@ -5,7 +5,7 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
 

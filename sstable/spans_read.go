@@ -3,8 +3,8 @@ package sstable
 import (
 	"bytes"
 
-	"github.com/varve/varve/internal/cache"
-	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/format/frame"
 	"github.com/varve/varve/kv"
 )
 

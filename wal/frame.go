@@ -8,7 +8,7 @@ package wal
 import (
 	"encoding/binary"
 
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/wire"
 )
 
 const maxFrameBytes = 3 << 29

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"io"
 
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/wire"
 )
 
 // A Log is a log to read.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/simfs"
+	"github.com/varve/varve/internal/testkit/simfs"
 )
 
 // fillTo appends frames of one time until the log has the given size.

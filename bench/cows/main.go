@@ -13,8 +13,8 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 type config struct {

@@ -16,8 +16,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // A lab is where the servers run.

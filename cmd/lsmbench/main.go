@@ -13,9 +13,9 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/report"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/report"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 const (

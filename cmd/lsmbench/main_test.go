@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/compat"
-	"github.com/varve/varve/internal/report"
-	"github.com/varve/varve/internal/workload"
+	"github.com/varve/varve/internal/loadgen/report"
+	"github.com/varve/varve/internal/loadgen/workload"
+	"github.com/varve/varve/internal/testkit/compat"
 )
 
 func lsmbench(ctx context.Context, args ...string) (code int, stdout, stderr string) {

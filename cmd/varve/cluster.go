@@ -14,8 +14,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/varve/varve/internal/cluster"
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // peerOptions are the flags that a node and the cluster commands share.

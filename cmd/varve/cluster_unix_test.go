@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/seeds"
+	"github.com/varve/varve/internal/testkit/seeds"
 )
 
 func TestClusterGivesTheRepliesOfRedis(t *testing.T) {

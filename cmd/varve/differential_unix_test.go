@@ -16,8 +16,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
-	"github.com/varve/varve/internal/seeds"
+	"github.com/varve/varve/internal/testkit/resptest"
+	"github.com/varve/varve/internal/testkit/seeds"
 )
 
 // startRedis returns the address of a real server. Redis cannot choose a port, so

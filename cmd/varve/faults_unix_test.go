@@ -21,8 +21,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
-	"github.com/varve/varve/internal/seeds"
+	"github.com/varve/varve/internal/testkit/resptest"
+	"github.com/varve/varve/internal/testkit/seeds"
 )
 
 // A keyAccess reads a key, writes it, or does both at once. No value is written twice.

@@ -16,7 +16,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/lsm"
 )
 

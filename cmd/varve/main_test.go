@@ -17,8 +17,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/cluster"
-	"github.com/varve/varve/internal/compat"
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/testkit/compat"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/lsm"
 )
 

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/varve/varve/internal/cluster"
-	"github.com/varve/varve/internal/dump"
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/dump"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

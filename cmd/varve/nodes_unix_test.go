@@ -16,7 +16,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
+	"github.com/varve/varve/internal/testkit/resptest"
 )
 
 // nodes are the processes of a cluster, which reach each other through a network.

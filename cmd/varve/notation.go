@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/lsm"
 )
 

@@ -7,7 +7,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/varve/varve/internal/textfile"
+	"github.com/varve/varve/internal/tool/textfile"
 )
 
 func readPassword(file string) (string, error) {

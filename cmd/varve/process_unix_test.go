@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
+	"github.com/varve/varve/internal/testkit/resptest"
 )
 
 var long = flag.Bool("long", false, "run the random tests for longer")

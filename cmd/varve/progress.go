@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/vfs"
 )
 

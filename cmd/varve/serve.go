@@ -21,9 +21,9 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/varve/varve/internal/cluster"
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
 	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/tool/human"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

@@ -8,10 +8,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/varve/varve/internal/human"
 	"github.com/varve/varve/internal/server"
-	"github.com/varve/varve/internal/textfile"
-	"github.com/varve/varve/internal/transfer"
+	"github.com/varve/varve/internal/tool/human"
+	"github.com/varve/varve/internal/tool/textfile"
+	"github.com/varve/varve/internal/tool/transfer"
 )
 
 func (s *session) exportCommand() *cobra.Command {

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
 )
 
 // A Member is a node, and how it is doing.

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/varve/varve/internal/catalog"
+	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

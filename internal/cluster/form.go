@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve/varve/internal/peer"
-	"github.com/varve/varve/internal/raftlog"
+	"github.com/varve/varve/internal/cluster/peer"
+	"github.com/varve/varve/internal/cluster/raftlog"
 	"github.com/varve/varve/lsm"
 )
 

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
+	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/server"
-	"github.com/varve/varve/internal/wire"
 )
 
 // A forwarded client has a connection of its own to the leader. A frame there is an

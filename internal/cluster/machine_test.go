@@ -18,9 +18,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/raftlog"
-	"github.com/varve/varve/internal/simfs"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/cluster/raftlog"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
 )
 

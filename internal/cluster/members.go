@@ -8,7 +8,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
 )
 
 var (

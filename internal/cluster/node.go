@@ -22,8 +22,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/peer"
-	"github.com/varve/varve/internal/raftlog"
+	"github.com/varve/varve/internal/cluster/peer"
+	"github.com/varve/varve/internal/cluster/raftlog"
 	"github.com/varve/varve/internal/server"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"

@@ -14,7 +14,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
 	"github.com/varve/varve/internal/server"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/catalog"
-	"github.com/varve/varve/internal/raftlog"
+	"github.com/varve/varve/internal/cluster/raftlog"
+	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

@@ -9,7 +9,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/peer"
+	"github.com/varve/varve/internal/cluster/peer"
 )
 
 // A stream is a port, as Raft's transport wants it.

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"fmt"
 
-	"github.com/varve/varve/internal/resp"
+	"github.com/varve/varve/internal/server/resp"
 )
 
 // A call is all that the handler of a command sees. Given the same view, time and

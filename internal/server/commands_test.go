@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/compat"
-	"github.com/varve/varve/internal/simfs"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/testkit/compat"
+	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

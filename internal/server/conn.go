@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/resp"
+	"github.com/varve/varve/internal/server/resp"
 )
 
 const (

@@ -9,8 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
-	"github.com/varve/varve/internal/simfs"
+	"github.com/varve/varve/internal/testkit/resptest"
+	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // A field is a line of INFO.

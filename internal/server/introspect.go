@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/varve/varve/internal/glob"
+	"github.com/varve/varve/internal/server/glob"
 )
 
 func commandSubcommands() []subcommand {

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/resptest"
+	"github.com/varve/varve/internal/testkit/resptest"
 )
 
 func send(t *testing.T, c *resptest.Client, text string) *resptest.Client {

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/varve/varve/internal/glob"
+	"github.com/varve/varve/internal/server/glob"
 	"github.com/varve/varve/lsm"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/varve/varve/internal/human"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 type meters struct {

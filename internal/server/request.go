@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"errors"
 
-	"github.com/varve/varve/internal/human"
-	"github.com/varve/varve/internal/resp"
-	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/server/resp"
+	"github.com/varve/varve/internal/tool/human"
 )
 
 // A Request is a stretch of one client's pipeline, and the replies to it.

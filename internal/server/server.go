@@ -16,7 +16,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/resp"
+	"github.com/varve/varve/internal/server/resp"
 	"github.com/varve/varve/kv"
 )
 

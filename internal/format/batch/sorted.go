@@ -1,0 +1,102 @@
+package batch
+
+import (
+	"bytes"
+
+	"github.com/varve/varve/internal/base/keysort"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/base/spans"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/kv"
+)
+
+// A Sorted is the net effect of a batch: its range deletes, and after them, in order
+// of keys, the last put or delete of each key that no later range delete covers.
+//
+// It copies no key or value, so the batch must not change until Free.
+type Sorted struct {
+	data   []byte
+	region *offheap.Region
+	items  []keysort.Item // in region; an ID is the offset of an operation in data
+	// The Seq of a range delete is the offset at which it ends.
+	rangeDeletes spans.List
+}
+
+// Sort returns the net effect of b, which is not empty.
+func (b *Batch) Sort() (*Sorted, error) {
+	region, err := offheap.New(int64(b.Entries) * keysort.ItemBytes)
+	if err != nil {
+		return nil, err
+	}
+	s := &Sorted{data: b.Data, region: region, items: offheap.Slice[keysort.Item](region.Bytes)[:0]}
+	var e kv.Entry
+	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
+		offset := len(b.Data) - len(d.Rest)
+		Next(&d, &e)
+		if e.Kind == kv.DeleteRange {
+			e.Seq = uint64(len(b.Data) - len(d.Rest))
+			s.rangeDeletes.Add(e.Span())
+		} else {
+			s.items = append(s.items, keysort.Item{ID: uint32(offset)})
+		}
+	}
+	keysort.Sort(s.items, s.keyAt)
+	return s, nil
+}
+
+// Free returns the memory of s.
+func (s *Sorted) Free() { s.region.Free() }
+
+func (s *Sorted) keyAt(offset uint32) []byte {
+	d := wire.Decoder{Rest: s.data[offset+1:]}
+	return d.Bytes()
+}
+
+// EachKey gives fn the puts and deletes, all with the sequence number seq. It stops
+// at an error, and returns it.
+func (s *Sorted) EachKey(seq uint64, fn func(*kv.Entry) error) error {
+	const ahead = 8
+	e := kv.Entry{Seq: seq}
+	for i, item := range s.items {
+		if i+ahead < len(s.items) {
+			offheap.Prefetch(&s.data[s.items[i+ahead].ID])
+		}
+		Next(&wire.Decoder{Rest: s.data[item.ID:]}, &e)
+		if i+1 < len(s.items) && bytes.Equal(e.Key, s.keyAt(s.items[i+1].ID)) {
+			continue // the batch writes the key again
+		}
+		if c, _ := s.rangeDeletes.Cover(e.Key, kv.MaxSeq); c.Seq > uint64(item.ID) {
+			continue // a later range delete covers it
+		}
+		if err := fn(&e); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// RangeDeletes returns the range deletes, all with the sequence number seq, or nil
+// if there are none.
+func (s *Sorted) RangeDeletes(seq uint64) kv.Coverer {
+	if s.rangeDeletes.Empty() {
+		return nil
+	}
+	return renumbered{&s.rangeDeletes, seq}
+}
+
+// renumbered gives all of a list's range deletes one sequence number.
+type renumbered struct {
+	list *spans.List
+	seq  uint64
+}
+
+func (r renumbered) Cover(key []byte, seq uint64) (kv.Cover, error) {
+	if seq < r.seq {
+		return kv.Cover{}, nil
+	}
+	c, err := r.list.Cover(key, kv.MaxSeq)
+	if c.Seq > 0 {
+		c.Seq = r.seq
+	}
+	return c, err
+}

@@ -1,0 +1,71 @@
+package values
+
+import (
+	"bytes"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/kv"
+)
+
+func cached(t *testing.T, size int64, data []byte) *File {
+	c, err := cache.New(size)
+	require.NoError(t, err)
+	t.Cleanup(c.Close)
+	f := open(data)
+	f.UseCache(c)
+	return f
+}
+
+// repeating returns size bytes that repeat after period.
+func repeating(rng *rand.Rand, size, period int) []byte {
+	piece := make([]byte, period)
+	for i := range piece {
+		piece[i] = byte(rng.Uint32())
+	}
+	return bytes.Repeat(piece, size/period+1)[:size]
+}
+
+func TestACompressedValueIsCachedAtItsSecondRead(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 1))
+	twice, once, raw, huge := repeating(rng, 9000, 1000), repeating(rng, 9000, 1000), repeating(rng, 9000, 9000), repeating(rng, 1<<20, 9000)
+	data, pointers := write(t, frame.S2, twice, once, raw, huge)
+	f := cached(t, 4<<20, data)
+	var r Reader
+	for _, i := range []int{0, 0, 1, 2, 2, 3, 3} {
+		_, err := r.Append(nil, f, pointers[i])
+		require.NoError(t, err)
+	}
+
+	clear(data)
+	got, err := r.Append([]byte("dst"), f, pointers[0])
+	require.NoError(t, err)
+	require.Equal(t, "dst"+string(twice), string(got))
+	for _, p := range pointers[1:] {
+		got, err := r.Append([]byte("dst"), f, p)
+		require.ErrorIs(t, err, kv.ErrCorrupt)
+		require.Equal(t, "dst", string(got))
+	}
+	require.ErrorIs(t, r.Check(f, pointers[0]), kv.ErrCorrupt, "a check reads the disk")
+}
+
+func TestCachedValuesNeverMixHoweverWellTheyCompress(t *testing.T) {
+	rng := rand.New(rand.NewPCG(2, 2))
+	values := make([][]byte, 300)
+	for i := range values {
+		values[i] = repeating(rng, MinBytes+rng.IntN(20000), 1+rng.IntN(1<<rng.IntN(12)))
+	}
+	data, pointers := write(t, frame.S2, values...)
+	f := cached(t, 1<<20, data)
+	var r Reader
+	for n := range 20000 {
+		i := (n/100 + rng.IntN(100)) % len(values)
+		got, err := r.Append(nil, f, pointers[i])
+		require.NoError(t, err)
+		require.True(t, bytes.Equal(values[i], got), "value %d", i)
+	}
+}

@@ -1,6 +1,0 @@
-//go:build !unix
-
-package tables
-
-// descriptorLimit returns a number that sets no bound: Windows allows millions of handles.
-func descriptorLimit() int { return 1 << 24 }

@@ -1,0 +1,170 @@
+// Package dump shows one file of a store as text. It needs neither the store nor
+// its lock, and shows what it can of a damaged file before it reports the damage.
+package dump
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/sstable"
+	"github.com/varve/varve/wal"
+)
+
+// A Format appends stored bytes in a form that is safe to print.
+type Format func(dst, data []byte) []byte
+
+type dumper struct {
+	ctx    context.Context
+	out    *bufio.Writer // keeps its first error
+	format Format
+	wire.Source
+	size int64
+}
+
+// File shows a log, a table or a manifest.
+func File(ctx context.Context, w io.Writer, path string, format Format) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = f.Close() }() // it is only read
+	info, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	d := dumper{ctx, bufio.NewWriter(w), format, wire.Source{Name: path, File: f}, info.Size()}
+	var magic [8]byte
+	_, _ = f.ReadAt(magic[:], 0) // if that fails, the name decides and the error comes again
+	switch magic, kind := string(magic[:]), catalog.Kind(filepath.Ext(path)); {
+	case magic == wire.ManifestFormat.Magic || filepath.Base(path) == catalog.ManifestName:
+		err = d.manifest()
+	case magic == wire.LogFormat.Magic || kind == catalog.Log && ours(path):
+		err = d.log()
+	case magic == wire.TableFormat.Magic || kind == catalog.Table && ours(path):
+		err = d.table()
+	default:
+		err = fmt.Errorf("%s is not a log (varve-*.wal), a table (varve-*.sst) or a manifest (%s)", path, catalog.ManifestName)
+	}
+	return cmp.Or(err, d.out.Flush())
+}
+
+func ours(path string) bool {
+	_, _, ok := catalog.Parse(filepath.Base(path))
+	return ok
+}
+
+func (d *dumper) line(format string, args ...any) error {
+	_, err := fmt.Fprintf(d.out, format+"\n", args...)
+	return cmp.Or(err, d.ctx.Err())
+}
+
+func (d *dumper) show(data []byte) []byte { return d.format(nil, data) }
+
+func instant(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z") }
+
+func (d *dumper) entry(e *kv.Entry) error {
+	switch e.Kind {
+	case kv.Delete:
+		return d.line("%d\tdelete\t%s", e.Seq, d.show(e.Key))
+	case kv.DeleteRange:
+		return d.line("%d\tdelete-range\t%s\t%s", e.Seq, d.show(e.Key), d.show(e.Value))
+	}
+	kind, value, expiry := "put", d.show(e.Payload()), ""
+	if e.Kind.IsPointer() {
+		p := values.PointerOf(e)
+		kind, value = "pointer", fmt.Appendf(nil, "%s at %d", catalog.Values.Name(p.File), p.Offset)
+	}
+	if e.Kind.Expires() {
+		expiry = "\texpires " + instant(e.Expiry())
+	}
+	return d.line("%d\t%s\t%s\t%s%s", e.Seq, kind, d.show(e.Key), value, expiry)
+}
+
+func (d *dumper) log() error {
+	summary, err := wal.Replay(wal.Log{File: d.File, Size: d.size, Name: d.Name}, func(f wal.Frame) error {
+		if _, err := batch.Parse(f.Data); errors.Is(err, kv.ErrNewerFormat) {
+			return err
+		} else if err != nil {
+			return d.Corrupt(f.Offset, err.Error())
+		}
+		err := d.line("# commit at offset %d, %s", f.Offset, instant(f.Time))
+		e := kv.Entry{Seq: f.Seq}
+		for ops := (wire.Decoder{Rest: f.Data}); len(ops.Rest) > 0 && err == nil; e.Seq++ {
+			batch.Next(&ops, &e)
+			err = d.entry(&e)
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return d.line("# log %016x ends at offset %d; torn tail: %t", summary.ID, summary.End, summary.Torn)
+}
+
+func (d *dumper) describe(p kv.Properties) string {
+	return fmt.Sprintf("entries %d, deletes %d, range deletes %d, sequence %d to %d, keys %s to %s",
+		p.Entries, p.Deletes, p.Spans, p.MinSeq, p.MaxSeq, d.show(p.Smallest), d.show(p.Largest))
+}
+
+func (d *dumper) table() (err error) {
+	t := sstable.Table{File: d.File, Size: d.size, Name: d.Name}
+	if t.ID, _, err = sstable.Identify(t); err != nil {
+		return err
+	}
+	r, damage := sstable.Open(t)
+	if damage == nil {
+		err = d.line("# table %016x: %s", t.ID, d.describe(r.Properties()))
+		err = cmp.Or(err, r.Verify(d.ctx, func(err error) { damage = cmp.Or(damage, err) }))
+	} else if !errors.Is(damage, kv.ErrCorrupt) {
+		err = damage
+	}
+	if err != nil {
+		return err
+	}
+	found, err := sstable.Salvage(t, func(e *kv.Entry, afterGap bool) error {
+		if afterGap {
+			_ = d.line("# entries are missing here") // the next line has the same error
+		}
+		return d.entry(e)
+	})
+	for _, f := range found.Fragments {
+		for _, seq := range f.Seqs {
+			err = cmp.Or(err, d.entry(&kv.Entry{Kind: kv.DeleteRange, Key: f.Start, Value: f.End, Seq: seq}))
+		}
+	}
+	return cmp.Or(err, damage)
+}
+
+func (d *dumper) manifest() error {
+	v, err := manifest.Read(d.File, d.size, d.Name)
+	if err != nil {
+		return err
+	}
+	err = d.line("# manifest: tables reach sequence %d; the next file is %d", v.FlushedSeq, v.NextNumber)
+	for _, log := range v.Logs {
+		err = cmp.Or(err, d.line("log\t%s", catalog.Log.Name(log.Number)))
+	}
+	for level, t := range v.Tables {
+		err = cmp.Or(err, d.line("level %d\t%s\t%d bytes\t%s", level, catalog.Table.Name(t.Number), t.Size, d.describe(t.Properties)))
+	}
+	for _, f := range v.ValueFiles() {
+		err = cmp.Or(err, d.line("values\t%s\t%d bytes\t%d live", catalog.Values.Name(f.Number), f.Size, f.LiveBytes))
+	}
+	for _, f := range v.Receipts() {
+		err = cmp.Or(err, d.line("load\t%s", catalog.Receipt.Name(f.Number)))
+	}
+	return err
+}

@@ -1,0 +1,181 @@
+package tablecache
+
+import (
+	"errors"
+	"io"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/varve/varve/internal/base/meter"
+	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/sstable"
+)
+
+// A file is a table, a value file or an ingest record that is in use. It is
+// opened on demand, and closed when its pool needs the descriptor.
+type file struct {
+	set    *Set
+	meta   manifest.File
+	kind   catalog.Kind
+	handle atomic.Pointer[handle] // the cached one, or nil; changed under the pool's lock
+
+	// Under set.mu:
+	refs    int // from tables
+	handles int // that are open or being opened, cached or not
+}
+
+func (f *file) name() string { return f.kind.Name(f.meta.Number) }
+
+// hold counts a reference to a file, which may be new. It needs s.mu.
+func (s *Set) hold(kind catalog.Kind, meta manifest.File) *file {
+	f := s.files[meta.Number]
+	if f == nil {
+		f = &file{set: s, meta: meta, kind: kind}
+		s.files[meta.Number] = f
+		s.bytes += meta.Size
+		if kind == catalog.Values {
+			valueFile := ValueFile(s.catalog.Dir, meta, f)
+			valueFile.UseCache(s.pages())
+			s.values.Store(meta.Number, valueFile)
+		}
+	}
+	f.refs++
+	return f
+}
+
+// ReadAt reads the file, and opens it if need be. While it waits for the disk it
+// holds nothing but this file's handle.
+func (f *file) ReadAt(p []byte, offset int64) (int, error) {
+	if h := f.handle.Load(); h != nil {
+		if loan, ok := h.refs.Borrow(); ok {
+			defer loan.Return()
+			h.touch()
+			return h.readAt(p, offset)
+		}
+	}
+	h, err := f.open()
+	if err != nil {
+		return 0, err
+	}
+	defer h.refs.Unref()
+	return h.readAt(p, offset)
+}
+
+func (h *handle) readAt(p []byte, offset int64) (n int, err error) {
+	if h.mapping != nil {
+		n, err = h.mapping.ReadAt(p, offset)
+	}
+	if h.mapping == nil || err != nil { // After a fault, the file tells the cause.
+		n, err = h.file.ReadAt(p, offset)
+	}
+	h.owner.set.pages().Meter().Add(meter.ReadBytes, int64(n))
+	return n, err
+}
+
+// open returns a new handle, with a reference for the caller. Readers that miss
+// at once each open the file, so that none waits for an open that is stuck.
+func (f *file) open() (*handle, error) {
+	pool := f.set.pool
+	pool.reserve()
+	mayMap, ok := f.countHandle()
+	if !ok {
+		pool.cancelOpen()
+		return nil, ErrClosed
+	}
+	opened := false
+	defer func() { // Deferred, since a user's file system may panic.
+		if !opened {
+			pool.cancelOpen()
+			f.uncountHandle()
+		}
+	}()
+	h, err := f.newHandle(mayMap)
+	if err != nil {
+		return nil, err
+	}
+	opened = true
+	pool.finishOpen(h)
+	return h, nil
+}
+
+func (f *file) newHandle(mayMap bool) (*handle, error) {
+	s := f.set
+	opened, size, err := s.catalog.Open(f.name())
+	for (errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE)) && s.pool.evictHalf() {
+		opened, size, err = s.catalog.Open(f.name())
+	}
+	if err != nil {
+		return nil, err
+	}
+	h := &handle{owner: f, file: opened}
+	h.refs.Init(h.close)
+	if mayMap && offheap.CanSpare(size) && s.pool.reserveMapping(size, s.limits.MapBytes) {
+		h.mapFile(size)
+	}
+	return h, nil
+}
+
+// mapFile uses a reservation of size bytes. If it fails, reads use the file.
+func (h *handle) mapFile(size int64) {
+	mapping, err := h.file.Map(0, int(size), false)
+	if err != nil {
+		h.owner.set.pool.release(0, size)
+		return
+	}
+	h.mapping, h.mappedBytes = mapping, size
+}
+
+// close ignores errors, since the file was only read.
+func (h *handle) close() {
+	defer h.owner.uncountHandle()
+	defer h.owner.set.pool.release(1, h.mappedBytes)
+	if h.mapping != nil {
+		_ = h.mapping.Close()
+	}
+	_ = h.file.Close()
+}
+
+// countHandle counts a handle that is about to be opened, unless the set is
+// closed. It also reports whether the store is small enough to be mapped.
+func (f *file) countHandle() (mayMap, ok bool) {
+	s := f.set
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed.Load() {
+		return false, false
+	}
+	f.handles++
+	s.handles++
+	return s.mayMap(), true
+}
+
+func (f *file) uncountHandle() {
+	s := f.set
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.handles--
+	s.handles--
+	s.handleClosed.Broadcast()
+}
+
+// WithFile opens a table's file, apart from any Set, for the length of a call.
+func WithFile(dir catalog.Dir, t *manifest.Table, use func(sstable.Table) error) error {
+	name := catalog.Table.Name(t.Number)
+	file, size, err := dir.Open(name)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = file.Close() }() // it is only read
+	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: loadSeq(t)})
+}
+
+// ValueFile returns a value file that is read through r.
+func ValueFile(dir catalog.Dir, f manifest.File, r io.ReaderAt) *values.File {
+	src := wire.Source{Name: dir.Join(catalog.Values.Name(f.Number)), File: r}
+	return &values.File{File: frame.File{Source: src, ID: f.ID, Size: f.Size}, Number: f.Number}
+}

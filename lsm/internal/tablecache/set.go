@@ -1,0 +1,316 @@
+// Package tablecache manages the tables and value files of an open store: which are
+// open, mapped and in use, how a run is read, and how new ones are written.
+package tablecache
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/varve/varve/internal/base/cache"
+	"github.com/varve/varve/internal/base/meter"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/sstable"
+)
+
+// ErrClosed means that the store is closed.
+var ErrClosed = errors.New("varve: the store is closed, or the snapshot, transaction, iterator or loader has ended")
+
+// Limits bound what a Set holds.
+type Limits struct {
+	CacheBytes int64
+	RootBytes  int64 // for the roots of indexes
+	// OpenFiles, unless zero, gives the Set a pool of so many files to itself.
+	// Otherwise it shares one with the other stores of the process.
+	OpenFiles int
+	// MapBytes is the size of store up to which tables are mapped, and the most
+	// that the Sets of a pool map together. A page fault blocks a thread without
+	// the scheduler knowing, so pread wins beyond memory.
+	MapBytes int64
+}
+
+// A Set is the table cache: the tables that some reader may use. It is safe for
+// any number of goroutines, and reads of open tables take no lock.
+//
+//   - A table is in the set from its first Acquire to its last Release, which
+//     deletes its files. Only those who hold a table read it.
+//   - Its reader, its pages and its file's handle are each cached, and may be
+//     evicted at any time. A read that is under way keeps those that it uses.
+//   - Locks are taken in the order closing, mu. Writers need mu, so it is never
+//     held across a call to the file system. No lock is held across a read.
+type Set struct {
+	catalog *catalog.Catalog
+	limits  Limits // RootBytes is under mu
+	cache   *sstable.Cache
+	pool    *filePool
+	values  sync.Map    // from the number of a value file to its *values.File
+	closed  atomic.Bool // set under mu
+
+	// closing is held, shared, from deciding to delete a file until it is gone.
+	closing sync.RWMutex
+
+	mu           sync.Mutex
+	tables       map[uint64]*Table
+	files        map[uint64]*file
+	bytes        int64 // of files
+	tableBytes   int64 // of those of them that are tables
+	outgrown     bool  // files that are open may be mapped, and should no longer be
+	handles      int   // of all the files
+	handleClosed sync.Cond
+	loaded       clock[*Table] // the tables that have a reader
+	rootBytes    int64         // that those readers hold
+}
+
+// A Table is a table in a Set.
+type Table struct {
+	*manifest.Table
+	reader atomic.Pointer[sstable.Reader] // or nil; changed under set.mu
+	clockEntry
+	set   *Set
+	own   *file
+	needs []*file // its value files and its ingest record
+
+	// Under set.mu:
+	refs    int
+	pageIDs pageIDs
+}
+
+// A Run is a manifest.Run that can be read.
+type Run struct {
+	manifest.Run
+	Tables  []*Table
+	spanned *Run // the tables that have range deletes, or nil
+}
+
+func (r *Run) add(t *Table) { r.Run, r.Tables = append(r.Run, t.Table), append(r.Tables, t) }
+
+// NewSet returns an empty set, which must be closed.
+func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
+	shared, err := sstable.NewCache(limits.CacheBytes)
+	if err != nil {
+		return nil, err
+	}
+	s := &Set{
+		catalog: c, limits: limits, cache: shared, pool: processFiles,
+		tables: map[uint64]*Table{}, files: map[uint64]*file{},
+	}
+	s.handleClosed.L = &s.mu
+	if limits.OpenFiles > 0 {
+		s.pool = newFilePool(limits.OpenFiles)
+	}
+	s.pool.addSets(+1)
+	return s, nil
+}
+
+// Cache returns the cache that the tables share.
+func (s *Set) Cache() *sstable.Cache { return s.cache }
+
+func (s *Set) pages() *cache.Cache { return (*cache.Cache)(s.cache) }
+
+// Usage returns the memory taken by the roots of indexes; the size of the files,
+// with those that only old readers still hold; and the bytes read from them.
+func (s *Set) Usage() (rootBytes, diskBytes, readBytes int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.rootBytes, s.bytes, s.pages().Meter().Total()[meter.ReadBytes]
+}
+
+// ValueFile returns a file that some held table points into.
+func (s *Set) ValueFile(number uint64) (*values.File, error) {
+	if f, ok := s.values.Load(number); ok {
+		return f.(*values.File), nil
+	}
+	return nil, s.catalog.Missing(catalog.Values.Name(number))
+}
+
+// AppendValue appends the value that an entry of a held table points to.
+func (s *Set) AppendValue(dst []byte, r *values.Reader, e *kv.Entry) ([]byte, error) {
+	return s.AppendValueAt(dst, r, values.PointerOf(e))
+}
+
+// AppendValueAt is AppendValue for a pointer that has been decoded.
+func (s *Set) AppendValueAt(dst []byte, r *values.Reader, p values.Pointer) ([]byte, error) {
+	f, err := s.ValueFile(p.File)
+	if err != nil {
+		return dst, err
+	}
+	return r.Append(dst, f, p)
+}
+
+// Acquire keeps tables from deletion until Release. They must be new, or held.
+func (s *Set) Acquire(runs ...manifest.Run) []Run {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	wasMapping := s.mayMap()
+	held := make([]Run, len(runs))
+	for i, run := range runs {
+		held[i] = Run{Run: run, Tables: make([]*Table, len(run))}
+		for j, meta := range run {
+			t := s.holdTable(meta)
+			held[i].Tables[j] = t
+			if meta.Spans > 0 {
+				held[i].spanned = cmp.Or(held[i].spanned, new(Run))
+				held[i].spanned.add(t)
+			}
+		}
+	}
+	s.outgrown = s.outgrown || wasMapping && !s.mayMap()
+	return held
+}
+
+func (s *Set) holdTable(meta *manifest.Table) *Table {
+	t := s.tables[meta.Number]
+	if t == nil {
+		t = &Table{Table: meta, set: s, own: s.hold(catalog.Table, meta.File)}
+		for _, f := range meta.Values {
+			t.needs = append(t.needs, s.hold(catalog.Values, f.File))
+		}
+		if meta.Receipt.ID != 0 {
+			t.needs = append(t.needs, s.hold(catalog.Receipt, meta.Receipt))
+		}
+		s.tables[meta.Number] = t
+		s.tableBytes += meta.Size
+	}
+	t.refs++
+	return t
+}
+
+// AssignSeq gives the tables of a bulk load, which nothing else is using, their
+// sequence number and its receipt.
+func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, run := range runs {
+		for _, t := range run.Tables {
+			t.MinSeq, t.MaxSeq, t.Receipt = seq, seq, receipt
+			t.needs = append(t.needs, s.hold(catalog.Receipt, receipt))
+			s.unload(t)
+		}
+	}
+}
+
+// Shared reports whether any table of run is held more than once.
+func (s *Set) Shared(run manifest.Run) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.ContainsFunc(run, func(t *manifest.Table) bool {
+		held := s.tables[t.Number]
+		return held != nil && held.refs > 1
+	})
+}
+
+// mayMap reports whether the store is small enough to be mapped. It needs s.mu.
+func (s *Set) mayMap() bool { return s.bytes <= s.limits.MapBytes }
+
+// Release undoes Acquire, and deletes the tables that nothing holds any more:
+// the store holds those of its current version until the set is closed.
+func (s *Set) Release(runs []Run) {
+	s.closing.RLock()
+	defer s.closing.RUnlock()
+	if s.closed.Load() {
+		return
+	}
+	var dead []*file
+	s.mu.Lock()
+	for _, run := range runs {
+		for _, t := range run.Tables {
+			t.refs--
+			if t.refs == 0 {
+				dead = s.dropTable(t, dead)
+			}
+		}
+	}
+	outgrown := s.outgrown
+	s.outgrown = false
+	s.mu.Unlock()
+	if outgrown {
+		s.pool.evictSet(s)
+	}
+	s.deleteFiles(dead)
+}
+
+// dropTable takes t out of the set, and appends to dead the files that no other
+// table needs. It needs s.mu.
+func (s *Set) dropTable(t *Table, dead []*file) []*file {
+	delete(s.tables, t.Number)
+	s.tableBytes -= t.Size
+	s.unload(t)
+	for _, f := range append([]*file{t.own}, t.needs...) {
+		f.refs--
+		if f.refs > 0 {
+			continue
+		}
+		delete(s.files, f.meta.Number)
+		s.bytes -= f.meta.Size
+		dead = append(dead, f)
+		// After Close, a reader that missed its value file would report damage.
+		if !s.closed.Load() {
+			s.values.Delete(f.meta.Number)
+		}
+	}
+	return dead
+}
+
+// deleteFiles closes and removes files that nothing reads.
+func (s *Set) deleteFiles(dead []*file) {
+	if len(dead) == 0 {
+		return
+	}
+	s.pool.evictFiles(dead)
+	names := make([]string, len(dead))
+	s.mu.Lock()
+	for i, f := range dead {
+		names[i] = f.name()
+		for f.handles > 0 { // Another goroutine has evicted it, and is closing it.
+			s.handleClosed.Wait()
+		}
+	}
+	s.mu.Unlock()
+	s.catalog.Discard(names...)
+}
+
+// Close waits for the reads that are under way, closes the files, deletes the
+// tables that are not in the catalog's version, and frees the cache. Reads then
+// fail with ErrClosed.
+func (s *Set) Close() {
+	s.closing.Lock()
+	defer s.closing.Unlock()
+	s.mu.Lock()
+	wasClosed := s.closed.Swap(true)
+	s.mu.Unlock()
+	if wasClosed {
+		return
+	}
+	s.pool.evictSet(s)
+
+	var dead []*file
+	s.mu.Lock()
+	for s.handles > 0 {
+		s.handleClosed.Wait()
+	}
+	for _, t := range s.catalog.Version().Tables {
+		delete(s.tables, t.Number)
+	}
+	for _, t := range s.tables {
+		dead = s.dropTable(t, dead)
+	}
+	s.mu.Unlock()
+	s.deleteFiles(dead)
+	s.pool.addSets(-1)
+	s.cache.Close()
+}
+
+// Resize changes the limits of the cache and of the roots. The cache never grows
+// beyond its first limit.
+func (s *Set) Resize(cacheBytes, rootBytes int64) {
+	s.mu.Lock()
+	s.limits.RootBytes = rootBytes
+	s.evictReaders()
+	s.mu.Unlock()
+	s.pages().Resize(cacheBytes)
+}

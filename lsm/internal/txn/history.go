@@ -1,0 +1,89 @@
+package txn
+
+import (
+	"sync/atomic"
+
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/kv"
+)
+
+const (
+	// RecentBytes is how much a History keeps as a rule: a few thousand keys.
+	RecentBytes = 256 << 10
+	// heldBytes is how much it keeps while a transaction holds it.
+	heldBytes = 8 << 20
+	// Recording a larger batch would hold up other writers.
+	maxBatchEntries = 16 << 10
+)
+
+// A History is the keys of the latest writes. Testing a transaction's reads against
+// those is far cheaper than walking the ranges that it scanned, which for a queue
+// would mean all its earlier pops.
+//
+// Hold is for anyone. The other methods need the store's writer lock.
+type History struct {
+	keys    batch.Batch // with no values; its bytes are never overwritten
+	offsets []int32     // of each write
+	last    uint64
+	holders atomic.Int32
+}
+
+// Hold makes h keep far more until release is called. It is for a transaction whose
+// check takes long, and which must then learn what was written meanwhile.
+func (h *History) Hold() (release func()) {
+	h.holders.Add(1)
+	return func() { h.holders.Add(-1) }
+}
+
+// Add records a commit, whose writes are numbered from first. It forgets all that
+// came before any commit that it was not given.
+func (h *History) Add(b *batch.Batch, first uint64) {
+	if b.Entries > maxBatchEntries {
+		return
+	}
+	if first != h.last+1 {
+		h.forget(len(h.offsets))
+	}
+	limit := RecentBytes
+	if h.holders.Load() > 0 {
+		limit = heldBytes
+	}
+	var e kv.Entry
+	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
+		batch.Next(&d, &e)
+		if e.Kind != kv.DeleteRange {
+			e.Kind, e.Value = kv.Delete, nil
+		}
+		if len(h.keys.Data)+4*len(h.offsets) > limit {
+			h.forget((len(h.offsets) + 1) / 2)
+		}
+		h.offsets = append(h.offsets, int32(len(h.keys.Data)))
+		h.keys.Add(e.Kind, e.Key, e.Value)
+	}
+	h.last = first + uint64(b.Entries) - 1
+}
+
+// forget drops the oldest n writes. It only moves the start of the slices, so what
+// Since has returned stays intact, and append drops their memory in time.
+func (h *History) forget(n int) {
+	dropped := int32(len(h.keys.Data))
+	if n < len(h.offsets) {
+		dropped = h.offsets[n]
+	}
+	h.keys.Data = h.keys.Data[dropped:]
+	h.offsets = h.offsets[n:]
+	for i := range h.offsets {
+		h.offsets[i] -= dropped
+	}
+}
+
+// Since returns the writes above seq, if h has them all up to last. They may be read
+// without the writer lock.
+func (h *History) Since(seq, last uint64) (b batch.Batch, ok bool) {
+	if last != h.last || last <= seq || last-seq > uint64(len(h.offsets)) {
+		return b, false
+	}
+	start := h.offsets[len(h.offsets)-int(last-seq)]
+	return batch.Batch{Data: h.keys.Data[start:]}, true
+}
