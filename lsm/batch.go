@@ -6,6 +6,7 @@ import (
 
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/config"
 )
 
 const (
@@ -90,4 +91,12 @@ func checkSizes(key, value []byte) error {
 		return fmt.Errorf("%w: a value of %d bytes; the limit is 512 MiB", ErrTooLarge, len(value))
 	}
 	return nil
+}
+
+// expiryOf returns kv.Never for the zero time, and otherwise Unix milliseconds.
+func expiryOf(at time.Time) int64 {
+	if at.IsZero() {
+		return kv.Never
+	}
+	return config.Millis(at)
 }

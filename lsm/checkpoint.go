@@ -7,7 +7,9 @@ import (
 	"fmt"
 
 	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/output"
 	"github.com/varve/varve/lsm/internal/tablecache"
+	"github.com/varve/varve/lsm/internal/versions"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
@@ -35,10 +37,9 @@ func (db *DB) Checkpoint(ctx context.Context, dir string) error {
 		if err != nil {
 			return err
 		}
-		v := db.refView()
-		defer db.unref(v)
-		seq := db.seq.Load()
-		err = catalog.Build(to, db.catalog.Dir, v.version.NextNumber, func(c *catalog.Catalog) (*manifest.Version, error) {
+		v, seq := db.versions.Acquire()
+		defer v.Release()
+		err = catalog.Build(to, db.catalog.Dir, v.Version.NextNumber, func(c *catalog.Catalog) (*manifest.Version, error) {
 			return db.copyView(ctx, v, seq, c)
 		})
 		if err != nil {
@@ -49,19 +50,19 @@ func (db *DB) Checkpoint(ctx context.Context, dir string) error {
 }
 
 // copyView clones v's files, and writes its memtables as new ones.
-func (db *DB) copyView(ctx context.Context, v *view, seq uint64, to *catalog.Catalog) (*manifest.Version, error) {
-	if err := db.cloneFiles(ctx, v.version, to.Dir); err != nil {
+func (db *DB) copyView(ctx context.Context, v *versions.View, seq uint64, to *catalog.Catalog) (*manifest.Version, error) {
+	if err := db.cloneFiles(ctx, v.Version, to.Dir); err != nil {
 		return nil, err
 	}
-	merge := mergeMemtables(v.mems, seq, v.version)
+	merge := output.MergeMemtables(v.Memtables, seq, v.Version)
 	merge.Progress = func(int, int64) error { return ctx.Err() }
-	out := db.output(0)
-	out.Catalog, out.Older = to, db.scale
+	out := db.output.OnTop(0)
+	out.Catalog = to
 	written, err := out.Write(merge.Run)
 	if err != nil {
 		return nil, err
 	}
-	return v.version.Apply(manifest.Edit{FlushedSeq: seq, Remove: logNumbers(v.version), Tables: written.Run})
+	return v.Version.Apply(manifest.Edit{FlushedSeq: seq, Remove: logNumbers(v.Version), Tables: written.Run})
 }
 
 // cloneFiles links or copies the finished files of v, and verifies the copies.

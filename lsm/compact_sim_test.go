@@ -14,7 +14,9 @@ import (
 	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm"
-	"github.com/varve/varve/lsm/internal/throttle"
+	"github.com/varve/varve/lsm/internal/config"
+	"github.com/varve/varve/lsm/internal/diskspace"
+	"github.com/varve/varve/lsm/internal/scheduler"
 	"github.com/varve/varve/manifest"
 )
 
@@ -26,10 +28,10 @@ import (
 // the simulation in package compaction has those, with real entries.
 type sizeSim struct {
 	t          *testing.T
-	sizing     *lsm.Sizing
+	cfg        *config.Config
 	v          *manifest.Version
 	entryBytes int64
-	throttle   throttle.Throttle
+	throttle   scheduler.Throttle
 
 	// A writer offers writerSpeed bytes for each byte that a compaction reads.
 	writerSpeed   int64
@@ -133,10 +135,7 @@ func (s *sizeSim) apply(edit manifest.Edit) {
 	var err error
 	s.v, err = s.v.Apply(edit)
 	require.NoError(s.t, err)
-	census := s.sizing.PacingCensus(s.v)
-	s.throttle.Level0Runs = len(manifest.Stack(s.v.Level0))
-	s.throttle.Garbage = throttle.GarbageRatio(census, s.memtableBytes)
-	s.throttle.Backlog = census.Backlog
+	s.throttle.Shape = scheduler.ShapeOf(s.v, s.memtableBytes)
 	s.deepest = max(s.deepest, s.throttle.Level0Runs)
 }
 
@@ -144,7 +143,7 @@ func (s *sizeSim) apply(edit manifest.Edit) {
 func (s *sizeSim) addRun(keys keyStretch) {
 	bytes := int64(keys.keys()) * s.entryBytes
 	s.written += bytes
-	s.apply(manifest.Edit{Tables: s.write([]keyStretch{keys}, s.sizing.Policy(s.v, bytes), false, s.v.Runs())})
+	s.apply(manifest.Edit{Tables: s.write([]keyStretch{keys}, s.policy(bytes), false, s.v.Runs())})
 }
 
 func (s *sizeSim) flush() {
@@ -183,7 +182,7 @@ func tableNumbers(tables []*manifest.Table) (numbers []uint64) {
 
 // compact does one job, and reports whether there was any.
 func (s *sizeSim) compact(mood compaction.Mood) bool {
-	p := s.sizing.Policy(s.v, 0)
+	p := s.policy(0)
 	p.Mood, p.OldestSeq = mood, kv.MaxSeq
 	job := compaction.Pick(s.v, p)
 	if job == nil {
@@ -270,10 +269,9 @@ func drawSizeSimCase(rng *rand.Rand) sizeSimCase {
 }
 
 func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) {
-	sizing, err := lsm.NewSizing(c.Cores, c.Budget)
-	require.NoError(t, err)
-	s := &sizeSim{t: t, sizing: sizing, v: &manifest.Version{NextNumber: 1}, entryBytes: c.EntryBytes, writerSpeed: c.WriterSpeed}
-	first := sizing.Policy(s.v, 0)
+	cfg := config.New(config.Settings{MemoryBudget: c.Budget}, lsm.LargeMachine(c.Cores))
+	s := &sizeSim{t: t, cfg: cfg, v: &manifest.Version{NextNumber: 1}, entryBytes: c.EntryBytes, writerSpeed: c.WriterSpeed}
+	first := s.policy(0)
 	s.memtableBytes = first.MemtableBytes
 	// Tables are also cut by their keys, and the simulation is slow beyond so many tables.
 	maxKeys := 8192 * int64(first.TableKeys)
@@ -317,7 +315,7 @@ func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) {
 	for s.compact(compaction.Idle) {
 	}
 
-	p := sizing.Policy(s.v, 0)
+	p := s.policy(0)
 	fullTables := s.v.TableBytes() / min(p.TableBytes, int64(p.TableKeys)*c.EntryBytes)
 	tableCount := int64(len(slices.Concat(s.v.Runs()...)))
 	amplification := float64(s.rewritten) / float64(s.written)
@@ -355,4 +353,9 @@ func TestCompactionKeepsItsBoundsInATerabyte(t *testing.T) {
 		}
 		t.Run(fmt.Sprint(budget>>20, " MiB"), func(t *testing.T) { c.run(t, rand.New(rand.NewPCG(1, 0))) })
 	}
+}
+
+// policy returns that of the store, when it is about to gain some bytes, on an endless disk.
+func (s *sizeSim) policy(gain int64) compaction.Policy {
+	return s.cfg.Policy(s.cfg.FileSizesFor(s.v, gain, diskspace.UnlimitedBytes))
 }

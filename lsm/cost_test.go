@@ -3,19 +3,23 @@ package lsm_test
 import (
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/testkit/simfs"
 	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/vfs"
 )
 
 func TestPutAppendValueAndNextDoNotAllocate(t *testing.T) {
@@ -110,11 +114,45 @@ func residentBytes(t testing.TB) (n int64) {
 	return n << 10
 }
 
+// settledResidentBytes is residentBytes without the garbage of earlier tests. What they
+// left in a sync.Pool, or to a cleanup, outlives one collection. It would raise the
+// collector's goal, and so let the next test's garbage pile up.
+func settledResidentBytes(t testing.TB) int64 {
+	for range 3 {
+		runtime.GC()
+	}
+	debug.FreeOSMemory()
+	return residentBytes(t)
+}
+
+func TestNothingKeepsAClosedStoreFromBeingCollected(t *testing.T) {
+	type ownFS struct{ vfs.FS }
+	var fs weak.Pointer[ownFS]
+	func() {
+		strong := &ownFS{vfs.Memory()}
+		fs = weak.Make(strong)
+		db, err := lsm.Open(storeDir, &lsm.Options{FS: strong, Sync: lsm.SyncNever, MemoryBudget: 4 << 20})
+		require.NoError(t, err)
+		snapshot := db.Snapshot()
+		for _, valueBytes := range []int{100, 20_000} {
+			fill(t, db, 0, 100, valueBytes)
+			deleteKeys(t, db, 50)
+			compact(t, db)
+			require.Len(t, contents(t, db), 50)
+			requireValue(t, db, string(key(60)), string(value(60, valueBytes)))
+		}
+		require.NoError(t, errors.Join(snapshot.Close(), db.Close()))
+	}()
+	require.Eventually(t, func() bool {
+		runtime.GC()
+		return fs.Value() == nil
+	}, time.Minute, time.Millisecond)
+}
+
 func TestAStoreOfTenKeysIsSmall(t *testing.T) {
 	eachSyncMode(t, func(t *testing.T, mode lsm.SyncMode) {
 		dir := t.TempDir()
-		debug.FreeOSMemory()
-		before := residentBytes(t)
+		before := settledResidentBytes(t)
 		db := open(t, dir, lsm.Options{Sync: mode})
 		fill(t, db, 0, 5, 100)
 		flush(t, db)
@@ -130,8 +168,7 @@ func TestAStoreOfTenKeysIsSmall(t *testing.T) {
 func TestMemoryStaysInTheBudgetWithAHundredTimesAsMuchData(t *testing.T) {
 	skipUnlessRoomy(t)
 	const budget, keys = 4 << 20, 3_600_000
-	debug.FreeOSMemory()
-	before := residentBytes(t)
+	before := settledResidentBytes(t)
 	db := open(t, t.TempDir(), lsm.Options{MemoryBudget: budget, Sync: lsm.SyncNever})
 	k, v := make([]byte, 16), make([]byte, 101)
 	check := func(i int, err error) {

@@ -2,125 +2,112 @@ package lsm
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/lsm/internal/deadranges"
-	"github.com/varve/varve/lsm/internal/readers"
+	"github.com/varve/varve/lsm/internal/garbage"
+
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/compactor"
+	"github.com/varve/varve/lsm/internal/config"
+	"github.com/varve/varve/lsm/internal/diskspace"
+	"github.com/varve/varve/lsm/internal/output"
+	"github.com/varve/varve/lsm/internal/pipeline"
+	"github.com/varve/varve/lsm/internal/reads"
+	"github.com/varve/varve/lsm/internal/recovery"
+	"github.com/varve/varve/lsm/internal/scheduler"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/txn"
+	"github.com/varve/varve/lsm/internal/versions"
+	"github.com/varve/varve/vfs"
 )
 
 // A DB is an open store. It is safe for any number of goroutines.
 type DB struct {
-	// Locks are taken in this order: space, writer, the catalog's, mu. Gets take
-	// none of them. An iterator may try writer, to propose a gap, and take mu as it
-	// closes; mu is never held across a call to the disk.
-	cfg config
-	directoryState
-	tables *tablecache.Set
+	// A DB only wires its parts together. Each owns its state and its locks, and
+	// docs/architecture.md has the map. A part uses only those that are listed above it.
+	cfg       *config.Config
+	catalog   *catalog.Catalog
+	tables    *tablecache.Set
+	scheduler *scheduler.Scheduler
+	versions  *versions.Set
+	disk      *diskspace.Guard
+	output    *output.Factory
+	pipeline  *pipeline.Pipeline
+	compactor *compactor.Compactor
+	reads     *reads.Store // nil in the zero DB
 
-	viewState
-	closed atomic.Bool
-	_      [64]byte
+	txns  txn.Store
+	turns txn.Turns
 
-	seq   atomic.Uint64 // of the last write that readers may see
-	space space
-	writeState
-	gaps     deadranges.Keeper
-	history  txn.History // under writer; kept while there are openTxns
-	openTxns atomic.Int32
-	turns    txn.Turns
-	backgroundState
-	counters  counters
-	snapshots readers.Snapshots
-	iterators readers.Iterators[*lease]
+	userFS  vfs.FS // Options.FS, or its default, which is not bound to the directory
+	dirLock *catalog.Lock
+	scratch *recovery.Scratch // nil unless the store is read-only
 
-	privateDeadRanges deadranges.Pool
-	readCompactions   readCompactions
-
-	mu struct {
-		sync.Mutex
-		changed sync.Cond
-		versionState
-		generationState
-		scheduleState
-	}
-
-	ctx       context.Context // ends with Close
-	cancel    context.CancelFunc
-	tasks     sync.WaitGroup // goroutines and long calls
-	closeOnce sync.Once
+	putBuffer            spareBuffer
+	loadBytes, conflicts atomic.Int64
+	closeOnce            sync.Once
 }
 
-// admit lets in a long call, which must end with db.tasks.Done, unless the store
-// is closing.
-func (db *DB) admit() bool {
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	if db.closed.Load() {
-		return false
-	}
-	db.tasks.Add(1)
-	return true
-}
-
-// setState changes what db.mu guards, and wakes those who wait on it.
-func (db *DB) setState(change func()) {
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	change()
-	db.mu.changed.Broadcast()
-}
-
-// call runs fn as a long call, with a context that also ends at Close.
-func (db *DB) call(ctx context.Context, fn func(context.Context) error) error {
-	if ctx == nil {
-		return errNilContext
-	}
-	if db.ended(nil) || !db.admit() {
-		return ErrClosed
-	}
-	defer db.tasks.Done()
-	if err := ctx.Err(); err != nil {
+// wire makes the parts of a store whose catalog has been loaded. It starts no goroutine.
+func (db *DB) wire(pause func(versions.PausePoint)) (err error) {
+	cfg := db.cfg
+	if db.tables, err = tablecache.NewSet(db.catalog, cfg.TableCache); err != nil {
 		return err
 	}
-	inner, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(db.ctx, cancel)()
-	err := fn(inner)
-	if errors.Is(err, context.Canceled) && ctx.Err() == nil {
+	cfg.JoinLedger(db.tables)
+	db.scheduler = scheduler.New(cfg)
+	db.versions = versions.New(versions.Options{
+		Catalog: db.catalog, Tables: db.tables, Now: cfg.Now, Installed: db.scheduler.VersionInstalled, Pause: pause,
+	})
+	db.disk = diskspace.NewGuard(cfg, db.catalog, db.tables, db.versions, db.scheduler)
+	db.output = &output.Factory{
+		Config: cfg, Catalog: db.catalog, Tables: db.tables, Versions: db.versions, Disk: db.disk, Notes: new(garbage.Notes),
+	}
+	db.pipeline = pipeline.New(pipeline.Parts{
+		Config: cfg, Catalog: db.catalog, Tables: db.tables, Versions: db.versions,
+		Scheduler: db.scheduler, Disk: db.disk, Output: db.output,
+	})
+	db.compactor = compactor.New(db.pipeline)
+	db.disk.Connect(db.pipeline, db.compactor)
+	db.reads = reads.NewStore(db.pipeline, db.compactor)
+	db.txns = txn.Store{Versions: db.versions, Cache: db.tables.Cache(), History: &db.pipeline.History, Now: cfg.Now}
+	db.turns = txn.NewTurns()
+	return nil
+}
+
+// reader returns nil, which reads as a closed store, if db was never opened.
+func (db *DB) reader() *reads.Store {
+	if db == nil {
+		return nil
+	}
+	return db.reads
+}
+
+// neverOpened is true of what a failed Open returns, and of the zero DB.
+func (db *DB) neverOpened() bool { return db.reader() == nil }
+
+// closed reports whether the store has begun to close, or was never opened.
+func (db *DB) closed() bool { return db.neverOpened() || db.scheduler.Stopped() }
+
+// writable returns the reason why the store takes no writes, or nil.
+func (db *DB) writable() error {
+	switch {
+	case db.closed():
+		return ErrClosed
+	case db.cfg.ReadOnly:
+		return ErrReadOnly
+	}
+	return db.catalog.Lost()
+}
+
+// call runs a long call, which Close cancels and waits for.
+func (db *DB) call(ctx context.Context, call func(context.Context) error) error {
+	switch {
+	case ctx == nil:
+		return errNilContext
+	case db.closed():
 		return ErrClosed
 	}
-	return err
-}
-
-// newDB returns a store that has no directory yet.
-func newDB(cfg config) *DB {
-	db := &DB{cfg: cfg, turns: txn.NewTurns()}
-	db.mu.changed.L = &db.mu.Mutex
-	db.ctx, db.cancel = context.WithCancel(context.Background())
-	// The least share holds a few ranges between the longest keys.
-	deadRangeBytes := max(cfg.memtableBytes/16, 1<<20)
-	db.gaps.MaxBytes = deadRangeBytes
-	db.privateDeadRanges.MaxBytes = deadRangeBytes
-	db.initViews()
-	db.initWrites()
-	db.initBackground()
-	return db
-}
-
-// beforeVisible tells the dead ranges and the open transactions of a commit
-// that readers cannot see yet, whose writes are numbered from first. It needs
-// db.writer.
-func (db *DB) beforeVisible(b *batch.Batch, first uint64) {
-	if db.gaps.HasFindings() {
-		db.gaps.Adopt(first - 1)
-	}
-	db.gaps.Cut(b)
-	if db.openTxns.Load() > 0 {
-		db.history.Add(b, first)
-	}
+	return db.scheduler.Call(ctx, call)
 }

@@ -125,8 +125,7 @@ func TestAnIdleStoreTakesLittleMemory(t *testing.T) {
 		return
 	}
 	const stores, keys = 20, 700
-	debug.FreeOSMemory()
-	before := residentBytes(t)
+	before := settledResidentBytes(t)
 	for range stores {
 		db := open(t, t.TempDir(), lsm.Options{Sync: lsm.SyncNever})
 		fill(t, db, 0, keys, 110)

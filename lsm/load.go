@@ -7,7 +7,6 @@ import (
 
 	"github.com/varve/varve/lsm/internal/load"
 	"github.com/varve/varve/lsm/internal/runwriter"
-	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )
 
@@ -22,7 +21,7 @@ import (
 type Loader struct {
 	db           *DB
 	sorter       load.Sorter
-	receipt      manifest.File
+	record       manifest.File // the ingest record, whose ID the tables carry
 	pairs, bytes int64
 	err          error // is final
 }
@@ -38,17 +37,17 @@ func (db *DB) NewLoader() *Loader {
 	if err := db.writable(); err != nil {
 		return &Loader{err: err}
 	}
-	l := &Loader{db: db, receipt: db.catalog.NewFile()}
+	l := &Loader{db: db, record: db.catalog.NewFile()}
 	l.sorter.Store = load.Store{
-		Tables: db.tables, MemoryBytes: db.cfg.loaderBytes, Output: l.output, Call: db.call, Written: &db.counters.loadBytes,
+		Tables: db.tables, MemoryBytes: db.cfg.LoaderBytes, Output: l.output, Call: db.call, Written: &db.loadBytes,
 	}
 	return l
 }
 
 func (l *Loader) output(bytes, loadBytes int64) (runwriter.Output, error) {
-	out := l.db.output(loadBytes)
-	out.Load, out.Older = l.receipt.ID, l.db.scale
-	return out, l.db.checkSpace(bytes/2, true) // which allows for a log
+	out := l.db.output.OnTop(loadBytes)
+	out.Load = l.record.ID
+	return out, l.db.disk.Admit(bytes/2, true) // Admit counts each byte twice, to allow for a log.
 }
 
 // Put copies in a pair. Of pairs with the same key, the last wins. ErrTooLarge
@@ -57,7 +56,7 @@ func (l *Loader) Put(key, value []byte) error { return l.PutExpiring(key, value,
 
 // PutExpiring is Put for a key that expires, as for DB.
 func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
-	if l.err == nil && l.db.ended(nil) {
+	if l.err == nil && l.db.closed() {
 		l.err = ErrClosed
 	}
 	if l.err != nil {
@@ -69,7 +68,8 @@ func (l *Loader) PutExpiring(key, value []byte, at time.Time) error {
 	if err := l.sorter.Add(key, value, expiryOf(at)); err != nil {
 		l.err = fmt.Errorf("varve: loading: %w", err)
 	}
-	l.pairs, l.bytes = l.pairs+1, l.bytes+int64(len(key)+len(value))
+	l.pairs++
+	l.bytes += int64(len(key) + len(value))
 	return l.err
 }
 
@@ -92,12 +92,11 @@ func (l *Loader) Commit(ctx context.Context) (report LoadReport, err error) {
 		for _, t := range run.Run {
 			report.Keys += t.Keys
 		}
-		return l.db.commitLoad(ctx, run, l.receipt)
+		return l.db.pipeline.IngestLoad(ctx, run, l.record, l.bytes)
 	})
 	if err != nil {
 		return LoadReport{}, fmt.Errorf("varve: loading: %w", err)
 	}
-	l.db.counters.userBytes.Add(l.bytes)
 	report.Duplicates = l.pairs - report.Keys
 	return report, nil
 }
@@ -114,18 +113,4 @@ func (l *Loader) end() {
 		l.sorter.Close()
 	}
 	l.err = ErrClosed
-}
-
-// commitLoad ingests a load's tables. They enter on top of level 0, and the
-// compactor's next job moves them to the deepest level that they fit.
-func (db *DB) commitLoad(ctx context.Context, run tablecache.Run, receipt manifest.File) error {
-	// Writers go on during this wait, which may be as long as an earlier load is large.
-	if err := db.await(ctx, &db.mu.compactor, db.mu.throttle.AdmitsLoad); err != nil {
-		return err
-	}
-	if err := db.checkRoomAfterLoad(run.Run); err != nil {
-		return err
-	}
-	defer db.space.allowance.Store(0) // it was granted to a smaller store
-	return db.ingest(ctx, ingestion{run: run, receipt: receipt, writes: 1})
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"runtime/debug"
 	"testing"
 	"testing/synctest"
 
@@ -97,8 +96,7 @@ func TestALoadInOrderIsWrittenOnce(t *testing.T) {
 func TestALoadOfFarMoreThanMemoryStaysInTheBudget(t *testing.T) {
 	skipUnlessRoomy(t)
 	const budget, keys = 4 << 20, 1_000_000
-	debug.FreeOSMemory()
-	before := residentBytes(t)
+	before := settledResidentBytes(t)
 	db := open(t, t.TempDir(), lsm.Options{MemoryBudget: budget})
 	l, v := db.NewLoader(), make([]byte, 100)
 	for i := range keys {

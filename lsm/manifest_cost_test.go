@@ -3,8 +3,6 @@ package lsm_test
 import (
 	"encoding/binary"
 	"math/rand/v2"
-	"runtime"
-	"runtime/debug"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -46,11 +44,7 @@ func TestLongKeysCostLittleMemoryAndFewBytesOfManifest(t *testing.T) {
 	const budget, keys, keyBytes = 16 << 20, 1500, 60 << 10
 	for name, sorted := range map[string]bool{"random": false, "sorted": true} {
 		t.Run(name, func(t *testing.T) {
-			// What earlier tests left in a sync.Pool outlives one collection. It would
-			// raise the collector's goal, and so let this test's garbage pile up.
-			runtime.GC()
-			debug.FreeOSMemory()
-			before := residentBytes(t)
+			before := settledResidentBytes(t)
 			meter := &manifestMeter{FS: vfs.Disk()}
 			db := open(t, t.TempDir(), lsm.Options{FS: meter, MemoryBudget: budget, Sync: lsm.SyncNever})
 			noise, key := rand.NewChaCha8([32]byte{}), make([]byte, keyBytes)

@@ -1,29 +1,20 @@
 package lsm
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/recovery"
+	"github.com/varve/varve/lsm/internal/scheduler"
 	"github.com/varve/varve/vfs"
 )
-
-// directoryState is the part of a DB that holds its directory.
-type directoryState struct {
-	// userFS is Options.FS, or its default. cfg.FS is that file system bound to the
-	// directory that was opened.
-	userFS     vfs.FS
-	dirLock    *catalog.Lock
-	catalog    *catalog.Catalog
-	scratch    *recovery.Scratch // nil unless the store is read-only
-	logReaders sync.RWMutex      // held by Verify, and to remove a log
-}
 
 // Open opens the store in dir, which it creates, with its parents, if need be.
 // After a crash it recovers every write that the sync mode promised. Nil opts
@@ -33,40 +24,37 @@ type directoryState struct {
 // store keeps to the directory that it opened, even if that is moved. An Open that
 // refuses a store, as for damage, changes nothing in it.
 func Open(dir string, opts *Options) (*DB, error) {
-	cfg, err := newConfig(opts)
+	s, err := newSetup(opts, config.ThisMachine())
 	if err != nil {
 		return nil, err
 	}
-	return open(dir, cfg)
+	return open(dir, s)
 }
 
-func open(path string, cfg config) (*DB, error) {
+func open(path string, s setup) (*DB, error) {
 	access := catalog.Create
-	if cfg.ReadOnly {
+	if s.ReadOnly {
 		access = catalog.ReadOnly
-	} else if cfg.MustExist {
+	} else if s.mustExist {
 		access = catalog.ReadWrite
 	}
-	lock, err := lockDir(path, cfg, access)
+	lock, err := lockDir(path, s, access)
 	if err != nil {
 		return nil, err
 	}
-	userFS := cfg.FS
-	cfg.FS = lock.Dir.FS
-	db := newDB(cfg)
-	db.userFS = userFS
-	db.dirLock = lock
-	if err := db.loadAndRecover(access); err != nil {
+	db := &DB{cfg: s.Config, userFS: s.fs, dirLock: lock}
+	if err := db.loadAndRecover(access, s); err != nil {
 		return nil, errors.Join(err, lock.Undo())
 	}
-	if engine := db.catalog.Beside; engine != "" && db.seq.Load() == 0 {
-		cfg.log(slog.LevelWarn, "the directory holds a database of "+engine+", which varve cannot read; the store beside it is empty",
+	if engine := db.catalog.Beside; engine != "" && db.versions.Seq() == 0 {
+		s.Log(slog.LevelWarn, "the directory holds a database of "+engine+", which varve cannot read; the store beside it is empty",
 			slog.String("dir", db.catalog.Path))
 	}
-	if !cfg.ReadOnly {
-		db.startBackground()
+	if !s.ReadOnly {
+		db.pipeline.Start()
+		db.compactor.Start()
 		if db.catalog.Watched() {
-			db.tasks.Go(db.watchDirectory)
+			db.scheduler.Go(db.watchDirectory)
 		}
 	}
 	return db, nil
@@ -74,22 +62,20 @@ func open(path string, cfg config) (*DB, error) {
 
 // loadAndRecover reads the manifest and the logs. If it fails, db holds nothing
 // but the directory's lock.
-func (db *DB) loadAndRecover(access catalog.Access) (err error) {
+func (db *DB) loadAndRecover(access catalog.Access, s setup) (err error) {
 	dir := db.dirLock.Dir
 	if access == catalog.ReadOnly {
 		db.scratch = &recovery.Scratch{FS: dir.FS}
 		dir.FS = db.scratch
 	}
-	db.catalog, err = catalog.Load(dir, access)
-	if err == nil {
-		err = db.openTables()
-	}
-	if err != nil {
-		db.cancel()
+	if db.catalog, err = catalog.Load(dir, access); err != nil {
 		return err
 	}
-	if err := db.recover(); err != nil {
-		db.stop()
+	if err := db.wire(s.pause); err != nil {
+		return err
+	}
+	if err := db.pipeline.Recover(); err != nil {
+		db.scheduler.Stop()
 		db.release()
 		return err
 	}
@@ -107,11 +93,11 @@ func resolve(fs vfs.FS, path string) (dir catalog.Dir, err error) {
 	return catalog.Dir{FS: fs, Path: filepath.Clean(path)}, err
 }
 
-func lockDir(path string, cfg config, access catalog.Access) (*catalog.Lock, error) {
-	if cfg.InMemory {
+func lockDir(path string, s setup, access catalog.Access) (*catalog.Lock, error) {
+	if s.InMemory {
 		path = "memory"
 	}
-	dir, err := resolve(cfg.FS, path)
+	dir, err := resolve(s.fs, path)
 	if err != nil {
 		return nil, err
 	}
@@ -128,27 +114,16 @@ func lockDir(path string, cfg config, access catalog.Access) (*catalog.Lock, err
 // watchDirectory looks once a second for the removal of the store's directory, its
 // manifest or a log in use. A write to a removed file succeeds, and a check at each
 // write would cost a system call.
-func (db *DB) watchDirectory() {
-	for sleep(db.ctx, time.Second) {
+func (db *DB) watchDirectory(ctx context.Context) {
+	for scheduler.Sleep(ctx, time.Second) {
 		err := db.catalog.CheckPresent()
 		if err == nil {
 			continue
 		}
-		db.cfg.log(slog.LevelError, "writes are refused", slog.Any("error", err))
+		db.cfg.Log(slog.LevelError, "writes are refused", slog.Any("error", err))
 		// If only a log or the manifest has gone, a flush saves the commits in memory.
 		// The flusher reports its own failure.
-		_ = db.flushAll(db.ctx)
+		_ = db.pipeline.FlushAll(ctx)
 		return
 	}
-}
-
-// writable returns the reason why the store takes no writes, or nil.
-func (db *DB) writable() error {
-	switch {
-	case db.ended(nil):
-		return ErrClosed
-	case db.cfg.ReadOnly:
-		return ErrReadOnly
-	}
-	return db.catalog.Lost()
 }

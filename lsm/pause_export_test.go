@@ -4,15 +4,18 @@ import (
 	"runtime"
 	"strings"
 	"sync/atomic"
+
+	"github.com/varve/varve/lsm/internal/config"
+	"github.com/varve/varve/lsm/internal/versions"
 )
 
 // A PausePoint is a place where a test may change the store under a goroutine.
-type PausePoint = pausePoint
+type PausePoint = versions.PausePoint
 
 // The pause points.
 const (
-	BeforeViewLoad = beforeViewLoad
-	AfterViewLoad  = afterViewLoad
+	BeforeViewLoad = versions.BeforeViewLoad
+	AfterViewLoad  = versions.AfterViewLoad
 )
 
 // A Pauser runs a function at the pause points of a store.
@@ -22,16 +25,13 @@ type Pauser struct {
 
 // Open opens a store that pauses for p.
 func (p *Pauser) Open(dir string, opts *Options) (*DB, error) {
-	cfg, err := newConfig(opts)
-	if err != nil {
-		return nil, err
-	}
-	cfg.pause = func(point pausePoint) {
-		if action := p.action.Load(); action != nil {
-			(*action)(point)
+	return openOn(config.ThisMachine(), dir, opts, func(s *setup) {
+		s.pause = func(point PausePoint) {
+			if action := p.action.Load(); action != nil {
+				(*action)(point)
+			}
 		}
-	}
-	return open(dir, cfg)
+	})
 }
 
 // Each runs action whenever a function whose name contains caller comes to point.
@@ -56,13 +56,4 @@ func calledBy(name string) bool {
 			return false
 		}
 	}
-}
-
-// WriterIsLocked reports whether any goroutine holds the writer's lock.
-func (db *DB) WriterIsLocked() bool {
-	if db.writer.TryLock() {
-		db.writer.Unlock()
-		return false
-	}
-	return true
 }

@@ -105,7 +105,7 @@ func TestATransactionConflictsWithAWriteToAMemtableThatIsMadeAsItChecks(t *testi
 		require.NoError(t, txn.Put([]byte("result"), nil))
 		require.NoError(t, s.Put([]byte("other"), nil))
 		flush(t, s.DB) // Now the check begins outside the writer's lock, and there is no memtable.
-		s.once("catchUp", func() { require.NoError(t, s.Put([]byte("k"), nil)) })
+		s.once("searchStore", func() { require.NoError(t, s.Put([]byte("k"), nil)) })
 		require.ErrorIs(t, txn.Commit(), lsm.ErrConflict)
 	})
 }

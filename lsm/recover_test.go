@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"runtime/debug"
 	"strings"
 	"syscall"
 	"testing"
@@ -176,8 +175,7 @@ func TestAReadOnlyOpenOfAStoreThatCrashedWithALargerBudgetStaysInItsOwn(t *testi
 		require.NoError(t, os.CopyFS(crashed, os.DirFS(live)))
 	})
 
-	debug.FreeOSMemory()
-	before := residentBytes(t)
+	before := settledResidentBytes(t)
 	db := open(t, crashed, lsm.Options{MemoryBudget: budget, ReadOnly: true})
 	require.Less(t, residentBytes(t)-before, int64(budget*5/4+32<<20))
 	it, seen := db.Iter(lsm.Range{}), 0

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/repair"
 	"github.com/varve/varve/lsm/internal/runwriter"
-	"github.com/varve/varve/sstable"
 )
 
 // A RepairReport says what Repair did. The zero report means that the store was
@@ -95,7 +95,7 @@ type LostCommits struct {
 //
 // The store must be closed. One in a newer format is left untouched.
 func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport, err error) {
-	cfg, err := newConfig(opts)
+	cfg, err := newSetup(opts, config.ThisMachine())
 	if err == nil && cfg.ReadOnly {
 		err = ErrReadOnly
 	} else if ctx == nil {
@@ -109,11 +109,11 @@ func Repair(ctx context.Context, dir string, opts *Options) (report RepairReport
 		return report, err
 	}
 	done, err := repair.Run(ctx, lock.Dir, repair.Options{
-		MemtableBytes: cfg.memtableBytes,
-		Limits:        cfg.limits,
+		MemtableBytes: cfg.MemtableBytes,
+		Limits:        cfg.TableCache,
 		Output: runwriter.Output{
-			Compression: sstable.Compression(cfg.Compression), TableKeys: cfg.tableKeys,
-			TableBytes: cfg.minTableBytes, ValueFileBytes: cfg.minTableBytes,
+			Compression: cfg.Compression, TableKeys: cfg.TableKeys,
+			TableBytes: cfg.MinTableBytes, ValueFileBytes: cfg.MinTableBytes,
 		},
 	})
 	if err = errors.Join(err, lock.Undo()); err != nil {

@@ -288,7 +288,7 @@ func TestATransactionsCheckNeverReadsTheDiskUnderTheWritersLock(t *testing.T) {
 		defer release()
 		writeTable()
 		rounds := 0
-		pauser.Each("catchUp", lsm.AfterViewLoad, func() {
+		pauser.Each("searchStore", lsm.AfterViewLoad, func() {
 			require.False(t, db.WriterIsLocked())
 			if rounds < 3 {
 				rounds++

@@ -1,33 +1,10 @@
 package lsm
 
 import (
-	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/lsm/internal/deadranges"
-	"github.com/varve/varve/lsm/internal/readers"
+	"github.com/varve/varve/lsm/internal/reads"
 )
-
-// A moment is what a reader sees: the writes up to seq, less what has expired by
-// now.
-type moment struct {
-	seq        uint64
-	now        int64
-	deadRanges *deadranges.Set // true at seq
-}
-
-// present returns the moment that a new reader sees.
-func (db *DB) present(now int64) moment {
-	for {
-		// The sequence number comes first: a put leaves the dead ranges before it
-		// becomes visible, so no later set holds a key that is live at that number.
-		seq := db.seq.Load()
-		set := db.gaps.Current()
-		if set.ValidAt(seq) {
-			return moment{seq: seq, now: now, deadRanges: set}
-		}
-	}
-}
 
 // A Snapshot is the store as it was at one moment, by which it also judges
 // expiry. It is safe for any number of goroutines. It costs no memory, but until
@@ -35,60 +12,34 @@ func (db *DB) present(now int64) moment {
 type Snapshot struct {
 	_ [0]func() // not comparable, so it may gain any field
 
-	db *DB
-	moment
-	closed atomic.Bool
-	listed readers.Snapshot
-	// ownDeadRanges are dead for this snapshot, though they may not be for the store.
-	ownDeadRanges deadranges.Private
+	inner reads.Snapshot
 }
 
 // Snapshot returns the store as it is now. The snapshot must be closed.
 func (db *DB) Snapshot() *Snapshot {
 	s := new(Snapshot)
-	s.open(db)
+	db.reader().OpenSnapshot(&s.inner, false)
 	return s
-}
-
-func (s *Snapshot) open(db *DB) {
-	if db.ended(nil) {
-		return
-	}
-	db.snapshots.Add(&s.listed, func() (uint64, int64) {
-		s.db, s.moment = db, db.present(db.cfg.now())
-		return s.seq, s.now
-	})
-	s.now = s.listed.Now
 }
 
 // View calls fn with a snapshot, which it closes afterwards, and returns fn's error.
 func (db *DB) View(fn func(Reader) error) error {
 	switch {
-	case db.ended(nil):
+	case db.closed():
 		return ErrClosed
 	case fn == nil:
 		return errNilFunc
 	}
 	s := db.Snapshot()
-	defer s.end()
+	defer s.inner.Close()
 	return fn(s)
 }
 
 // Close ends the snapshot, and stops its iterators, which still need their own
 // Close. It returns nil, and a second call does nothing.
 func (s *Snapshot) Close() error {
-	s.end()
+	s.inner.Close()
 	return nil
-}
-
-// end reports whether s was open.
-func (s *Snapshot) end() bool {
-	if s.db == nil || s.closed.Swap(true) {
-		return false
-	}
-	s.ownDeadRanges.Close()
-	s.db.snapshotEnded(s.seq, s.db.snapshots.Remove(&s.listed))
-	return true
 }
 
 func (*Snapshot) isReader() {}
@@ -98,14 +49,20 @@ func (s *Snapshot) Get(key []byte) ([]byte, error) { return s.AppendValue(nil, k
 
 // AppendValue is as for DB.
 func (s *Snapshot) AppendValue(dst, key []byte) ([]byte, error) {
-	return s.db.find(s, key, dst, true).value()
+	return s.inner.Find(key, dst, true).Value()
 }
 
 // Has is as for DB.
-func (s *Snapshot) Has(key []byte) (bool, error) { return s.db.find(s, key, nil, false).has() }
+func (s *Snapshot) Has(key []byte) (bool, error) { return s.inner.Find(key, nil, false).Has() }
 
 // Expiry is as for DB.
-func (s *Snapshot) Expiry(key []byte) (time.Time, error) { return s.db.find(s, key, nil, false).time() }
+func (s *Snapshot) Expiry(key []byte) (time.Time, error) {
+	return s.inner.Find(key, nil, false).Expiry()
+}
 
 // Iter is as for DB.
-func (s *Snapshot) Iter(r Range) *Iterator { return s.db.iter(s, nil, r) }
+func (s *Snapshot) Iter(r Range) *Iterator {
+	it := new(Iterator)
+	s.inner.OpenIterator(&it.inner, nil, r.Start, r.End)
+	return it
+}

@@ -3,7 +3,6 @@ package lsm
 import (
 	"cmp"
 	"errors"
-	"sync/atomic"
 	"time"
 
 	"github.com/varve/varve/compaction"
@@ -76,73 +75,81 @@ type LevelStats struct {
 	Entries int64 // tombstones and old versions included
 }
 
-type counters struct {
-	userBytes, loadBytes, logBytes, flushBytes, compactionBytes atomic.Int64
-	flushes, compactions, moves, conflicts                      atomic.Int64
-	stalls, stallNanos                                          atomic.Int64
-}
-
-func (c *counters) flushed(g *generation, bytes int64) {
-	c.logBytes.Add(g.log.bytes())
-	c.flushBytes.Add(bytes)
-	if !g.mem.Empty() {
-		c.flushes.Add(1)
-	}
-}
-
 // Stats returns the store's figures. It is cheap, and works after Close too.
 func (db *DB) Stats() Stats {
+	var s Stats
 	if db.neverOpened() {
-		return Stats{}
+		return s
 	}
-	compactingForReads := db.readCompactions.isRunning() // first, since its work shows in the rest once it ends
-	s, v := db.workStats()
-	s.Busy = s.Busy || compactingForReads
-	now, cache := db.cfg.now(), db.tables.Cache().Stats()
-	s.CacheHits, s.CacheMisses, s.FilterHits, s.FilterMisses = cache.Hits, cache.Misses, cache.FilterHits, cache.FilterMisses
+	// Health comes first, so that the counts of a store that is not Busy are final.
+	db.addHealth(&s)
+	db.addWork(&s)
+	now := db.cfg.Now()
+	db.addFiles(&s, now)
+	db.addReaders(&s, now)
+	return s
+}
+
+func (db *DB) addHealth(s *Stats) {
+	if db.closed() || db.cfg.ReadOnly {
+		return
+	}
+	// Each part is asked before those that it hands work on to, or that work could slip
+	// between two answers.
+	compacting := db.compactor.Busy()
+	working, failure := db.scheduler.Status()
+	s.Busy = compacting || working || db.versions.Freeing()
+	s.Degraded = cmp.Or(db.catalog.Lost(), errors.Join(failure, db.disk.Refusal()))
+}
+
+func (db *DB) addWork(s *Stats) {
+	writes := db.pipeline.Counts()
+	s.UserBytes = writes.UserBytes
+	s.LogBytes = writes.LogBytes
+	s.FlushBytes = writes.FlushBytes
+	s.Flushes = writes.Flushes
+	s.DiskBytes += writes.UnflushedLogBytes
+
+	compactions := db.compactor.Counts()
+	s.Compactions = compactions.Compactions
+	s.Moves = compactions.Moves
+	s.CompactionBytes = compactions.WrittenBytes
+
+	s.LoadBytes = db.loadBytes.Load()
+	s.Conflicts = db.conflicts.Load()
+	s.Stalls, s.StallTime = db.scheduler.Stalls()
+}
+
+func (db *DB) addFiles(s *Stats, now int64) {
+	v := db.versions.Version()
+	s.Levels = make([]LevelStats, manifest.Levels)
 	for level, t := range v.Tables {
 		l := &s.Levels[level]
-		l.Tables, l.Bytes, l.Entries = l.Tables+1, l.Bytes+t.Size, l.Entries+t.Entries
+		l.Tables++
+		l.Bytes += t.Size
+		l.Entries += t.Entries
 	}
 	for _, f := range v.ValueFiles() {
-		s.ValueFiles, s.ValueFileBytes = s.ValueFiles+1, s.ValueFileBytes+f.Size
+		s.ValueFiles++
+		s.ValueFileBytes += f.Size
 	}
 	census := compaction.Count(v, compaction.Policy{OldestSeq: kv.MaxSeq, Now: now})
 	s.GarbageBytes = min(census.TableGarbage+census.ValueGarbage, census.Bytes)
 
-	oldest := now
-	db.iterators.Each(func(l *lease) { s.Iterators, oldest = s.Iterators+1, min(oldest, l.openedAt) })
-	db.snapshots.Each(func(since int64) { s.Snapshots, oldest = s.Snapshots+1, min(oldest, since) })
-	s.OldestReader = time.UnixMilli(now).Sub(time.UnixMilli(oldest))
-	return s
+	var fileBytes int64
+	s.IndexBytes, fileBytes, s.ReadBytes = db.tables.Usage()
+	s.DiskBytes += fileBytes
 }
 
-// workStats returns the figures that need db.mu, and the version of that moment.
-func (db *DB) workStats() (Stats, *manifest.Version) {
-	db.mu.Lock()
-	defer db.mu.Unlock()
-	c := &db.counters
-	s := Stats{
-		Levels:    make([]LevelStats, manifest.Levels),
-		UserBytes: c.userBytes.Load(), LogBytes: c.logBytes.Load(), LoadBytes: c.loadBytes.Load(),
-		FlushBytes: c.flushBytes.Load(), CompactionBytes: c.compactionBytes.Load(),
-		Flushes: c.flushes.Load(), Compactions: c.compactions.Load(), Moves: c.moves.Load(),
-		Stalls: c.stalls.Load(), StallTime: time.Duration(c.stallNanos.Load()),
-		Conflicts: c.conflicts.Load(), CacheBytes: db.tables.Cache().Bytes(),
-	}
-	s.IndexBytes, s.DiskBytes, s.ReadBytes = db.tables.Usage()
-	s.MemtableBytes = db.pinnedMemtableBytes()
-	for _, g := range db.generations() {
-		s.MemtableBytes += g.mem.Bytes()
-		s.LogBytes += g.log.bytes()
-		s.DiskBytes += g.log.bytes()
-	}
-	if db.closed.Load() || db.cfg.ReadOnly {
-		return s, db.mu.version
-	}
-	s.Busy = db.mu.flusher.busy || db.mu.compactor.busy || len(db.compacting) > 0 || db.mu.reaping > 0 ||
-		db.mu.watching || db.idleAlarm.isSet.Load()
-	failing := errors.Join(db.mu.flusher.err, db.mu.compactor.err, *cmp.Or(db.space.full.Load(), new(error)))
-	s.Degraded = cmp.Or(db.catalog.Lost(), failing)
-	return s, db.mu.version
+func (db *DB) addReaders(s *Stats, now int64) {
+	cache := db.tables.Cache().Stats()
+	s.CacheHits, s.CacheMisses = cache.Hits, cache.Misses
+	s.FilterHits, s.FilterMisses = cache.FilterHits, cache.FilterMisses
+	s.CacheBytes = db.tables.Cache().Bytes()
+	s.MemtableBytes, _ = db.versions.MemtableBytes()
+
+	var firstIterator, firstSnapshot int64
+	s.Iterators, firstIterator = db.reads.Iterators()
+	s.Snapshots, firstSnapshot = db.versions.Snapshots()
+	s.OldestReader = time.UnixMilli(now).Sub(time.UnixMilli(min(now, firstIterator, firstSnapshot)))
 }

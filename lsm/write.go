@@ -2,50 +2,14 @@ package lsm
 
 import (
 	"cmp"
+	"context"
 	"sync"
 	"time"
 
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/lsm/internal/commit"
+	"github.com/varve/varve/lsm/internal/txn"
 	"github.com/varve/varve/memtable"
 )
-
-// writeState is the part of a DB that orders commits.
-//
-// A commit takes these steps, of which the last four are under the writer's lock:
-//
-//  1. It is admitted by the free space on the disk and, if it is long, by the throttle.
-//  2. Its guard, if it is a transaction, checks for conflicts.
-//  3. It takes the next sequence numbers, and is appended to the write-ahead log.
-//  4. It is added to the memtable, where readers pass over it as too new.
-//  5. db.seq moves past it, which makes all of it visible at once.
-//
-// Under SyncAlways the queue joins the commits that are waiting, which then share one
-// sync in step 3. A large commit is ingested as tables instead (see write_large.go).
-//
-// The file system, the clock and the logger belong to the user, who may recover from
-// a panic in them. So locks that are held across a call to them are released by defer.
-type writeState struct {
-	largeCost int64         // from which a commit is large
-	ingesting chan struct{} // holds a token during an ingestion; taken before writer
-	putBuffer spareBuffer
-	solitude  commit.Solitude
-	queue     commit.Queue
-	writer    struct {
-		sync.Mutex
-		active       *generation // nil until a write needs one
-		unpacedBytes int64
-		scanned      bool // whether the last memtable was scanned
-	}
-}
-
-// initWrites prepares a new DB for its first commit.
-func (db *DB) initWrites() {
-	db.largeCost = largeCost(db.cfg.memtableBytes)
-	db.ingesting = make(chan struct{}, 1)
-	db.queue.Lock = &db.writer
-	db.queue.Commit = db.commit
-}
 
 // Put sets key to value, with no expiry.
 func (db *DB) Put(key, value []byte) error {
@@ -84,6 +48,7 @@ func (db *DB) DeleteRange(r Range) error {
 	return db.writeSingle(b)
 }
 
+// singles are the batches of the calls that make one write.
 var singles = sync.Pool{New: func() any { return new(Batch) }}
 
 func (db *DB) writeSingle(b *Batch) error {
@@ -113,57 +78,29 @@ func (db *DB) Write(b *Batch) error {
 	return db.write(&b.ops, nil)
 }
 
-var nothingEarlier batch.Batch
+// write commits b. If it is a transaction's, check may refuse it.
+func (db *DB) write(b *batch.Batch, check *txn.Checker) error {
+	if err := db.admit(b.Load, b.HasPuts); err != nil {
+		return err
+	}
+	return db.pipeline.Write(b, check)
+}
 
-// spaceFor returns about how much of the disk a load takes, in a log or in a table.
-func spaceFor(l memtable.Load) int64 { return l.Bytes + 19*int64(l.Entries) }
-
-// write commits b, unless the guard, if there is one, refuses.
-func (db *DB) write(b *batch.Batch, guard commit.Guard) error {
+// admit returns the reason why the store cannot take a load of writes, or nil.
+func (db *DB) admit(load memtable.Load, hasPuts bool) error {
+	const entryBytes = 19 // about what a log or a table adds to a key and its value
 	if err := db.writable(); err != nil {
 		return err
 	}
-	if cost(b.Load) >= db.largeCost && !db.betterLogged(b) {
-		return db.writeLargeBatch(b, guard)
-	}
-	if err := db.checkSpace(spaceFor(b.Load), b.HasPuts); err != nil {
-		return err
-	}
-	if pacedAhead(b) {
-		db.paceBatchAhead(b)
-	}
-	if db.cfg.Sync == SyncAlways {
-		return db.queue.Write(b, guard)
-	}
-	db.writer.Lock()
-	defer db.writer.Unlock()
-	if guard != nil {
-		if err := guard.Check(&nothingEarlier); err != nil {
-			return err
-		}
-	}
-	return db.commit(b)
+	return db.disk.Admit(load.Bytes+entryBytes*int64(load.Entries), hasPuts)
 }
 
-// commit logs b, adds it to the memtable, and only then lets readers see it. It
-// needs db.writer.
-func (db *DB) commit(b *batch.Batch) error {
-	g, err := db.makeRoom(b)
-	if err != nil {
-		return err
-	}
-	b.Announce(g.mem)
-	first := db.seq.Load() + 1
-	if err := db.appendToLog(g, b, first); err != nil {
-		return err
-	}
-	db.beforeVisible(b, first)
-	b.Apply(g.mem, first)
-	db.seq.Store(first + uint64(b.Entries) - 1)
-	db.counters.userBytes.Add(b.Bytes)
-	db.idleAlarm.set()
-	if db.cfg.Sync == SyncPeriodic {
-		db.syncAlarm.set()
-	}
-	return nil
+// Sync makes every write that has returned durable.
+func (db *DB) Sync() error {
+	return db.call(context.Background(), func(ctx context.Context) error {
+		if db.cfg.ReadOnly {
+			return nil
+		}
+		return db.pipeline.Sync(ctx)
+	})
 }

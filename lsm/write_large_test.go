@@ -5,7 +5,6 @@ import (
 	"errors"
 	"math/rand/v2"
 	"runtime"
-	"runtime/debug"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -288,8 +287,7 @@ func TestHugePutsTakeAtMostOneCopyOfTheValue(t *testing.T) {
 	skipUnlessRoomy(t)
 	const budget, valueBytes = 16 << 20, 32 << 20
 	v := bytes.Repeat(value(0, 1<<20), valueBytes>>20)
-	debug.FreeOSMemory()
-	before := residentBytes(t)
+	before := settledResidentBytes(t)
 	// The file system is called while each copy of the value is in use.
 	var most atomic.Int64
 	fs := &afterSyncFS{FS: vfs.Disk(), always: func() { most.Store(max(most.Load(), residentBytes(t))) }}

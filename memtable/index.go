@@ -40,7 +40,9 @@ func (t *Table) emptyIndex(slots int) *hashIndex {
 		return new(hashIndexIn(make([]byte, 9*slots)))
 	}
 	// Keys will touch all of it, so large pages spare faults and TLB misses.
-	offheap.Collapse(t.region.Bytes[:slotBytes*len(t.fullIndex.slots)])
+	if t.region != nil {
+		offheap.Collapse(t.memory[:slotBytes*len(t.fullIndex.slots)])
+	}
 	return &t.fullIndex
 }
 

@@ -1,7 +1,7 @@
 // Package memtable holds the newest writes in memory, in order.
 //
-// A Table is a skiplist in one arena outside the Go heap, with one writer and
-// any number of readers, for which it never waits. It has a node for each
+// A Table is a skiplist in one arena, with one writer and any number of
+// readers, for which it never waits. It has a node for each
 // key, and from each node a chain of versions, newest first. Nodes grow from
 // the front of the arena and versions from the back, so that a search touches
 // only keys. A filter and a hash index find a key's node without a search.
@@ -43,6 +43,10 @@ type Options struct {
 	Reuse *Table
 	// Ordered says that scans are expected, which spares the first one a sort.
 	Ordered bool
+	// OffHeap puts the table outside the Go heap, where it does not raise the garbage
+	// collector's goal. A slice of such a table does not keep it alive, so the caller
+	// must keep the Table itself until it has finished with all that it read.
+	OffHeap bool
 }
 
 // A Load is an amount to be added.
@@ -72,7 +76,8 @@ const slotBytes = 8 + 1 + 3
 
 // A Table is a sorted set of entries. Add, Fits and Fill belong to the writer.
 type Table struct {
-	region    *offheap.Region
+	memory    []byte          // the index, the list of nodes, and the arena
+	region    *offheap.Region // of memory, or nil if that is on the heap
 	arena     []byte
 	index     atomic.Pointer[hashIndex] // fullIndex, or a smaller one while there are few keys
 	fullIndex hashIndex                 // in region
@@ -102,35 +107,30 @@ type Table struct {
 
 // New returns an empty table.
 func New(opts Options) (*Table, error) {
-	const minBytes, sparseBytes = 4096, 1 << 20
+	const minBytes = 4096
 	size := min(max(opts.Bytes, minBytes), 1<<32)
 	slots := int64(1) << bits.Len64(uint64(max(size/128-1, int64(opts.Reserve.Entries)*4/3)))
 	hashBytes := slotBytes * slots
 	size = (max(size, hashBytes+opts.Reserve.arenaBytes()+minBytes/2) + 7) &^ 7
-	if size-hashBytes >= unit<<32 {
+	if size-hashBytes >= unit<<32 || int64(int(size)) != size {
 		return nil, errTooLarge
 	}
 	t := &Table{ordered: opts.Ordered}
 	indexSlots := firstIndexSlots
-	if old := opts.Reuse; old != nil && old.Bytes() == size {
+	if old := opts.Reuse; old != nil && old.Bytes() == size && (old.region != nil) == opts.OffHeap {
 		indexSlots = int(slots) // Its memory has been touched already.
-		t.region = old.region
-		clear(t.region.Bytes[:9*slots])
-		clear(t.region.Bytes[hashBytes:][:unit*maxHeight])
+		t.memory, t.region = old.memory, old.region
+		clear(t.memory[:9*slots])
+		clear(t.memory[hashBytes:][:unit*maxHeight])
 	} else {
 		if old != nil {
 			old.Free()
 		}
-		var err error
-		if t.region, err = offheap.New(size); err != nil {
+		if err := t.allocate(size, hashBytes, opts.OffHeap); err != nil {
 			return nil, err
 		}
-		// Small pages where a few keys would touch, and large ones beyond.
-		if inner := size - hashBytes - 2*sparseBytes; inner > 0 {
-			offheap.Dense(t.region.Bytes[hashBytes+sparseBytes:][:inner])
-		}
 	}
-	b := t.region.Bytes
+	b := t.memory
 	t.fullIndex = hashIndexIn(b[:9*slots])
 	t.index.Store(t.emptyIndex(indexSlots))
 	t.nodes, t.arena = offheap.Slice[ref](b[9*slots:hashBytes]), b[hashBytes:]
@@ -143,8 +143,32 @@ func New(opts Options) (*Table, error) {
 	return t, nil
 }
 
-// Free returns the memory. Nothing read from the table may be used afterwards.
-func (t *Table) Free() { t.region.Free() }
+// allocate gives t its memory, of which the first hashBytes are not the arena's.
+func (t *Table) allocate(size, hashBytes int64, offHeap bool) (err error) {
+	if !offHeap {
+		t.memory = make([]byte, size)
+		return nil
+	}
+	if t.region, err = offheap.New(size); err != nil {
+		return err
+	}
+	t.memory = t.region.Bytes
+	// The arena fills from both ends. Those keep small pages, so that a few keys take
+	// little memory, and the middle gets large ones.
+	const sparseBytes = 1 << 20
+	if inner := size - hashBytes - 2*sparseBytes; inner > 0 {
+		offheap.Dense(t.memory[hashBytes+sparseBytes:][:inner])
+	}
+	return nil
+}
+
+// Free returns the memory of an OffHeap table at once; that of any other goes when
+// nothing points to it. Nothing read from the table may be used afterwards.
+func (t *Table) Free() {
+	if t.region != nil {
+		t.region.Free()
+	}
+}
 
 // Fits reports whether there is room for l. Add may be called only for entries
 // that the latest call, or Options.Reserve, has allowed.

@@ -91,7 +91,7 @@ func TestAFullTableIsIntactAndItsMemoryServesAgain(t *testing.T) {
 	seeds.Each(t, 10, func(t *testing.T, rng *rand.Rand) {
 		var old *Table
 		for _, size := range []int64{32 << 10, 32 << 10, 32 << 10, 8 << 10, 8 << 10} {
-			table := newTable(t, rng, Options{Bytes: size, Reuse: old})
+			table := newTable(t, rng, Options{OffHeap: true, Bytes: size, Reuse: old})
 			require.Equal(t, size, table.Bytes())
 			if old != nil && old.Bytes() == size {
 				require.Same(t, old.region, table.region)

@@ -9,6 +9,9 @@ import (
 
 // Notes holds what a store has learned about its tables and does not keep in the
 // manifest. The zero value is empty. It is safe for any number of goroutines.
+//
+// It must be allocated by itself. The cleanup of each table points to it, so if it were
+// part of something that leads to the tables, none of that would ever be collected.
 type Notes struct {
 	pinned notesOf[pinnedGarbage]
 	heavy  notesOf[heavyKeys]

@@ -103,7 +103,7 @@ func (f *Filler) Add(frame wal.Frame, b *batch.Batch) (err error) {
 		}
 	}
 	if f.Mem == nil {
-		if f.Mem, err = memtable.New(memtable.Options{Bytes: f.MemtableBytes, Reserve: b.Load}); err != nil {
+		if f.Mem, err = memtable.New(memtable.Options{Bytes: f.MemtableBytes, Reserve: b.Load, OffHeap: true}); err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,8 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"github.com/varve/varve/lsm/internal/storeerr"
+
 	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/internal/format/catalog"
@@ -85,7 +87,7 @@ func (f *file) open() (*handle, error) {
 	mayMap, ok := f.countHandle()
 	if !ok {
 		pool.cancelOpen()
-		return nil, ErrClosed
+		return nil, storeerr.ErrClosed
 	}
 	opened := false
 	defer func() { // Deferred, since a user's file system may panic.

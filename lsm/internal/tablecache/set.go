@@ -4,7 +4,6 @@ package tablecache
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -17,9 +16,6 @@ import (
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
 )
-
-// ErrClosed means that the store is closed.
-var ErrClosed = errors.New("varve: the store is closed, or the snapshot, transaction, iterator or loader has ended")
 
 // Limits bound what a Set holds.
 type Limits struct {

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// RecentBytes is how much a History keeps as a rule: a few thousand keys.
-	RecentBytes = 256 << 10
+	// recentBytes is how much a History keeps as a rule: a few thousand keys.
+	recentBytes = 256 << 10
 	// heldBytes is how much it keeps while a transaction holds it.
 	heldBytes = 8 << 20
 	// Recording a larger batch would hold up other writers.
@@ -21,13 +21,24 @@ const (
 // those is far cheaper than walking the ranges that it scanned, which for a queue
 // would mean all its earlier pops.
 //
-// Hold is for anyone. The other methods need the store's writer lock.
+// Add and Since need the store's writer lock. The other methods are for anyone.
 type History struct {
 	keys    batch.Batch // with no values; its bytes are never overwritten
 	offsets []int32     // of each write
 	last    uint64
 	holders atomic.Int32
+	open    atomic.Int32 // transactions
 }
+
+// TxnBegan makes h Wanted until TxnEnded. It comes before the transaction's snapshot, so
+// that h misses as little as it can.
+func (h *History) TxnBegan() { h.open.Add(1) }
+
+// TxnEnded undoes TxnBegan.
+func (h *History) TxnEnded() { h.open.Add(-1) }
+
+// Wanted reports whether any transaction is open. If none is, commits spare themselves Add.
+func (h *History) Wanted() bool { return h.open.Load() > 0 }
 
 // Hold makes h keep far more until release is called. It is for a transaction whose
 // check takes long, and which must then learn what was written meanwhile.
@@ -45,7 +56,7 @@ func (h *History) Add(b *batch.Batch, first uint64) {
 	if first != h.last+1 {
 		h.forget(len(h.offsets))
 	}
-	limit := RecentBytes
+	limit := recentBytes
 	if h.holders.Load() > 0 {
 		limit = heldBytes
 	}

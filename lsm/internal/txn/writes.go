@@ -24,7 +24,7 @@ type Index struct {
 	batch   *batch.Batch
 	indexed int // bytes of it
 	seq     uint64
-	keys    *skiplist.SkipList // of []byte to *versions, or nil
+	keys    *skiplist.SkipList // of []byte to *keyWrites, or nil
 	spans   spans.List
 }
 
@@ -35,8 +35,8 @@ type version struct {
 	kind       kv.Kind
 }
 
-// versions are the writes to one key, oldest first.
-type versions struct {
+// keyWrites are the writes to one key, oldest first.
+type keyWrites struct {
 	list  []version
 	first [1]version // backs list while there is one, which spares an allocation
 }
@@ -60,18 +60,18 @@ func (x *Index) Update(b *batch.Batch) uint64 {
 		if x.keys == nil {
 			x.keys = lists.Get().(*skiplist.SkipList)
 		}
-		written := x.versionsOf(e.Key)
+		written := x.writesOf(e.Key)
 		written.list = append(written.list, version{seq: x.seq, start: x.indexed - len(e.Value), end: x.indexed, kind: e.Kind})
 	}
 	return x.seq
 }
 
-// versionsOf returns the writes to key, which it adds to the index if it is new.
-func (x *Index) versionsOf(key []byte) *versions {
+// writesOf returns the writes to key, which it adds to the index if it is new.
+func (x *Index) writesOf(key []byte) *keyWrites {
 	if element := x.keys.Get(key); element != nil {
-		return element.Value.(*versions)
+		return element.Value.(*keyWrites)
 	}
-	written := new(versions)
+	written := new(keyWrites)
 	written.list = written.first[:0]
 	x.keys.Set(bytes.Clone(key), written)
 	return written
@@ -87,7 +87,7 @@ func (x *Index) Release() {
 
 // read sets e to an element's newest version that is not above seq, if it has one.
 func (x *Index) read(element *skiplist.Element, seq uint64, e *kv.Entry) bool {
-	list := element.Value.(*versions).list
+	list := element.Value.(*keyWrites).list
 	visible := sort.Search(len(list), func(i int) bool { return list[i].seq > seq })
 	if visible == 0 {
 		return false

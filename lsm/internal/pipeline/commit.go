@@ -1,0 +1,119 @@
+package pipeline
+
+import (
+	"errors"
+
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/lsm/internal/deadranges"
+	"github.com/varve/varve/lsm/internal/txn"
+)
+
+// nothingEarlier is the rest of the group, for a commit that is alone.
+var nothingEarlier batch.Batch
+
+// Write commits b, which is not empty. If check is not nil, b is a transaction's, and
+// is refused if anything that the transaction read has changed.
+func (p *Pipeline) Write(b *batch.Batch, check *txn.Checker) error {
+	if check == nil {
+		return p.write(b, nil)
+	}
+	if check.IsShort() {
+		err := p.write(b, check)
+		if !errors.Is(err, txn.ErrBehind) {
+			return err
+		}
+	}
+	// The long part of the check is done while other writers carry on, in rounds that
+	// each leave fewer commits unchecked.
+	release := p.History.Hold()
+	defer release()
+	for {
+		if err := check.CatchUp(); err != nil {
+			return err
+		}
+		err := p.write(b, check)
+		if !errors.Is(err, txn.ErrBehind) {
+			return err
+		}
+	}
+}
+
+// write makes one attempt to commit b. The checker may be nil.
+func (p *Pipeline) write(b *batch.Batch, check *txn.Checker) error {
+	if p.IsLarge(b.Load) && !p.betterLogged(b) {
+		return p.writeLargeBatch(b, check)
+	}
+	if pacedAhead(b) {
+		p.paceBatchAhead(b)
+	}
+	if p.Config.SyncEachCommit {
+		if check == nil {
+			return p.queue.Write(b, nil) // A nil pointer would not be a nil Guard.
+		}
+		return p.queue.Write(b, check)
+	}
+	// With no sync to share, joining a group would cost more than it saves.
+	p.writer.Lock()
+	defer p.writer.Unlock()
+	if check != nil {
+		if err := check.Check(&nothingEarlier); err != nil {
+			return err
+		}
+	}
+	return p.commit(b)
+}
+
+// commit logs b, adds it to the memtable, and only then lets readers see it. It needs
+// p.writer.
+func (p *Pipeline) commit(b *batch.Batch) error {
+	g, err := p.makeRoom(b)
+	if err != nil {
+		return err
+	}
+	b.Announce(g.mem) // The memtable's cache misses then overlap with the log's work.
+	first := p.Versions.Seq() + 1
+	if err := p.appendToLog(g, b, first); err != nil {
+		return err
+	}
+	p.beforeVisible(b, first)
+	b.Apply(g.mem, first)
+	p.Versions.Publish(first + uint64(b.Entries) - 1)
+
+	p.userBytes.Add(b.Bytes)
+	p.Scheduler.NoteActivity()
+	if p.Config.SyncInterval > 0 {
+		p.syncDue.Set()
+	}
+	return nil
+}
+
+// beforeVisible tells the dead ranges and the open transactions of a commit that readers
+// cannot see yet, whose writes are numbered from first. It needs p.writer.
+func (p *Pipeline) beforeVisible(b *batch.Batch, first uint64) {
+	if p.DeadRanges.HasFindings() {
+		p.DeadRanges.Adopt(first - 1)
+	}
+	p.DeadRanges.Cut(b)
+	if p.History.Wanted() {
+		p.History.Add(b, first)
+	}
+}
+
+// ReportDeadRange hands the store a range in which a scan found nothing live. If the
+// writer's lock is taken, the next commit adopts it, so a reader never waits for that lock.
+func (p *Pipeline) ReportDeadRange(f deadranges.Finding) {
+	p.DeadRanges.Report(f)
+	if p.writer.TryLock() {
+		defer p.writer.Unlock()
+		p.DeadRanges.Adopt(p.Versions.Seq())
+	}
+}
+
+// IsCommitting reports whether the writer's lock is taken. It is for tests.
+func (p *Pipeline) IsCommitting() bool {
+	if p.writer.TryLock() {
+		p.writer.Unlock()
+		return false
+	}
+	return true
+}

@@ -1,0 +1,176 @@
+package pipeline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/format/catalog"
+	"github.com/varve/varve/lsm/internal/recovery"
+	"github.com/varve/varve/manifest"
+	"github.com/varve/varve/wal"
+)
+
+// errPanicked stands for the result of a call to the file system that never returned.
+// Code that must clean up after a failure starts with it as the error, and defers the
+// cleaning, which then also runs after a panic.
+var errPanicked = errors.New("the file system panicked")
+
+// A logFile is a write-ahead log, and its record in the manifest.
+type logFile struct {
+	*wal.Writer
+	manifest.File
+}
+
+// createLog makes an empty log, which the caller adds to the manifest or discards.
+func (p *Pipeline) createLog() (*logFile, error) {
+	log := &logFile{File: p.Catalog.NewFile()}
+	f, err := p.Catalog.FS.Create(p.Catalog.Join(log.name()))
+	if err != nil {
+		return nil, err
+	}
+	opts := wal.Options{
+		ID:          log.ID,
+		Seq:         p.Versions.Seq(),
+		Time:        time.Now().UnixMilli(),
+		OftenSynced: p.Config.SyncEachCommit,
+		MayPrepare:  p.Disk.HasRoomForLog,
+	}
+	if p.Config.PlainLogWrites && !opts.OftenSynced {
+		opts.MayPrepare = func(int64) bool { return false } // Only prepared space is mapped.
+	}
+	if log.Writer, err = wal.Create(f, opts); err != nil {
+		p.Catalog.Discard(log.name())
+		return nil, err
+	}
+	return log, nil
+}
+
+func (l *logFile) name() string { return catalog.Log.Name(l.Number) }
+
+// bytes returns the size of the log, which may be nil.
+func (l *logFile) bytes() int64 {
+	if l == nil {
+		return 0
+	}
+	return l.Writer.Size()
+}
+
+// close closes the log, which may be nil. An error is of no use, because nothing relies
+// on what has not been synced.
+func (l *logFile) close() {
+	if l != nil {
+		_ = l.Close()
+	}
+}
+
+// appendToLog writes b to the log of the active generation g, with sequence numbers
+// from first, and syncs it if the mode says so. It needs p.writer.
+func (p *Pipeline) appendToLog(g *generation, b *batch.Batch, first uint64) error {
+	g.lastTime = p.writer.clock()
+	failure := errPanicked
+	defer func() {
+		if failure != nil {
+			// The frame may be in the log, so no other commit may have its sequence numbers.
+			p.Versions.Publish(first + uint64(b.Entries) - 1)
+			p.logFailed(g, failure)
+		}
+	}()
+	err := g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
+	if err == nil && p.Config.SyncEachCommit {
+		err = g.log.Sync()
+	}
+	failure = err
+	if err != nil {
+		return fmt.Errorf("varve: writing the log: %w", err)
+	}
+	return nil
+}
+
+// logFailed stops commits until g has been flushed. It needs p.writer.
+func (p *Pipeline) logFailed(g *generation, cause error) {
+	p.mu.Lock()
+	news := !g.mustFlushBeforeWrites && slices.Contains(p.generations(), g)
+	g.mustFlushBeforeWrites = true
+	p.mu.Unlock()
+	if news {
+		p.seal()
+		p.Config.Log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
+	}
+}
+
+// removeLogs removes the logs of a generation that has been flushed.
+func (p *Pipeline) removeLogs(g *generation) {
+	p.logReaders.Lock()
+	defer p.logReaders.Unlock()
+	g.log.close()
+	for _, log := range g.obsoleteLogs {
+		p.Catalog.Discard(catalog.Log.Name(log.Number))
+	}
+}
+
+// LogBytes returns the size of the logs that have yet to be flushed.
+func (p *Pipeline) LogBytes() int64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.logBytes()
+}
+
+// logBytes needs p.mu.
+func (p *Pipeline) logBytes() (n int64) {
+	for _, g := range p.generations() {
+		n += g.log.bytes()
+	}
+	return n
+}
+
+// ActiveLogBytes returns the size of the log that is taking commits, or zero if none is.
+func (p *Pipeline) ActiveLogBytes() int64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.mu.active == nil {
+		return 0
+	}
+	return p.mu.active.log.bytes()
+}
+
+// VerifyLogs reads the logs, and returns an error, or nil, for each.
+func (p *Pipeline) VerifyLogs(ctx context.Context) (errs []error) {
+	p.logReaders.RLock()
+	defer p.logReaders.RUnlock()
+	for _, log := range p.logsToVerify() {
+		_, err := recovery.Log(p.Catalog.Dir, log, func(wal.Frame, *batch.Batch) error { return ctx.Err() })
+		errs = append(errs, err)
+	}
+	return errs
+}
+
+// logsToVerify gives each log that this process writes its present size. It must be
+// intact up to there, and whatever is appended while it is being read is ignored.
+func (p *Pipeline) logsToVerify() (logs []manifest.File) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	add := func(log *logFile) {
+		sized := log.File
+		sized.Size = log.bytes()
+		logs = append(logs, sized)
+	}
+	for _, g := range p.generations() {
+		switch {
+		case g.log == nil:
+			logs = append(logs, g.obsoleteLogs...)
+		case g.mustFlushBeforeWrites:
+			// Its log is known to have failed, and Stats.Degraded tells of that.
+		default:
+			add(g.log)
+		}
+	}
+	if p.mu.spare != nil {
+		add(p.mu.spare)
+	}
+	return logs
+}

@@ -1,0 +1,262 @@
+package reads
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/varve/varve/kv"
+	"github.com/varve/varve/lsm/internal/storeerr"
+	"github.com/varve/varve/lsm/internal/txn"
+)
+
+// An Iterator is what an lsm.Iterator is made of, and that type describes its methods.
+// The zero Iterator is closed.
+//
+// It keeps the position and the error. The cursors are in its scan, which goes back to a
+// pool at Close.
+type Iterator struct {
+	store *Store
+	at    *Snapshot    // or nil
+	txn   *txn.State   // or nil
+	read  *txn.Stretch // what txn has passed since the last seek
+	scan  *scan        // nil once closed
+	entry *kv.Entry    // nil unless onKey
+	rest  blockRun     // empty unless onKey
+	state position
+	err   error
+}
+
+type position uint8
+
+const (
+	unpositioned position = iota
+	onKey
+	beforeStart
+	afterEnd
+)
+
+// OpenIterator makes a zero iterator read the keys in [start, end) as they are now. A nil
+// end is unbounded.
+func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
+	it.store = s
+	for !s.ended(nil) {
+		now := s.cfg.Now()
+		v, seq := s.versions.Acquire()
+		if v == nil {
+			break
+		}
+		if m, ok := s.momentAt(seq, now); ok {
+			it.scan = newScan(it, v, m, start, end)
+			return
+		}
+		v.Release()
+	}
+	it.err = storeerr.ErrClosed
+}
+
+// OpenIterator is Store.OpenIterator as of the snapshot. If t is not nil, the iterator
+// sees that transaction's writes so far, and notes its reads there.
+func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
+	it.store, it.at, it.txn = s.store, s, t
+	if !s.Ended() {
+		if v := s.store.versions.AcquireView(); v != nil {
+			it.scan = newScan(it, v, s.moment, start, end)
+			return
+		}
+	}
+	it.err = storeerr.ErrClosed
+}
+
+// usable reports whether the iterator may move, and stops it if not.
+func (it *Iterator) usable() bool {
+	if it.err == nil && it.scan != nil && !it.store.ended(it.at) {
+		return true
+	}
+	it.stop()
+	return false
+}
+
+func (it *Iterator) stop() {
+	it.entry = nil
+	if it.err == nil {
+		it.err = storeerr.ErrClosed
+	}
+}
+
+// Last moves to the last key.
+func (it *Iterator) Last() bool { return it.usable() && it.seekLT(it.scan.end) }
+
+// SeekGE moves to the first key that is at or after key.
+func (it *Iterator) SeekGE(key []byte) bool {
+	if !it.usable() {
+		return false
+	}
+	key = it.scan.clamp(key)
+	if it.txn != nil {
+		it.read = it.txn.Reads.Seek(key)
+	}
+	e, err := it.scan.seekGE(key)
+	return it.endMove(e, err, afterEnd)
+}
+
+// SeekLT moves to the last key that is before key.
+func (it *Iterator) SeekLT(key []byte) bool { return it.usable() && it.seekLT(it.scan.clamp(key)) }
+
+// seekLT takes nil for the end of all keys.
+func (it *Iterator) seekLT(key []byte) bool {
+	if it.txn != nil {
+		it.read = it.txn.Reads.Seek(key)
+	}
+	var e *kv.Entry
+	if key == nil {
+		e = it.scan.merged.Last()
+	} else {
+		e = it.scan.merged.SeekLT(key)
+	}
+	e, err := it.scan.nextLive(e, move{backward: true, seek: true})
+	return it.endMove(e, err, beforeStart)
+}
+
+// Next moves to the next key.
+func (it *Iterator) Next() bool {
+	switch ahead := it.rest.ahead; {
+	case !it.usable() || it.state == afterEnd:
+		return false
+	case len(ahead) > 0:
+		it.entry = &ahead[0]
+		it.rest.ahead = ahead[1:]
+		return true
+	case it.state == onKey:
+		it.scan.giveBack(it.rest)
+		return it.forward(it.scan.merged.Next())
+	}
+	return it.SeekGE(nil)
+}
+
+// Prev moves to the key before.
+func (it *Iterator) Prev() bool {
+	switch behind := it.rest.behind; {
+	case !it.usable() || it.state == beforeStart:
+		return false
+	case len(behind) > 0:
+		it.entry = &behind[len(behind)-1]
+		it.rest.behind = behind[:len(behind)-1]
+		return true
+	case it.state == onKey:
+		it.scan.giveBack(it.rest)
+		return it.backward(it.scan.merged.Prev())
+	}
+	return it.Last()
+}
+
+// isPlain reports whether e is live if it is in the range, and no transaction needs to
+// hear of it. Most entries are, and they take the short way through a move.
+func (it *Iterator) isPlain(e *kv.Entry) bool {
+	return e != nil && e.Kind == kv.Put && it.scan.mask.Empty() && it.txn == nil
+}
+
+// forward ends a step that has brought the merged cursor to e.
+func (it *Iterator) forward(e *kv.Entry) bool {
+	if s := it.scan; it.isPlain(e) && kv.Below(e.Key, s.end) {
+		it.entry = s.prepare(e)
+		it.rest = s.takeBlockRun(false)
+		return true
+	}
+	e, err := it.scan.nextLive(e, move{})
+	return it.endMove(e, err, afterEnd)
+}
+
+// backward is forward for the other direction.
+func (it *Iterator) backward(e *kv.Entry) bool {
+	if s := it.scan; it.isPlain(e) && (len(s.start) == 0 || bytes.Compare(e.Key, s.start) >= 0) {
+		it.entry = s.prepare(e)
+		it.rest = s.takeBlockRun(true)
+		return true
+	}
+	e, err := it.scan.nextLive(e, move{backward: true})
+	return it.endMove(e, err, beforeStart)
+}
+
+// endMove puts the iterator on e or, if that is nil, at the end that it was heading for.
+func (it *Iterator) endMove(e *kv.Entry, err error, end position) bool {
+	it.rest = blockRun{}
+	if it.txn != nil {
+		it.noteRead(e, end)
+	}
+	if e == nil {
+		it.entry = nil
+		it.state = end
+		it.err = err
+		return false
+	}
+	it.entry = it.scan.prepare(e)
+	it.state = onKey
+	return true
+}
+
+// noteRead extends what the transaction has read to where a move has ended. That takes in
+// the absent keys on the way, since a put of one of those would be a conflict too.
+func (it *Iterator) noteRead(e *kv.Entry, end position) {
+	switch s := it.scan; {
+	case isEmptyRange(s.start, s.end):
+	case e != nil:
+		it.read.Down(e.Key)
+		it.read.Through(e.Key)
+		if s.merged.Child() >= s.firstMem { // Otherwise it is the transaction's own write.
+			it.txn.Reads.Found(e.Expiry())
+		}
+	case end == afterEnd:
+		it.read.Up(s.end)
+	default:
+		it.read.Down(s.start)
+	}
+}
+
+// Key returns the current key, or nil.
+func (it *Iterator) Key() []byte {
+	if it.entry == nil {
+		return nil
+	}
+	return nonNil(it.entry.Key)
+}
+
+// Value returns the current value, which it reads if it is large, or nil.
+func (it *Iterator) Value() []byte {
+	if it.entry != nil && it.usable() && it.scan.valuePending {
+		if it.err = it.scan.loadValue(); it.err != nil {
+			it.entry = nil
+		}
+	}
+	if it.entry == nil {
+		return nil
+	}
+	return nonNil(it.entry.Value)
+}
+
+// Expiry returns when the current key expires, or the zero time.
+func (it *Iterator) Expiry() time.Time {
+	if it.entry == nil || !it.entry.Kind.Expires() {
+		return time.Time{}
+	}
+	return time.UnixMilli(it.scan.expiry)
+}
+
+// Err returns the error that stopped the iterator, if one did.
+func (it *Iterator) Err() error { return it.err }
+
+// Close releases the iterator and returns Err.
+func (it *Iterator) Close() error {
+	if s := it.scan; s != nil {
+		it.scan = nil
+		it.entry = nil
+		it.rest = blockRun{}
+		s.close()
+	}
+	return it.err
+}
+
+// DeadPassed returns how many dead entries, or jumps over them, the last move took. It is
+// for tests.
+func (it *Iterator) DeadPassed() int { return it.scan.dead }
+
+func isEmptyRange(start, end []byte) bool { return end != nil && bytes.Compare(end, start) <= 0 }

@@ -1,0 +1,63 @@
+package reads
+
+import (
+	"bytes"
+
+	"github.com/varve/varve/kv"
+)
+
+// A blockRun is the plain puts that come next in a scan, all from one block, with no entry
+// of another child among them. An iterator hands them out without asking the merged cursor,
+// which waits on the furthest. At most one of the two slices has entries.
+type blockRun struct{ ahead, behind []kv.Entry }
+
+// takeBlockRun takes what follows the merged cursor's entry. No range delete may be in the scan.
+func (s *scan) takeBlockRun(backward bool) (run blockRun) {
+	child := s.merged.Child()
+	if child != s.lastChild || child < s.firstRun {
+		// Where the children take turns, looking for a run would only cost time.
+		s.lastChild = child
+		return run
+	}
+	cursor, runnerUp := s.runs[child-s.firstRun], s.merged.Rival()
+	before, after := cursor.Nearby()
+	if backward {
+		run.behind = plainTail(before, s.start, runnerUp)
+	} else {
+		run.ahead = plainHead(after, s.end, runnerUp)
+	}
+	s.merged.Shifted(cursor.Shift(len(run.ahead) - len(run.behind)))
+	return run
+}
+
+// giveBack returns the merged cursor to where what is left of a run starts.
+func (s *scan) giveBack(run blockRun) {
+	if n := len(run.behind) - len(run.ahead); n != 0 {
+		s.merged.Shifted(s.runs[s.merged.Child()-s.firstRun].Shift(n))
+	}
+}
+
+// plainHead returns the leading puts that are before end and runnerUp, which may be nil.
+func plainHead(entries []kv.Entry, end []byte, runnerUp *kv.Entry) []kv.Entry {
+	if runnerUp != nil && kv.Below(runnerUp.Key, end) {
+		end = nonNil(runnerUp.Key)
+	}
+	n, all := 0, len(entries) == 0 || kv.Below(entries[len(entries)-1].Key, end)
+	for n < len(entries) && entries[n].Kind == kv.Put && (all || kv.Below(entries[n].Key, end)) {
+		n++
+	}
+	return entries[:n]
+}
+
+// plainTail returns the trailing puts from start on that are after runnerUp, which may be nil.
+func plainTail(entries []kv.Entry, start []byte, runnerUp *kv.Entry) []kv.Entry {
+	least := 0
+	if runnerUp != nil && bytes.Compare(runnerUp.Key, start) >= 0 {
+		start, least = runnerUp.Key, 1
+	}
+	n, all := len(entries), len(entries) == 0 || bytes.Compare(entries[0].Key, start) >= least
+	for n > 0 && entries[n-1].Kind == kv.Put && (all || bytes.Compare(entries[n-1].Key, start) >= least) {
+		n--
+	}
+	return entries[n:]
+}
