@@ -116,8 +116,8 @@ func (c *Cursor) Prev() *kv.Entry {
 	return c.current()
 }
 
-// Rival returns the nearest entry of the other children, or nil.
-func (c *Cursor) Rival() *kv.Entry {
+// RunnerUp returns the nearest entry of the other children, or nil.
+func (c *Cursor) RunnerUp() *kv.Entry {
 	if len(c.live) < 2 {
 		return nil
 	}

@@ -181,7 +181,7 @@ func FinishedNames(v *manifest.Version) (names []string) {
 		names = append(names, Values.Name(f.Number))
 	}
 	for _, f := range v.Receipts() {
-		names = append(names, Receipt.Name(f.Number))
+		names = append(names, IngestRecord.Name(f.Number))
 	}
 	for _, t := range v.Tables {
 		names = append(names, Table.Name(t.Number))

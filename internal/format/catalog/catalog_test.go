@@ -41,7 +41,7 @@ func writeTable(c *Catalog) (t *manifest.Table, names []string, err error) {
 		File: c.NewFile(), Values: []manifest.ValueFile{{File: c.NewFile()}}, Receipt: c.NewFile(),
 		Properties: kv.Properties{MinSeq: 1, MaxSeq: 1, Entries: 1, Keys: 1},
 	}
-	names = []string{Table.Name(t.Number), Values.Name(t.Values[0].Number), Receipt.Name(t.Receipt.Number)}
+	names = []string{Table.Name(t.Number), Values.Name(t.Values[0].Number), IngestRecord.Name(t.Receipt.Number)}
 	for i := 0; i < len(names) && err == nil; i++ {
 		err = c.WriteFile(names[i], filling(1))
 	}
@@ -129,7 +129,7 @@ func TestStoreThatIsBeingBuiltOpensWholeOrNotAtAll(t *testing.T) {
 
 func TestOnlyOurOwnSpellingOfANameIsOurs(t *testing.T) {
 	for kind, name := range map[Kind]string{
-		Log: "varve-000012.wal", Table: "varve-000012.sst", Values: "varve-000012.val", Receipt: "varve-000012.load",
+		Log: "varve-000012.wal", Table: "varve-000012.sst", Values: "varve-000012.val", IngestRecord: "varve-000012.load",
 	} {
 		require.Equal(t, name, kind.Name(12))
 		got, number, ok := Parse(name)
@@ -177,16 +177,16 @@ func TestMissingFileOrStaleManifestIsDamageAndNotANewStore(t *testing.T) {
 
 func TestReceiptIsOneStampWithTheLoadsSequenceNumber(t *testing.T) {
 	disk, c := create(t)
-	written, err := c.WriteReceipt(manifest.File{Number: 3, ID: 33}, 500)
+	written, err := c.WriteIngestRecord(manifest.File{Number: 3, ID: 33}, 500)
 	require.NoError(t, err)
 	documented := wire.Format{Magic: "varveRCT", Version: 1}.AppendStamp(nil, wire.Stamp{ID: 33, A: 500})
 	require.Equal(t, documented, disk.Files()[c.Join("varve-000003.load")])
 
-	read, seq, err := c.ReadReceipt(manifest.File{Number: 3})
+	read, seq, err := c.ReadIngestRecord(manifest.File{Number: 3})
 	require.NoError(t, err)
 	require.Equal(t, written, read)
 	require.Equal(t, uint64(500), seq)
-	_, _, err = c.ReadReceipt(manifest.File{Number: 3, ID: 34})
+	_, _, err = c.ReadIngestRecord(manifest.File{Number: 3, ID: 34})
 	require.ErrorIs(t, err, kv.ErrCorrupt)
 }
 

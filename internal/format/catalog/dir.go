@@ -31,10 +31,10 @@ type Kind string
 
 // The kinds of numbered file.
 const (
-	Log     Kind = ".wal" // what ends in .log, people and their tools rotate and delete
-	Table   Kind = ".sst"
-	Values  Kind = ".val"
-	Receipt Kind = ".load"
+	Log          Kind = ".wal" // what ends in .log, people and their tools rotate and delete
+	Table        Kind = ".sst"
+	Values       Kind = ".val"
+	IngestRecord Kind = ".load"
 )
 
 // Name returns the name of the file with the given number.
@@ -44,7 +44,7 @@ func (k Kind) Name(number uint64) string { return fmt.Sprintf("%s%06d%s", number
 func Parse(name string) (k Kind, number uint64, ok bool) {
 	k = Kind(filepath.Ext(name))
 	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, numberBits)
-	return k, number, err == nil && (k == Log || k == Table || k == Values || k == Receipt) && k.Name(number) == name
+	return k, number, err == nil && (k == Log || k == Table || k == Values || k == IngestRecord) && k.Name(number) == name
 }
 
 // A Dir is a store's directory.

@@ -13,7 +13,7 @@ import (
 
 // magics has what each kind of file starts with.
 var magics = map[Kind]string{
-	Log: wire.LogFormat.Magic, Table: wire.TableFormat.Magic, Values: wire.ValuesFormat.Magic, Receipt: wire.ReceiptFormat.Magic,
+	Log: wire.LogFormat.Magic, Table: wire.TableFormat.Magic, Values: wire.ValuesFormat.Magic, IngestRecord: wire.IngestRecordFormat.Magic,
 }
 
 // Own returns names less the files that only have a name like ours, such as a

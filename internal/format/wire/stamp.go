@@ -109,9 +109,9 @@ func (s Source) Newer(feature string) error {
 
 // The formats of a store's files, as this version writes them.
 var (
-	ManifestFormat = Format{Magic: "varveMAN", Version: 1}
-	LogFormat      = Format{Magic: "varveLOG", Version: 1}
-	TableFormat    = Format{Magic: "varveSST", Version: 1}
-	ValuesFormat   = Format{Magic: "varveVAL", Version: 1}
-	ReceiptFormat  = Format{Magic: "varveRCT", Version: 1}
+	ManifestFormat     = Format{Magic: "varveMAN", Version: 1}
+	LogFormat          = Format{Magic: "varveLOG", Version: 1}
+	TableFormat        = Format{Magic: "varveSST", Version: 1}
+	ValuesFormat       = Format{Magic: "varveVAL", Version: 1}
+	IngestRecordFormat = Format{Magic: "varveRCT", Version: 1}
 )

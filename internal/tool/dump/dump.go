@@ -164,7 +164,7 @@ func (d *dumper) manifest() error {
 		err = cmp.Or(err, d.line("values\t%s\t%d bytes\t%d live", catalog.Values.Name(f.Number), f.Size, f.LiveBytes))
 	}
 	for _, f := range v.Receipts() {
-		err = cmp.Or(err, d.line("load\t%s", catalog.Receipt.Name(f.Number)))
+		err = cmp.Or(err, d.line("load\t%s", catalog.IngestRecord.Name(f.Number)))
 	}
 	return err
 }

@@ -145,7 +145,7 @@ func (r probeResult) confirmsFigure() bool {
 // takeSpace grows a temporary file to some size, or as far as it can, and removes
 // it. The file has a receipt's name, so that Open removes one that a crash has left.
 func (g *Guard) takeSpace(bytes int64) (r probeResult) {
-	name := catalog.Receipt.Name(g.catalog.NewFile().Number)
+	name := catalog.IngestRecord.Name(g.catalog.NewFile().Number)
 	f, err := g.catalog.FS.Create(g.catalog.Join(name))
 	if err != nil {
 		return probeResult{err: err}

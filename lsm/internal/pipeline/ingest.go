@@ -204,7 +204,7 @@ func (p *Pipeline) applyIngestion(in ingestion, edit versions.Edit) error {
 		return err
 	}
 	if len(in.run.Run) > 0 {
-		record, err := p.Catalog.WriteReceipt(in.record, edit.FlushedSeq)
+		record, err := p.Catalog.WriteIngestRecord(in.record, edit.FlushedSeq)
 		if err != nil {
 			empty.Free()
 			return err

@@ -19,7 +19,7 @@ func (s *scan) takeBlockRun(backward bool) (run blockRun) {
 		s.lastChild = child
 		return run
 	}
-	cursor, runnerUp := s.runs[child-s.firstRun], s.merged.Rival()
+	cursor, runnerUp := s.runs[child-s.firstRun], s.merged.RunnerUp()
 	before, after := cursor.Nearby()
 	if backward {
 		run.behind = plainTail(before, s.start, runnerUp)

@@ -161,8 +161,8 @@ func (s *survey) identify(name string) error {
 	switch kind {
 	case catalog.Values:
 		return s.identifyValues(number)
-	case catalog.Receipt:
-		f, seq, err := s.dir.ReadReceipt(file)
+	case catalog.IngestRecord:
+		f, seq, err := s.dir.ReadIngestRecord(file)
 		if err == nil && seq-1 < kv.MaxSeq/2 {
 			s.receipts[f.ID] = receipt{f, seq}
 		}

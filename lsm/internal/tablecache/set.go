@@ -167,7 +167,7 @@ func (s *Set) holdTable(meta *manifest.Table) *Table {
 			t.needs = append(t.needs, s.hold(catalog.Values, f.File))
 		}
 		if meta.Receipt.ID != 0 {
-			t.needs = append(t.needs, s.hold(catalog.Receipt, meta.Receipt))
+			t.needs = append(t.needs, s.hold(catalog.IngestRecord, meta.Receipt))
 		}
 		s.tables[meta.Number] = t
 		s.tableBytes += meta.Size
@@ -184,7 +184,7 @@ func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
 	for _, run := range runs {
 		for _, t := range run.Tables {
 			t.MinSeq, t.MaxSeq, t.Receipt = seq, seq, receipt
-			t.needs = append(t.needs, s.hold(catalog.Receipt, receipt))
+			t.needs = append(t.needs, s.hold(catalog.IngestRecord, receipt))
 			s.unload(t)
 		}
 	}

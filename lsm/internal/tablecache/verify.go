@@ -50,9 +50,9 @@ func VerifySome(ctx context.Context, dir catalog.Dir, v *manifest.Version, wante
 		if !wanted(f.Number) {
 			continue
 		}
-		found, _, err := dir.ReadReceipt(f)
+		found, _, err := dir.ReadIngestRecord(f)
 		if err == nil && found.Size != f.Size {
-			err = wrongSize(dir.Join(catalog.Receipt.Name(f.Number)), found.Size, f.Size)
+			err = wrongSize(dir.Join(catalog.IngestRecord.Name(f.Number)), found.Size, f.Size)
 		}
 		if err := wire.ReportDamage(err, in(f)); err != nil {
 			return err
