@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/varve/varve/internal/format/wire"
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 	"github.com/varve/varve/lsm"
 )
 
@@ -18,7 +18,7 @@ type entry struct {
 	// watchTerm, unless it is zero, is the term in which the leader found the watch
 	// of the first request intact. In any other, that request is aborted.
 	watchTerm uint64
-	requests  []*server.Request
+	requests  []*commands.Request
 }
 
 // encodeEntry takes the requests as they encode themselves.
@@ -42,8 +42,8 @@ func decodeEntry(data []byte) (e entry, err error) {
 	}
 	e.time, e.watchTerm = int64(d.Uvarint()), d.Uvarint()
 	for len(d.Rest) > 0 && err == nil {
-		var r *server.Request
-		r, err = server.DecodeRequest(&d)
+		var r *commands.Request
+		r, err = commands.DecodeRequest(&d)
 		e.requests = append(e.requests, r)
 	}
 	if d.Failed || version == 0 || e.watchTerm != 0 && len(e.requests) == 0 {

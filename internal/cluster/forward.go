@@ -9,7 +9,7 @@ import (
 
 	"github.com/varve/varve/internal/cluster/peer"
 	"github.com/varve/varve/internal/format/wire"
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 )
 
 // A forwarded client has a connection of its own to the leader. A frame there is an
@@ -80,7 +80,7 @@ func (f *forwarder) start(op uint64, deadline time.Time) {
 }
 
 // exchange returns ifLost if the connection fails.
-func (f *forwarder) exchange(ifLost error) (a server.Answer, err error) {
+func (f *forwarder) exchange(ifLost error) (a commands.Answer, err error) {
 	_, err = f.conn.Write(peer.EndFrame(f.frame))
 	for f.frame = f.frame[:0]; err == nil && len(f.frame) == 0; {
 		f.frame, err = peer.ReadFrame(f.in, f.frame, maxAnswerBytes)
@@ -92,14 +92,14 @@ func (f *forwarder) exchange(ifLost error) (a server.Answer, err error) {
 		f.failed = true
 		return a, ifLost
 	case outcome == outcomeRefused:
-		err = server.Refusal(d.Rest)
+		err = commands.Refusal(d.Rest)
 		f.failed = errors.Is(err, errNotDone) // the other end is of an old term, perhaps
 		return a, err
 	}
-	return server.Answer{Replies: d.Rest, Steps: int(steps), Undone: outcome == outcomeUndone}, nil
+	return commands.Answer{Replies: d.Rest, Steps: int(steps), Undone: outcome == outcomeUndone}, nil
 }
 
-func (f *forwarder) run(r *server.Request, guarded bool, deadline time.Time) error {
+func (f *forwarder) run(r *commands.Request, guarded bool, deadline time.Time) error {
 	op, ifLost := uint64(opRun), errNotDone
 	if guarded {
 		op = opRunGuarded
@@ -198,7 +198,7 @@ func (n *Node) serveForwarded(conn net.Conn) (err error) {
 	}
 }
 
-func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a server.Answer, err error) {
+func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a commands.Answer, err error) {
 	switch {
 	case d.broken():
 		return a, errNotDone
@@ -211,7 +211,7 @@ func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a serve
 	case op > opWatch:
 		return a, errors.New("the leader runs an earlier version of varve")
 	}
-	r, err := server.DecodeRequest(in)
+	r, err := commands.DecodeRequest(in)
 	if err == nil {
 		err = d.run(r, op == opRunGuarded, deadline)
 	}
@@ -221,10 +221,10 @@ func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a serve
 	return r.Answer(), nil
 }
 
-func appendOutcome(dst []byte, a server.Answer, err error) []byte {
+func appendOutcome(dst []byte, a commands.Answer, err error) []byte {
 	outcome := uint64(outcomeAnswered)
 	if err != nil {
-		outcome, a.Replies = outcomeRefused, []byte(server.ErrorText(err))
+		outcome, a.Replies = outcomeRefused, []byte(commands.ErrorText(err))
 	} else if a.Undone {
 		outcome = outcomeUndone
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/varve/varve/internal/format/wire"
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 	"github.com/varve/varve/lsm"
 )
 
@@ -42,7 +42,7 @@ type machine struct {
 type data struct {
 	number uint64
 	db     *lsm.DB
-	store  *server.Store
+	store  *commands.Store
 	// now is the store's clock. It moves as an entry is applied and at no other
 	// time, so nothing expires, or is compacted away, that a later entry can see.
 	now atomic.Int64
@@ -63,7 +63,7 @@ func (m *machine) openData(dir string, mustExist bool) (d *data, applied uint64,
 		return nil, 0, errors.Join(err, d.db.Close())
 	}
 	d.now.Store(now)
-	d.store = server.NewStore(d.db, []byte(ClientPrefix), d.now.Load)
+	d.store = commands.NewStore(d.db, []byte(ClientPrefix), d.now.Load)
 	d.store.GrownBytes = MaxCommandBytes // a larger one would hold up the log for longer than an election
 	return d, applied, nil
 }
@@ -133,7 +133,7 @@ func (m *machine) problem() error { return *cmp.Or(m.stuck.Load(), new(error)) }
 // An outcome is what applying an entry came to.
 type outcome struct {
 	term     uint64
-	requests []*server.Request // with their answers
+	requests []*commands.Request // with their answers
 }
 
 // Apply returns an *outcome, or nil if it did nothing. No entry may be left out, so
@@ -170,7 +170,7 @@ func (m *machine) apply(l *raft.Log) (*outcome, error) {
 	}
 	now := max(e.time, d.now.Load())
 	d.now.Store(now)
-	err = d.store.Write(server.Group{Requests: run, Replicated: func(txn *lsm.Txn) error {
+	err = d.store.Write(commands.Group{Requests: run, Replicated: func(txn *lsm.Txn) error {
 		return txn.Put(progressKey, wire.AppendUvarints(nil, l.Index, uint64(now)))
 	}})
 	if err != nil {

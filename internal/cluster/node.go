@@ -24,7 +24,7 @@ import (
 
 	"github.com/varve/varve/internal/cluster/peer"
 	"github.com/varve/varve/internal/cluster/raftlog"
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 	"github.com/varve/varve/lsm"
 	"github.com/varve/varve/vfs"
 )
@@ -59,7 +59,7 @@ const (
 	maxEntriesPerCall = 12
 )
 
-// A Node is a member of a cluster, or one that waits to be. It is a server.Backend.
+// A Node is a member of a cluster, or one that waits to be. It is a commands.Backend.
 type Node struct {
 	cfg     Config
 	log     raftlog.Store
@@ -253,7 +253,7 @@ func (n *Node) reign() reign {
 }
 
 // Status is for INFO, the metrics and the health check.
-func (n *Node) Status() server.Status {
+func (n *Node) Status() commands.Status {
 	s := n.machine.data.Load().store.Status()
 	s.Problem, s.Cluster = cmp.Or(n.machine.problem(), s.Problem, n.log.DB.Stats().Degraded), new(n.clusterStatus())
 	if s.Problem == nil && s.Cluster.Leader == "" {
@@ -262,8 +262,8 @@ func (n *Node) Status() server.Status {
 	return s
 }
 
-func (n *Node) clusterStatus() server.ClusterStatus {
-	s := server.ClusterStatus{Node: n.cfg.Name, Role: "forming", Applied: n.machine.applied.Load()}
+func (n *Node) clusterStatus() commands.ClusterStatus {
+	s := commands.ClusterStatus{Node: n.cfg.Name, Role: "forming", Applied: n.machine.applied.Load()}
 	if r := n.raft.Load(); r != nil {
 		s.Role, s.Term = map[raft.RaftState]string{raft.Leader: "leader", raft.Candidate: "candidate"}[r.State()], r.CurrentTerm()
 		s.Role, s.Leader = cmp.Or(s.Role, "follower"), peerAt(n.reign().leader).Name

@@ -15,7 +15,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/varve/varve/internal/cluster/peer"
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 )
 
 // The purposes of a connection. The first three go on after the greeting.
@@ -38,7 +38,7 @@ const (
 // A Report is what a node says of itself.
 type Report struct {
 	identity
-	server.ClusterStatus
+	commands.ClusterStatus
 	LeaderAddr string   `json:"leader_addr,omitempty"`
 	Members    []Member `json:"members,omitempty"`
 }

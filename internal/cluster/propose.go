@@ -9,14 +9,14 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 )
 
 // The two ways in which a request can fail for want of a majority. Many clients
 // send again after CLUSTERDOWN, which is safe, and none after UNKNOWN.
 const (
-	errNotDone = server.Refusal("CLUSTERDOWN not done: no leader with a majority took it in time; it is safe to try again")
-	errUnknown = server.Refusal("UNKNOWN the write may or may not have been done: the leader, or its majority, was lost on the way")
+	errNotDone = commands.Refusal("CLUSTERDOWN not done: no leader with a majority took it in time; it is safe to try again")
+	errUnknown = commands.Refusal("UNKNOWN the write may or may not have been done: the leader, or its majority, was lost on the way")
 )
 
 const (
@@ -42,11 +42,11 @@ type proposer struct {
 
 type proposal struct {
 	request []byte // encoded; nil for a tick
-	watch   *server.Watch
+	watch   *commands.Watch
 	term    uint64 // in which the watch began
 
 	done   chan struct{} // takes a token once these are set:
-	answer server.Answer
+	answer commands.Answer
 	lost   bool // the watch was, so nothing was proposed
 	err    error
 }

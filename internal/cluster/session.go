@@ -4,13 +4,13 @@ import (
 	"errors"
 	"time"
 
-	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 )
 
 // A route takes one client's requests to the leader of one term, and holds its watch.
 // It returns errNotDone only for what certainly was not.
 type route interface {
-	run(r *server.Request, guarded bool, deadline time.Time) error
+	run(r *commands.Request, guarded bool, deadline time.Time) error
 	watch(keys [][]byte, deadline time.Time) error
 	unwatch()
 	// broken reports whether the route can no longer be used.
@@ -28,9 +28,9 @@ type session struct {
 }
 
 // Connect starts the session of a client.
-func (n *Node) Connect() server.Session { return &session{node: n} }
+func (n *Node) Connect() commands.Session { return &session{node: n} }
 
-func (s *session) Run(r *server.Request, guarded bool) error {
+func (s *session) Run(r *commands.Request, guarded bool) error {
 	// A watch cannot see a write before it, so what is read under it must have them all.
 	if m := s.node.machine; r.Stale && !s.watching && !r.Writes() && m.applied.Load() > 0 {
 		m.data.Load().store.Read(r, s.node.cfg.Clock().UnixMilli(), false)
@@ -101,7 +101,7 @@ func (s *session) findRoute(deadline time.Time) error {
 type direct struct {
 	node    *Node
 	term    uint64
-	watched *server.Watch
+	watched *commands.Watch
 }
 
 func (d *direct) broken() bool {
@@ -109,7 +109,7 @@ func (d *direct) broken() bool {
 	return !now.own || now.term != d.term
 }
 
-func (d *direct) run(r *server.Request, guarded bool, deadline time.Time) error {
+func (d *direct) run(r *commands.Request, guarded bool, deadline time.Time) error {
 	if !guarded && !r.Writes() {
 		return d.read(r, deadline)
 	}
@@ -133,7 +133,7 @@ func (d *direct) run(r *server.Request, guarded bool, deadline time.Time) error 
 
 // read needs a tick only if the time since the last entry makes a difference. To say
 // that a key has expired, without one, would let an entry with an earlier time revive it.
-func (d *direct) read(r *server.Request, deadline time.Time) error {
+func (d *direct) read(r *commands.Request, deadline time.Time) error {
 	n := d.node
 	if err := n.confirmLead(d.term, deadline); err != nil {
 		return err
@@ -150,7 +150,7 @@ func (d *direct) read(r *server.Request, deadline time.Time) error {
 
 // watch reads first, so that a key that has already expired is seen to have.
 func (d *direct) watch(keys [][]byte, deadline time.Time) error {
-	if err := d.read(server.Probe(keys), deadline); err != nil {
+	if err := d.read(commands.Probe(keys), deadline); err != nil {
 		return err
 	}
 	if d.watched == nil {

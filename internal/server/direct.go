@@ -45,7 +45,8 @@ func (d *direct) Read(p []byte) (int, error) {
 	}
 	d.in.data = p
 	err := d.raw.Read(d.in.call)
-	switch d.in.data = nil; {
+	d.in.data = nil
+	switch {
 	case err != nil:
 		return 0, err
 	case d.in.err != nil:
@@ -59,7 +60,8 @@ func (d *direct) Read(p []byte) (int, error) {
 // offer returns how much of p the socket took at once.
 func (d *direct) offer(p []byte) (n int, err error) {
 	if d.raw != nil {
-		d.out.data, d.out.n = p, 0
+		d.out.data = p
+		d.out.n = 0
 		err = d.raw.Write(d.out.call)
 		d.out.data = nil
 	}

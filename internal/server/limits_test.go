@@ -19,19 +19,6 @@ func send(t *testing.T, c *resptest.Client, text string) *resptest.Client {
 	return c
 }
 
-func TestNothingButAuthWorksWithoutThePassword(t *testing.T) {
-	c := start(t, withPassword).dial()
-	for _, cmd := range table {
-		if !slices.Contains([]string{"auth", "hello", "quit", "reset"}, cmd.name) {
-			assert.Contains(t, c.Do(t, cmd.name+strings.Repeat(" help", max(cmd.arity, -cmd.arity)-1)), "NOAUTH", cmd.name)
-		}
-	}
-	assert.Regexp(t, "^-NOAUTH.*; -WRONGPASS.*; -WRONGPASS.*; -WRONGPASS.*; -NOAUTH", c.Do(t, "HELLO 3; AUTH secre; AUTH admin secret; HELLO 3 AUTH default x; GET a"))
-	assert.Equal(t, "+OK; +OK; +RESET; -NOAUTH Authentication required.", c.Do(t, "AUTH secret; SET a "+strings.Repeat("x", 100_000)+"; RESET; GET a"))
-	assert.Regexp(t, `^%\[\$server .*; _$`, c.Do(t, "HELLO 3 AUTH default secret; GET b"))
-	assert.NotContains(t, c.Do(t, "CONFIG GET *; INFO; CLIENT LIST"), "secret")
-}
-
 func TestGuestsHaveSmallLimits(t *testing.T) {
 	f := start(t, withPassword, func(cfg *Config) { cfg.Limits.Guest.Connections = 3 })
 	for _, text := range []string{"*11\r\n", "*2\r\n$4\r\nAUTH\r\n$5000\r\n", strings.Repeat("a", 5000)} {
@@ -62,13 +49,6 @@ func TestConnectionsAreLimited(t *testing.T) {
 	f := start(t, func(cfg *Config) { cfg.Limits.Client.Connections = 1 })
 	f.dial().Do(t, "PING")
 	assert.Equal(t, "-ERR max number of clients reached\r\n", f.dial().Rest(t))
-}
-
-func TestTransactionsAndWatchesAreLimited(t *testing.T) {
-	c := start(t, func(cfg *Config) { cfg.Limits.QueuedCommands, cfg.Limits.WatchedKeys = 2, 2 }).dial()
-	assert.Regexp(t, `QUEUED; -ERR a transaction is limited to 2 .*; -EXECABORT.*; \$-1$`, c.Do(t, "MULTI; INCR a; INCR a; INCR a; EXEC; GET a"))
-	assert.Regexp(t, `^-ERR a client may watch 2 .*; \*-1; \$-1$`, c.Do(t, "WATCH a b c; MULTI; INCR a; EXEC; GET a"))
-	assert.Equal(t, "+OK; +OK; +OK; +QUEUED; *[$-1]", c.Do(t, "WATCH a a a; WATCH a b; MULTI; GET a; EXEC"))
 }
 
 func TestWebPageCannotSendCommands(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -12,18 +13,21 @@ import (
 	"github.com/varve/varve/internal/tool/human"
 )
 
+// meters holds the metrics of connections. The commands.Service counts the commands.
 type meters struct {
-	commands                                    []atomic.Int64 // by number
-	accepted, rejected, foreign, wrongPasswords atomic.Int64
-	latency                                     prometheus.Histogram
+	accepted, rejected, foreign atomic.Int64
+	latency                     prometheus.Histogram
 }
 
 func newMeters() meters {
-	return meters{commands: make([]atomic.Int64, len(table)), latency: prometheus.NewHistogram(prometheus.HistogramOpts{
+	return meters{latency: prometheus.NewHistogram(prometheus.HistogramOpts{
 		Name: "varve_request_seconds", Help: "Time that the store took over a command, or over a stretch of a pipeline.",
 		Buckets: prometheus.ExponentialBuckets(10e-6, 4, 11),
 	})}
 }
+
+// ObserveLatency records how long the backend took to answer a part of a pipeline.
+func (s *Server) ObserveLatency(d time.Duration) { s.meters.latency.Observe(d.Seconds()) }
 
 // Monitor returns the handler of /metrics and /healthz.
 func (s *Server) Monitor() http.Handler {
@@ -38,12 +42,14 @@ func (s *Server) Monitor() http.Handler {
 		if problem := s.cfg.Backend.Status().Problem; problem != nil {
 			http.Error(w, human.Printable(problem.Error()), http.StatusServiceUnavailable)
 		} else {
-			_, _ = fmt.Fprintln(w, "ok") // the asker has gone
+			_, _ = fmt.Fprintln(w, "ok") // An error means that the client has gone.
 		}
 	})
 	return mux
 }
 
+// collect reads every metric at the time of a scrape. A metric has at most one label,
+// which is given as a name and a value.
 func (s *Server) collect(out chan<- prometheus.Metric) {
 	emit := func(kind prometheus.ValueType, name, help string, value float64, label ...string) {
 		labels := prometheus.Labels{}
@@ -58,15 +64,16 @@ func (s *Server) collect(out chan<- prometheus.Metric) {
 	gauge := func(name, help string, n int64, label ...string) {
 		emit(prometheus.GaugeValue, name, help, float64(n), label...)
 	}
-	m, status := &s.meters, s.cfg.Backend.Status()
-	for i, cmd := range table {
-		count("commands", "Commands received.", m.commands[i].Load(), "command", cmd.name)
+	m := &s.meters
+	status := s.cfg.Backend.Status()
+	for name, n := range s.service.Received() {
+		count("commands", "Commands received.", n, "command", name)
 	}
-	gauge("connections", "Open connections.", int64(s.connections()))
+	gauge("connections", "Open connections.", s.Connections().Open)
 	count("connections_accepted", "Connections accepted.", m.accepted.Load())
 	count("connections_rejected", "Connections refused for being too many.", m.rejected.Load())
 	count("connections_foreign", "Connections dropped for speaking HTTP or TLS.", m.foreign.Load())
-	count("wrong_passwords", "Failed attempts to authenticate.", m.wrongPasswords.Load())
+	count("wrong_passwords", "Failed attempts to authenticate.", s.service.WrongPasswords())
 	count("failed_commits", "Groups of writes that the store did not take, as on a full disk.", status.FailedCommits)
 	gauge("healthy", "1 if /healthz says ok.", oneIf(status.Problem == nil))
 

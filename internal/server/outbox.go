@@ -60,7 +60,8 @@ func (o *outbox) Write(p []byte) (int, error) {
 		} else {
 			o.chunks = append(o.chunks, bytes.Clone(p[taken:][:n]))
 		}
-		taken, o.bytes = taken+n, o.bytes+n
+		taken = taken + n
+		o.bytes = o.bytes + n
 	}
 	return taken, o.err
 }
@@ -79,8 +80,13 @@ func (o *outbox) drain() {
 		o.mu.Unlock()
 		_, err := o.Conn.Write(chunk)
 		o.mu.Lock()
-		if o.chunks[0], o.chunks, o.bytes = nil, o.chunks[1:], o.bytes-len(chunk); err != nil {
-			o.chunks, o.bytes, o.err = nil, 0, err
+		o.chunks[0] = nil
+		o.chunks = o.chunks[1:]
+		o.bytes = o.bytes - len(chunk)
+		if err != nil {
+			o.chunks = nil
+			o.bytes = 0
+			o.err = err
 		}
 		o.changed.Broadcast()
 	}

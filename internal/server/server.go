@@ -1,79 +1,33 @@
-// Package server speaks the protocol of Redis 7 in front of a store.
+// Package server accepts the connections of Redis clients, and owns their sockets, their
+// limits and the server's metrics.
 //
-// Each connection has a goroutine, which parses what has arrived, answers the
-// commands that concern only itself, and gathers the others into a Request for the
-// Backend. The commands are the rows of one table.
+// Each connection has one goroutine, which parses the commands that have arrived and
+// gives them to a commands.Client. What the commands mean is left to package commands.
 package server
 
 import (
 	"container/list"
 	"context"
-	"crypto/tls"
 	"errors"
-	"log/slog"
 	"net"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/varve/varve/internal/server/resp"
-	"github.com/varve/varve/kv"
+	"github.com/varve/varve/internal/server/commands"
 )
 
-// Config is how to serve.
-type Config struct {
-	Backend   Backend
-	Password  string      // empty for none
-	TLS       *tls.Config // or nil
-	BackupDir string      // empty to refuse BACKUP
-	Logger    *slog.Logger
-	Limits    Limits
-	// These are only reported.
-	Version     string
-	Sync        string // as Redis's appendfsync
-	MemoryBytes int64
-}
+// acceptRetryTime is the pause after a failure to accept a connection.
+const acceptRetryTime = time.Second / 2
 
-// Limits bound what clients can take. Guests are those yet to give the password.
-type Limits struct {
-	Client, Guest ClientLimits
-	// QueuedCommands bounds a transaction, and WatchedKeys a watch. The bytes of
-	// each are bounded as those of one command are.
-	QueuedCommands, WatchedKeys int
-	// GuestTime is how long a guest has, and StallTime how long a client may take no
-	// reply while it has ReplyBytes waiting.
-	GuestTime, StallTime time.Duration
-	// DrainTime is how long a shutdown waits for what is in flight.
-	DrainTime time.Duration
-}
-
-// ClientLimits are those of one kind of client.
-type ClientLimits struct {
-	resp.Limits
-	Connections int
-	ReplyBytes  int // that wait to be taken; beyond, it is not read
-}
-
-// DefaultLimits returns the limits that the manual states.
-func DefaultLimits() Limits {
-	return Limits{
-		Client: ClientLimits{
-			resp.Limits{Args: 1 << 20, ArgBytes: kv.MaxValueBytes, CommandBytes: 768 << 20, InlineBytes: 64 << 10},
-			min(10_000, connectionRoom()), 256 << 20,
-		},
-		Guest: ClientLimits{
-			resp.Limits{Args: 10, ArgBytes: 4 << 10, CommandBytes: 8 << 10, InlineBytes: 4 << 10, Guest: true},
-			1000, 16 << 10,
-		},
-		QueuedCommands: 100_000, WatchedKeys: 100_000,
-		GuestTime: 10 * time.Second, StallTime: time.Minute, DrainTime: 10 * time.Second,
-	}
-}
-
-// A Server serves one listener.
+// A Server serves one listener. It owns the goroutine of every connection, and Serve
+// waits for them all.
+//
+// mu guards the set of connections and the list of guests. Every guest is also in the
+// set. mu comes before the lock of a connection's outbox.
 type Server struct {
 	cfg     Config
-	started time.Time
+	service *commands.Service
 	meters  meters
 	ctx     context.Context // ends when a shutdown stops waiting
 	addr    net.Addr
@@ -86,7 +40,9 @@ type Server struct {
 
 // New returns a server that is yet to serve.
 func New(cfg Config) *Server {
-	return &Server{cfg: cfg, started: time.Now(), meters: newMeters(), conns: map[*conn]struct{}{}}
+	s := &Server{cfg: cfg, meters: newMeters(), conns: map[*conn]struct{}{}}
+	s.service = commands.NewService(cfg.forCommands(), s)
+	return s
 }
 
 // Serve serves until ctx ends. Then it closes l, answers the commands that it has
@@ -96,16 +52,20 @@ func (s *Server) Serve(ctx context.Context, l net.Listener) error {
 	s.ctx, cancel = context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
 	s.addr = l.Addr()
-	defer context.AfterFunc(ctx, func() { _ = l.Close() })() // Accept tells of it
+	stop := context.AfterFunc(ctx, func() { _ = l.Close() }) // Accept then fails.
+	defer stop()
 	var conns sync.WaitGroup
 	err := s.accept(ctx, l, &conns)
 
 	s.closing.Store(true)
-	s.each(func(c *conn) { _ = c.socket.SetReadDeadline(time.Now()) }) // it fails only if that is closed
-	defer time.AfterFunc(s.cfg.Limits.DrainTime, func() {
+	// The deadline wakes the connections that wait for input. Setting it fails only on a
+	// socket that is closed already.
+	s.each(func(c *conn) { _ = c.socket.SetReadDeadline(time.Now()) })
+	giveUp := time.AfterFunc(s.cfg.Limits.DrainTime, func() {
 		cancel()
-		s.each((*conn).cut)
-	}).Stop()
+		s.each((*conn).abort)
+	})
+	defer giveUp.Stop()
 	conns.Wait()
 	return err
 }
@@ -122,56 +82,62 @@ func (s *Server) accept(ctx context.Context, l net.Listener, conns *sync.WaitGro
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
-		default: // such as too many open files, which may pass
+		default:
+			// The cause, such as too many open files, may be temporary.
 			s.cfg.Logger.Warn("cannot accept a connection", "error", err)
 			select {
-			case <-time.After(time.Second / 2):
+			case <-time.After(acceptRetryTime):
 			case <-ctx.Done():
 			}
 		}
 	}
 }
 
-// admit makes room by ending the oldest guest, so that those who stay silent
-// cannot keep out those who have the password.
+// admit registers a new connection, or closes it and returns nil if there are too many.
+// It makes room by evicting the oldest guest, so that silent connections cannot keep out
+// the clients that have the password.
 func (s *Server) admit(socket net.Conn) *conn {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	limits := &s.cfg.Limits
-	if oldest := s.guests.Front(); oldest != nil && (s.guests.Len() >= limits.Guest.Connections || len(s.conns) >= limits.Client.Connections) {
+	full := s.guests.Len() >= limits.Guest.Connections || len(s.conns) >= limits.Client.Connections
+	if oldest := s.guests.Front(); oldest != nil && full {
 		c := oldest.Value.(*conn)
-		c.cut()
-		s.forget(c)
+		c.abort()
+		s.removeLocked(c)
 	}
 	if len(s.conns) >= limits.Client.Connections {
 		s.meters.rejected.Add(1)
 		if s.cfg.TLS == nil {
-			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n")) // a new socket has room for it
+			_, _ = socket.Write([]byte("-ERR max number of clients reached\r\n")) // A new socket has room, so this does not block.
 		}
 		_ = socket.Close()
 		return nil
 	}
 	c := s.newConn(socket, s.meters.accepted.Add(1))
-	if s.conns[c] = struct{}{}; s.cfg.Password != "" {
+	s.conns[c] = struct{}{}
+	if s.cfg.Password != "" {
 		c.guest = s.guests.PushBack(c)
 	}
 	return c
 }
 
-// forget needs s.mu.
-func (s *Server) forget(c *conn) {
+// removeLocked unregisters a connection. It does nothing to one that was evicted
+// earlier.
+func (s *Server) removeLocked(c *conn) {
 	delete(s.conns, c)
-	s.promote(c)
+	s.removeGuestLocked(c)
 }
 
-// promote needs s.mu.
-func (s *Server) promote(c *conn) {
+// removeGuestLocked exempts a connection from eviction.
+func (s *Server) removeGuestLocked(c *conn) {
 	if c.guest != nil {
 		s.guests.Remove(c.guest)
 		c.guest = nil
 	}
 }
 
+// each calls fn for every connection, with s.mu held.
 func (s *Server) each(fn func(*conn)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -180,8 +146,19 @@ func (s *Server) each(fn func(*conn)) {
 	}
 }
 
-func (s *Server) connections() int {
+// Addr returns the address of the listener, once Serve has been called.
+func (s *Server) Addr() net.Addr { return s.addr }
+
+// Clients returns the clients of the open connections, in no order.
+func (s *Server) Clients() []*commands.Client {
+	var clients []*commands.Client
+	s.each(func(c *conn) { clients = append(clients, c.client) })
+	return clients
+}
+
+// Connections counts the connections.
+func (s *Server) Connections() commands.ConnectionCounts {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.conns)
+	return commands.ConnectionCounts{Open: int64(len(s.conns)), Accepted: s.meters.accepted.Load(), Rejected: s.meters.rejected.Load()}
 }

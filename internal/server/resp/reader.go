@@ -186,3 +186,8 @@ func ParseInt(b []byte) (int64, bool) {
 	}
 	return int64(n), n <= math.MaxInt64
 }
+
+// IsKeyword reports whether arg is the keyword, in any mixture of upper and lower case.
+func IsKeyword(arg []byte, keyword string) bool {
+	return len(arg) == len(keyword) && bytes.EqualFold(arg, []byte(keyword))
+}

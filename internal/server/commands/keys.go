@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -68,7 +68,8 @@ func (c *call) renamenx() error {
 		return errNoSuchKey
 	}
 	moved := c.duplicate(false)
-	if c.out.Bool(moved); moved {
+	c.out.Bool(moved)
+	if moved {
 		c.remove(c.args[0])
 	}
 	return nil
@@ -81,7 +82,8 @@ func (c *call) copyKey() error {
 		case is(c.args[i], "replace"):
 			replace = true
 		case is(c.args[i], "db") && i+1 < len(c.args):
-			if i++; string(c.args[i]) != "0" {
+			i++
+			if string(c.args[i]) != "0" {
 				return errDatabase(c.args[i])
 			}
 		default:

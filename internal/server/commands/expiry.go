@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"math"
@@ -58,7 +58,7 @@ func parseExpireCondition(args [][]byte) (e expireCondition, err error) {
 		case is(arg, "lt"):
 			e.lt = true
 		default:
-			return e, refusef("ERR Unsupported option %s", quoted(arg, 128))
+			return e, refusef("ERR Unsupported option %s", quoted(arg, maxQuotedBytes))
 		}
 	}
 	switch {
@@ -101,7 +101,8 @@ func (c *call) persist() error {
 }
 
 func (c *call) setExpiryIf(wanted bool, at int64) {
-	if c.out.Bool(wanted); wanted {
+	c.out.Bool(wanted)
+	if wanted {
 		value, _ := c.get(c.args[0])
 		c.putUntil(c.args[0], value, at)
 	}
@@ -116,7 +117,8 @@ func timeToLive(unit timeUnit) func(*call) error {
 			c.out.Int(-1)
 		default:
 			if unit.fromNow {
-				at, c.timeMattered = max(at-c.now, 0), true
+				at = max(at-c.now, 0)
+				c.timeMattered = true
 			}
 			c.out.Int((at + unit.milliseconds/2) / unit.milliseconds)
 		}

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -25,36 +25,39 @@ func sizeOf(args [][]byte) (n int) {
 }
 
 // reject refuses a command before it is run or queued.
-func (c *conn) reject(cmd *command, err error) {
+func (c *Client) reject(cmd *command, err error) {
 	t := &c.transaction
-	if t.doomed = t.open; t.doomed {
+	t.doomed = t.open
+	if t.doomed {
 		t.queued = nil
 	}
 	if cmd != nil && cmd.name == "exec" {
 		c.endTransaction()
 		err = Refusal("EXECABORT Transaction discarded because of: " + string(bytes.TrimPrefix([]byte(err.Error()), []byte("ERR "))))
 	}
-	c.pass(errorReply(err))
+	c.addReply(errorReply(err))
 }
 
-func (c *conn) queue(s step) {
-	t, limits := &c.transaction, &c.srv.cfg.Limits
+func (c *Client) queue(s step) {
+	t := &c.transaction
+	limits := &c.service.cfg.Limits
 	if !t.doomed {
 		size := sizeOf(s.args)
-		if len(t.queued) == limits.QueuedCommands || size > limits.Client.CommandBytes-t.queuedBytes {
-			c.reject(s.cmd, refusef("ERR a transaction is limited to %d commands and %d bytes", limits.QueuedCommands, limits.Client.CommandBytes))
+		if len(t.queued) == limits.QueuedCommands || size > limits.CommandBytes-t.queuedBytes {
+			c.reject(s.cmd, refusef("ERR a transaction is limited to %d commands and %d bytes", limits.QueuedCommands, limits.CommandBytes))
 			return
 		}
 		s.args = slices.Clone(s.args)
 		for i, arg := range s.args {
 			s.args[i] = append([]byte{}, arg...)
 		}
-		t.queued, t.queuedBytes = append(t.queued, s), t.queuedBytes+size
+		t.queued = append(t.queued, s)
+		t.queuedBytes = t.queuedBytes + size
 	}
-	c.pass([]byte("+QUEUED\r\n"))
+	c.addReply([]byte("+QUEUED\r\n"))
 }
 
-func (c *conn) multi([][]byte) error {
+func (c *Client) multi([][]byte) error {
 	if c.transaction.open {
 		return Refusal("ERR MULTI calls can not be nested")
 	}
@@ -63,7 +66,7 @@ func (c *conn) multi([][]byte) error {
 	return nil
 }
 
-func (c *conn) discard([][]byte) error {
+func (c *Client) discard([][]byte) error {
 	if !c.transaction.open {
 		return Refusal("ERR DISCARD without MULTI")
 	}
@@ -72,14 +75,14 @@ func (c *conn) discard([][]byte) error {
 	return nil
 }
 
-func (c *conn) endTransaction() {
+func (c *Client) endTransaction() {
 	if len(c.transaction.watched) > 0 {
 		c.session.Unwatch()
 	}
 	c.transaction = transaction{}
 }
 
-func (c *conn) exec([][]byte) error {
+func (c *Client) exec([][]byte) error {
 	t := &c.transaction
 	if !t.open {
 		return Refusal("ERR EXEC without MULTI")
@@ -98,27 +101,30 @@ func (c *conn) exec([][]byte) error {
 		c.steps = append(c.steps, steps...)
 		return nil
 	}
-	c.settle()
+	c.runHeldBack()
 	before := c.settings
 	stale := c.stale && !slices.ContainsFunc(steps[1:], func(s step) bool { return s.cmd.name == "readwrite" })
 	err := c.serveQueued(steps[1:])
-	if c.out.Bytes = nil; err == nil {
+	c.out.Bytes = nil
+	if err == nil {
 		c.run(steps, len(t.watched) > 0, stale)
 	}
 	if err != nil || c.pending.undone {
-		c.adopt(before)
+		c.applySettings(before)
 	}
 	return err
 }
 
 // serveQueued puts replies in the place of the steps that do not use the store. They
 // change nothing but the settings, which can be put back.
-func (c *conn) serveQueued(steps []step) error {
+func (c *Client) serveQueued(steps []step) error {
 	total := 0
 	for i, s := range steps {
-		if steps[i].v3 = c.v3; s.cmd.run == nil {
+		steps[i].v3 = c.v3
+		if s.cmd.run == nil {
 			steps[i] = replyOf(c.serveCommand(s.cmd, s.args))
-			if total += len(steps[i].args[0]); total > c.srv.cfg.Limits.Client.ReplyBytes {
+			total += len(steps[i].args[0])
+			if total > c.service.cfg.Limits.ReplyBytes {
 				return Refusal("EXECABORT Transaction discarded because its replies are too large")
 			}
 		}
@@ -126,13 +132,13 @@ func (c *conn) serveQueued(steps []step) error {
 	return nil
 }
 
-func (c *conn) watch(keys [][]byte) error {
+func (c *Client) watch(keys [][]byte) error {
 	t := &c.transaction
 	if t.open {
 		return Refusal("ERR WATCH inside MULTI is not allowed")
 	}
-	c.settle()
-	err := t.noteWatched(keys, &c.srv.cfg.Limits)
+	c.runHeldBack()
+	err := t.noteWatched(keys, &c.service.cfg.Limits)
 	if err == nil {
 		err = c.session.Watch(keys)
 	}
@@ -150,15 +156,16 @@ func (t *transaction) noteWatched(keys [][]byte, limits *Limits) error {
 		if _, again := t.watched[string(key)]; again {
 			continue
 		}
-		if len(t.watched) == limits.WatchedKeys || len(key) > limits.Client.CommandBytes-t.watchedBytes {
-			return refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.Client.CommandBytes)
+		if len(t.watched) == limits.WatchedKeys || len(key) > limits.CommandBytes-t.watchedBytes {
+			return refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.CommandBytes)
 		}
-		t.watched[string(key)], t.watchedBytes = struct{}{}, t.watchedBytes+len(key)
+		t.watched[string(key)] = struct{}{}
+		t.watchedBytes = t.watchedBytes + len(key)
 	}
 	return nil
 }
 
-func (c *conn) unwatch([][]byte) error {
+func (c *Client) unwatch([][]byte) error {
 	if !c.transaction.open { // EXEC has yet to use the watch, and ends it anyway
 		c.endTransaction()
 	}

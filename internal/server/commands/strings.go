@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"slices"
@@ -43,7 +43,9 @@ func parseSetOptions(args [][]byte, isSet bool) (o setOptions, err error) {
 		case i+1 < len(args):
 			for _, t := range timeKeywords {
 				if is(arg, t.keyword) {
-					timing, o.unit, o.time = t.keyword, t.unit, args[i+1]
+					timing = t.keyword
+					o.unit = t.unit
+					o.time = args[i+1]
 				}
 			}
 			i++
@@ -103,7 +105,8 @@ func (c *call) setWith(value []byte, o setOptions) error {
 	if o.timing == "keepttl" {
 		at, _ = c.expiry(key)
 	}
-	if c.putUntil(key, value, at); !o.get {
+	c.putUntil(key, value, at)
+	if !o.get {
 		c.out.OK()
 	}
 	return nil
@@ -166,7 +169,8 @@ func (c *call) msetnx() error {
 	for i := 0; i < len(c.args) && free; i += 2 {
 		free = !c.has(c.args[i])
 	}
-	if c.out.Bool(free); free {
+	c.out.Bool(free)
+	if free {
 		c.putPairs()
 	}
 	return nil
@@ -208,14 +212,16 @@ func (c *call) getrange() error {
 		return err
 	}
 	value, _ := c.get(c.args[0])
-	size, crossed := int64(len(value)), last < first && first < 0
+	size := int64(len(value))
+	crossed := last < first && first < 0
 	if first < 0 {
 		first = max(size+first, 0)
 	}
 	if last < 0 {
 		last = max(size+last, 0)
 	}
-	if last = min(last, size-1); crossed || first > last {
+	last = min(last, size-1)
+	if crossed || first > last {
 		return c.reply(nil, true)
 	}
 	return c.reply(value[first:last+1], true)

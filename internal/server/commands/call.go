@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -34,9 +34,10 @@ func errArity(name string) error {
 }
 
 // is reports whether arg is a keyword, which is given in lower case.
-func is(arg []byte, keyword string) bool {
-	return len(arg) == len(keyword) && bytes.EqualFold(arg, []byte(keyword))
-}
+func is(arg []byte, keyword string) bool { return resp.IsKeyword(arg, keyword) }
+
+// maxQuotedBytes is how much of an argument Redis repeats in most errors.
+const maxQuotedBytes = 128
 
 // quoted returns as much of an argument as Redis puts in an error.
 func quoted(arg []byte, most int) []byte {

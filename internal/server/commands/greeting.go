@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"crypto/sha256"
@@ -11,7 +11,7 @@ import (
 // redisVersion is the one whose replies these are. Clients choose commands by it.
 const redisVersion = "7.0.15"
 
-func (c *conn) ping(args [][]byte) error {
+func (c *Client) ping(args [][]byte) error {
 	switch len(args) {
 	case 0:
 		c.out.Simple("PONG")
@@ -23,9 +23,9 @@ func (c *conn) ping(args [][]byte) error {
 	return nil
 }
 
-func (c *conn) echo(args [][]byte) error { return c.ping(args) }
+func (c *Client) echo(args [][]byte) error { return c.ping(args) }
 
-func (c *conn) selectDB(args [][]byte) error {
+func (c *Client) selectDB(args [][]byte) error {
 	if string(args[0]) != "0" {
 		return errDatabase(args[0])
 	}
@@ -33,41 +33,41 @@ func (c *conn) selectDB(args [][]byte) error {
 	return nil
 }
 
-func (c *conn) time([][]byte) error {
+func (c *Client) time([][]byte) error {
 	now := time.Now()
 	c.out.Array(2)
 	c.out.Strings(strconv.FormatInt(now.Unix(), 10), strconv.Itoa(now.Nanosecond()/1000))
 	return nil
 }
 
-func (c *conn) quit([][]byte) error {
+func (c *Client) quit([][]byte) error {
 	c.done = true
 	c.out.OK()
 	return nil
 }
 
-func (c *conn) reset([][]byte) error {
+func (c *Client) reset([][]byte) error {
 	c.endTransaction()
-	c.adopt(settings{authenticated: c.srv.cfg.Password == "", libName: c.libName, libVersion: c.libVersion})
+	c.applySettings(settings{authenticated: c.service.cfg.Password == "", libName: c.libName, libVersion: c.libVersion})
 	c.out.Simple("RESET")
 	return nil
 }
 
-func readStale(stale bool) func(*conn, [][]byte) error {
-	return func(c *conn, _ [][]byte) error {
+func readStale(stale bool) func(*Client, [][]byte) error {
+	return func(c *Client, _ [][]byte) error {
 		s := c.settings
 		s.stale = stale
-		c.adopt(s)
+		c.applySettings(s)
 		c.out.OK()
 		return nil
 	}
 }
 
-func (c *conn) auth(args [][]byte) error {
+func (c *Client) auth(args [][]byte) error {
 	switch {
 	case len(args) > 2:
 		return errSyntax
-	case len(args) == 1 && c.srv.cfg.Password == "":
+	case len(args) == 1 && c.service.cfg.Password == "":
 		return Refusal("ERR AUTH <password> called without any password configured for the default user. Are you sure your configuration is correct?")
 	case len(args) == 1:
 		args = [][]byte{[]byte("default"), args[0]}
@@ -78,22 +78,21 @@ func (c *conn) auth(args [][]byte) error {
 
 // authenticate compares digests, so that not even the password's length shows in
 // the time that it takes.
-func (c *conn) authenticate(user, password []byte) error {
-	want, got := sha256.Sum256([]byte(c.srv.cfg.Password)), sha256.Sum256(password)
-	if right := subtle.ConstantTimeCompare(want[:], got[:]) == 1 || c.srv.cfg.Password == ""; !right || string(user) != "default" {
-		c.srv.meters.wrongPasswords.Add(1)
+func (c *Client) authenticate(user, password []byte) error {
+	want := sha256.Sum256([]byte(c.service.cfg.Password))
+	got := sha256.Sum256(password)
+	right := subtle.ConstantTimeCompare(want[:], got[:]) == 1 || c.service.cfg.Password == ""
+	if !right || string(user) != "default" {
+		c.service.wrongPasswords.Add(1)
 		return Refusal("WRONGPASS invalid username-password pair or user is disabled.")
 	}
 	s := c.settings
 	s.authenticated = true
-	c.adopt(s)
-	c.srv.mu.Lock()
-	defer c.srv.mu.Unlock()
-	c.srv.promote(c)
+	c.applySettings(s)
 	return nil
 }
 
-func (c *conn) hello(args [][]byte) error {
+func (c *Client) hello(args [][]byte) error {
 	version := c.version()
 	if len(args) > 0 {
 		var err error
@@ -108,7 +107,8 @@ func (c *conn) hello(args [][]byte) error {
 	for i := 1; i < len(args); i += 2 {
 		switch {
 		case is(args[i], "auth") && i+2 < len(args):
-			login, i = args[i+1:i+3], i+1
+			login = args[i+1 : i+3]
+			i = i + 1
 		case is(args[i], "setname") && i+1 < len(args):
 			if !isLabel(args[i+1]) {
 				return errClientName
@@ -128,8 +128,9 @@ func (c *conn) hello(args [][]byte) error {
 			"option can be used to authenticate the client and select the RESP protocol version at the same time")
 	}
 	s := c.settings
-	s.name, s.v3 = name, version == 3
-	c.adopt(s)
+	s.name = name
+	s.v3 = version == 3
+	c.applySettings(s)
 	c.greet()
 	return nil
 }
@@ -141,7 +142,7 @@ func (s *settings) version() int64 {
 	return 2
 }
 
-func (c *conn) greet() {
+func (c *Client) greet() {
 	c.out.V3 = c.v3
 	c.out.Map(7)
 	c.out.Strings("server", "redis", "version", redisVersion, "proto")

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -11,7 +11,8 @@ import (
 // increment is the handler of INCR and INCRBY or, with a sign of -1, of DECR and DECRBY.
 func increment(sign int64) func(*call) error {
 	return func(c *call) (err error) {
-		by, n := int64(1), int64(0)
+		by := int64(1)
+		n := int64(0)
 		if len(c.args) > 1 {
 			if by, err = integer(c.args[1]); err != nil {
 				return err
@@ -68,7 +69,8 @@ func parseLongDouble(text []byte) *big.Float {
 }
 
 func (c *call) incrbyfloat() error {
-	sum, by := new(big.Float), parseLongDouble(c.args[1])
+	sum := new(big.Float)
+	by := parseLongDouble(c.args[1])
 	value, found := c.get(c.args[0])
 	if found {
 		sum = parseLongDouble(value)

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -10,27 +10,27 @@ import (
 
 func commandSubcommands() []subcommand {
 	return []subcommand{
-		{"info", "[name ...]", 0, -1, (*conn).commandInfo},
-		{"count", "", 0, 0, func(c *conn, _ [][]byte) error {
+		{"info", "[name ...]", 0, -1, (*Client).commandInfo},
+		{"count", "", 0, 0, func(c *Client, _ [][]byte) error {
 			c.out.Int(int64(len(table)))
 			return nil
 		}},
-		{"list", "", 0, 0, func(c *conn, _ [][]byte) error {
+		{"list", "", 0, 0, func(c *Client, _ [][]byte) error {
 			c.out.Array(len(table))
 			for _, cmd := range table {
 				c.out.Strings(cmd.name)
 			}
 			return nil
 		}},
-		{"docs", "[name ...]", 0, -1, func(c *conn, _ [][]byte) error {
+		{"docs", "[name ...]", 0, -1, func(c *Client, _ [][]byte) error {
 			c.out.Map(0)
 			return nil
 		}},
-		{"getkeys", "name [argument ...]", 1, -1, (*conn).commandKeys},
+		{"getkeys", "name [argument ...]", 1, -1, (*Client).commandKeys},
 	}
 }
 
-func (c *conn) commandInfo(names [][]byte) error {
+func (c *Client) commandInfo(names [][]byte) error {
 	commands := table
 	if len(names) > 0 {
 		commands = nil
@@ -49,11 +49,12 @@ func (c *conn) commandInfo(names [][]byte) error {
 	return nil
 }
 
-func (c *conn) describeCommand(cmd *command) {
+func (c *Client) describeCommand(cmd *command) {
 	c.out.Array(10)
 	c.out.Strings(cmd.name)
 	c.out.Int(int64(cmd.arity))
-	switch c.out.Set(1); cmd.access {
+	c.out.Set(1)
+	switch cmd.access {
 	case reads, scans:
 		c.out.Simple("readonly")
 	case writes:
@@ -69,7 +70,7 @@ func (c *conn) describeCommand(cmd *command) {
 	}
 }
 
-func (c *conn) commandKeys(args [][]byte) error {
+func (c *Client) commandKeys(args [][]byte) error {
 	cmd := lookUp(args[0])
 	switch {
 	case cmd == nil:
@@ -87,13 +88,13 @@ func (c *conn) commandKeys(args [][]byte) error {
 	return nil
 }
 
-func (c *conn) configGet(patterns [][]byte) error {
-	cfg := &c.srv.cfg
+func (c *Client) configGet(patterns [][]byte) error {
+	cfg := &c.service.cfg
 	settings := [][2]string{
 		{"appendfsync", cfg.Sync}, {"appendonly", "yes"}, {"databases", "1"},
-		{"maxclients", strconv.Itoa(cfg.Limits.Client.Connections)},
+		{"maxclients", strconv.Itoa(cfg.Limits.Connections)},
 		{"maxmemory", strconv.FormatInt(cfg.MemoryBytes, 10)}, {"maxmemory-policy", "noeviction"},
-		{"proto-max-bulk-len", strconv.Itoa(cfg.Limits.Client.ArgBytes)}, {"save", ""}, {"timeout", "0"},
+		{"proto-max-bulk-len", strconv.Itoa(cfg.Limits.ArgBytes)}, {"save", ""}, {"timeout", "0"},
 	}
 	var found [][2]string
 	for _, text := range patterns {

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"context"
@@ -78,7 +78,8 @@ func (r *Request) Bytes() (n int) {
 func (r *Request) Abort() {
 	r.out.V3 = r.steps[0].v3
 	r.out.NullArray()
-	r.answered, r.undone = len(r.steps), true
+	r.answered = len(r.steps)
+	r.undone = true
 }
 
 // Fail answers every command and transaction of the request with an error.
@@ -129,13 +130,15 @@ func DecodeRequest(d *wire.Decoder) (*Request, error) {
 	r := new(Request)
 	inTransaction := 0
 	for left := d.Uvarint(); left > 0 && !d.Failed; left-- {
-		tag, n := d.Uvarint(), d.Uvarint()
+		tag := d.Uvarint()
+		n := d.Uvarint()
 		s := step{kind: stepKind(tag >> 1), v3: tag&1 == 1}
 		if tag>>1 > uint64(transactionStep) || n > uint64(len(d.Rest)) {
 			return nil, errMalformed
 		}
 		if s.kind == transactionStep {
-			if s.size = int(n); inTransaction > 0 || n >= left {
+			s.size = int(n)
+			if inTransaction > 0 || n >= left {
 				return nil, errMalformed
 			}
 			inTransaction = s.size + 1
@@ -148,7 +151,8 @@ func DecodeRequest(d *wire.Decoder) (*Request, error) {
 				return nil, errMalformed
 			}
 		}
-		r.steps, inTransaction = append(r.steps, s), max(inTransaction-1, 0)
+		r.steps = append(r.steps, s)
+		inTransaction = max(inTransaction-1, 0)
 	}
 	if d.Failed || len(r.steps) == 0 {
 		return nil, errMalformed
@@ -183,6 +187,8 @@ func (r *Request) Adopt(a Answer) error {
 	if i != a.Steps {
 		return errMalformed
 	}
-	r.out.Bytes, r.answered, r.undone = append(r.out.Bytes, a.Replies...), a.Steps, a.Undone
+	r.out.Bytes = append(r.out.Bytes, a.Replies...)
+	r.answered = a.Steps
+	r.undone = a.Undone
 	return nil
 }

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"cmp"
@@ -68,7 +68,8 @@ func (v *view) get(key []byte) (value []byte, found bool) {
 // expiry returns kv.Never for a key that has none, or that is absent.
 func (v *view) expiry(key []byte) (at int64, found bool) {
 	t, err := v.reader.Expiry(v.stored(key))
-	if at = millis(t); !v.found(err) || v.hides(at) {
+	at = millis(t)
+	if !v.found(err) || v.hides(at) {
 		return kv.Never, false
 	}
 	return at, true
@@ -124,7 +125,8 @@ func (v *view) clear() {
 }
 
 func (v *view) wrote(key []byte, valueBytes int) {
-	if v.valueBytes += valueBytes; len(v.store.watched) == 0 {
+	v.valueBytes += valueBytes
+	if len(v.store.watched) == 0 {
 		return
 	}
 	for w := range v.store.watched[string(key)] {
@@ -159,7 +161,8 @@ func Within(prefix []byte, r lsm.Range) lsm.Range {
 		return r
 	}
 	inner := lsm.Prefix(prefix)
-	if inner.Start = append(prefix[:len(prefix):len(prefix)], r.Start...); r.End != nil {
+	inner.Start = append(prefix[:len(prefix):len(prefix)], r.Start...)
+	if r.End != nil {
 		inner.End = append(prefix[:len(prefix):len(prefix)], r.End...)
 	}
 	return inner

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"errors"
@@ -11,8 +11,9 @@ import (
 var backupName = regexp.MustCompile(`^\w[\w.-]{0,99}$`)
 
 // backup is BACKUP name. A client chooses one new name in one directory, and no more.
-func (c *conn) backup(args [][]byte) error {
-	cfg, name := &c.srv.cfg, string(quoted(args[0], 128))
+func (c *Client) backup(args [][]byte) error {
+	cfg := &c.service.cfg
+	name := string(quoted(args[0], maxQuotedBytes))
 	switch {
 	case c.transaction.open:
 		c.transaction.doomed = true
@@ -22,8 +23,7 @@ func (c *conn) backup(args [][]byte) error {
 	case !backupName.Match(args[0]) || !filepath.IsLocal(name):
 		return Refusal("ERR a backup's name has up to 100 letters, digits, dots, dashes and underscores, and starts with neither dot nor dash")
 	}
-	c.settle()
-	c.flush()
+	c.Flush() // The backup must include the client's earlier writes.
 	dir := filepath.Join(cfg.BackupDir, name)
 	// Making it claims the name, and fails on a link to somewhere else.
 	err := os.Mkdir(dir, 0o777)
@@ -31,7 +31,7 @@ func (c *conn) backup(args [][]byte) error {
 		return refusef("ERR there is already a backup named %s", name)
 	}
 	if err == nil {
-		if err = cfg.Backend.Backup(c.srv.ctx, dir); err != nil {
+		if err = cfg.Backend.Backup(c.life, dir); err != nil {
 			err = errors.Join(err, os.RemoveAll(dir))
 		}
 	}

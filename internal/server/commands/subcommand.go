@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"slices"
@@ -9,21 +9,21 @@ import (
 type subcommand struct {
 	name, usage string
 	least, most int
-	serve       func(*conn, [][]byte) error
+	serve       func(*Client, [][]byte) error
 }
 
 // container returns a command that is made of subcommands. If it may have no
 // arguments, it then does the first.
 func container(name string, arity int, a access, all []subcommand) *command {
 	cmd := &command{name: name, arity: arity, access: a}
-	cmd.subcommands = append(all, subcommand{"help", "", 0, 0, func(c *conn, _ [][]byte) error {
+	cmd.subcommands = append(all, subcommand{"help", "", 0, 0, func(c *Client, _ [][]byte) error {
 		c.out.Array(len(all))
 		for _, s := range all {
 			c.out.Simple(strings.TrimSpace(strings.ToUpper(name+" "+s.name) + " " + s.usage))
 		}
 		return nil
 	}})
-	cmd.serve = func(c *conn, args [][]byte) error {
+	cmd.serve = func(c *Client, args [][]byte) error {
 		if len(args) == 0 {
 			return all[0].serve(c, nil)
 		}
@@ -40,7 +40,7 @@ func container(name string, arity int, a access, all []subcommand) *command {
 func (c *command) subcommand(args [][]byte) (*subcommand, error) {
 	i := slices.IndexFunc(c.subcommands, func(s subcommand) bool { return is(args[0], s.name) })
 	if i < 0 {
-		return nil, refusef("ERR unknown subcommand '%s'. Try %s HELP.", quoted(args[0], 128), strings.ToUpper(c.name))
+		return nil, refusef("ERR unknown subcommand '%s'. Try %s HELP.", quoted(args[0], maxQuotedBytes), strings.ToUpper(c.name))
 	}
 	s := &c.subcommands[i]
 	if n := len(args) - 1; n < s.least || n > s.most && s.most >= 0 {

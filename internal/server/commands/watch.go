@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"github.com/varve/varve/kv"
@@ -31,7 +31,8 @@ func (w *Watch) Add(keys [][]byte) error {
 			watches = map[*Watch]struct{}{}
 			s.watched[string(key)] = watches
 		}
-		watches[w], w.keys = struct{}{}, append(w.keys, string(key))
+		watches[w] = struct{}{}
+		w.keys = append(w.keys, string(key))
 		at, _ := c.expiry(key)
 		w.expiry = min(w.expiry, at)
 	}
@@ -57,9 +58,11 @@ func (w *Watch) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, key := range w.keys {
-		if delete(s.watched[key], w); len(s.watched[key]) == 0 {
+		delete(s.watched[key], w)
+		if len(s.watched[key]) == 0 {
 			delete(s.watched, key)
 		}
 	}
-	w.keys, w.changed = nil, true
+	w.keys = nil
+	w.changed = true
 }

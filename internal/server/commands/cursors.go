@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -62,6 +62,7 @@ func (c *cursors) find(number uint64) (key []byte, known bool) {
 	}
 	found := e.Value.(*cursor)
 	found.list.Remove(e)
-	found.list, c.byNumber[number] = &c.used, c.used.PushBack(found)
+	found.list = &c.used
+	c.byNumber[number] = c.used.PushBack(found)
 	return found.key, true
 }

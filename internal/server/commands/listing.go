@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"bytes"
@@ -22,10 +22,13 @@ func (c *call) dbsize() error {
 }
 
 func (c *call) keys() (err error) {
-	pattern, start, n := glob.Compile(c.args[0]), len(c.out.Bytes), 0
+	pattern := glob.Compile(c.args[0])
+	start := len(c.out.Bytes)
+	n := 0
 	c.scan(lsm.Prefix(pattern.Prefix()), false, func(key []byte, _ *lsm.Iterator) bool {
 		if pattern.Match(key) {
-			err, n = c.reply(key, true), n+1
+			err = c.reply(key, true)
+			n = n + 1
 		}
 		return err == nil
 	})
@@ -82,12 +85,16 @@ func (c *call) scanKeys() error {
 		}
 		r.Start = slices.MaxFunc([][]byte{r.Start, from}, bytes.Compare)
 	}
-	start, n, next := len(c.out.Bytes), 0, uint64(0)
+	start := len(c.out.Bytes)
+	n := 0
+	next := uint64(0)
 	c.scan(r, false, func(key []byte, _ *lsm.Iterator) bool {
-		if o.count--; o.count < 0 || len(c.out.Bytes)-start > 16*pauseReplyBytes {
+		o.count--
+		if o.count < 0 || len(c.out.Bytes)-start > 16*pauseReplyBytes {
 			next = c.store.cursors.add(key)
 		} else if !o.none && o.pattern.Match(key) {
-			err, n = c.reply(key, true), n+1
+			err = c.reply(key, true)
+			n = n + 1
 		}
 		return next == 0 && err == nil && !o.none
 	})
@@ -113,7 +120,8 @@ func (c *call) edge(r lsm.Range, last bool) (found []byte) {
 // at each fork. Any key may come, though not all are equally likely.
 func (c *call) randomKey() error {
 	const maxForks = 64
-	low, high := c.edge(lsm.Range{}, false), c.edge(lsm.Range{}, true)
+	low := c.edge(lsm.Range{}, false)
+	high := c.edge(lsm.Range{}, true)
 	for forks := 0; forks < maxForks && !bytes.Equal(low, high) && c.err == nil; forks++ {
 		fork := 0
 		for fork < len(low) && low[fork] == high[fork] {
@@ -126,7 +134,8 @@ func (c *call) randomKey() error {
 			break
 		}
 		branch := append(high[:fork:fork], byte(first+rand.IntN(int(high[fork])-first+1)))
-		if low = c.edge(lsm.Range{Start: branch}, false); low != nil {
+		low = c.edge(lsm.Range{Start: branch}, false)
+		if low != nil {
 			high = c.edge(lsm.Prefix(low[:fork+1]), true)
 		}
 	}
@@ -158,7 +167,8 @@ func parseRangeOptions(args [][]byte) (o rangeOptions, err error) {
 	if o.Start, err = parseBound(args[0], false); err == nil {
 		o.End, err = parseBound(args[1], true)
 	}
-	if o.limit = math.MaxInt64; o.Start == nil {
+	o.limit = math.MaxInt64
+	if o.Start == nil {
 		o.End = []byte{}
 	}
 	for i := 2; i < len(args) && err == nil; i++ {
@@ -182,11 +192,15 @@ func parseRangeOptions(args [][]byte) (o rangeOptions, err error) {
 // keyRange is RANGE min max [REV] [LIMIT count] [NOVALUES].
 func (c *call) keyRange() error {
 	o, err := parseRangeOptions(c.args)
-	start, n := len(c.out.Bytes), 0
+	start := len(c.out.Bytes)
+	n := 0
 	if err == nil && o.limit > 0 {
 		c.scan(o.Range, o.reverse, func(key []byte, it *lsm.Iterator) bool {
-			if err, n = c.reply(key, true), n+1; err == nil && !o.keysOnly {
-				err, n = c.reply(it.Value(), true), n+1
+			err = c.reply(key, true)
+			n = n + 1
+			if err == nil && !o.keysOnly {
+				err = c.reply(it.Value(), true)
+				n = n + 1
 			}
 			o.limit--
 			return err == nil && o.limit > 0

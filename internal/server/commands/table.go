@@ -1,36 +1,44 @@
-package server
+package commands
 
 import "strings"
 
-// A command is a row of the table. It has one handler: run if it uses the store,
-// and otherwise serve.
+// A command is a row of the table. It has exactly one handler: run if it uses the store,
+// and serve if it concerns only the client or the server.
 type command struct {
 	name string
-	// arity counts the name, as Redis does. If it is negative it is the least.
+	// arity is the number of arguments, counting the name, as in Redis. An arity of -n
+	// means at least n.
 	arity  int
 	access access
 	keys   keyPlaces
 	run    func(*call) error
-	serve  func(*conn, [][]byte) error
+	serve  func(*Client, [][]byte) error
 
 	subcommands []subcommand
 	varies      bool // its reply differs between members of a cluster
 	number      int  // in the table
 }
 
+// access says what a command touches, and so when it may run.
 type access uint8
 
 const (
+	// These use the store.
 	reads access = iota
-	scans        // reads any number of keys, so it runs beside the writers
+	scans        // reads any number of keys
 	writes
-	// Of the commands that do not use the store:
-	answers   // needs nothing of the commands before it
-	settles   // waits for the commands before it
-	opens     // settles, and is allowed before AUTH
-	transacts // is never queued by MULTI
-	ends      // transacts, and is allowed before AUTH
+
+	// These do not use the store. MULTI queues the first three, and never the last two.
+	immediate // does not depend on the commands before it
+	ordered   // runs only after the commands before it
+	handshake // is ordered, and is allowed before AUTH
+	unqueued  // controls a transaction, or cannot be part of one
+	resets    // is ordered, and is allowed before AUTH
 )
+
+func (a access) queuedByMulti() bool     { return a != unqueued && a != resets }
+func (a access) waitsForEarlier() bool   { return a == ordered || a == handshake || a == resets }
+func (a access) allowedBeforeAuth() bool { return a == handshake || a == resets }
 
 // keyPlaces says which arguments are keys. A negative last counts from the end.
 type keyPlaces struct{ first, last, step int }
@@ -47,10 +55,11 @@ func onStore(name string, arity int, a access, keys keyPlaces, run func(*call) e
 	return &command{name: name, arity: arity, access: a, keys: keys, run: run}
 }
 
-func onConn(name string, arity int, a access, serve func(*conn, [][]byte) error) *command {
+func onClient(name string, arity int, a access, serve func(*Client, [][]byte) error) *command {
 	return &command{name: name, arity: arity, access: a, serve: serve}
 }
 
+// varying marks a command whose reply differs between the members of a cluster.
 func varying(c *command) *command {
 	c.varies = true
 	return c
@@ -106,27 +115,27 @@ func newTable() []*command {
 		varying(onStore("scan", -2, scans, noKeys, (*call).scanKeys)),
 		varying(onStore("randomkey", 1, scans, noKeys, (*call).randomKey)),
 
-		onConn("multi", 1, transacts, (*conn).multi),
-		onConn("exec", 1, transacts, (*conn).exec),
-		onConn("discard", 1, transacts, (*conn).discard),
-		{name: "watch", arity: -2, access: transacts, keys: allKeys, serve: (*conn).watch},
-		onConn("unwatch", 1, settles, (*conn).unwatch),
+		onClient("multi", 1, unqueued, (*Client).multi),
+		onClient("exec", 1, unqueued, (*Client).exec),
+		onClient("discard", 1, unqueued, (*Client).discard),
+		{name: "watch", arity: -2, access: unqueued, keys: allKeys, serve: (*Client).watch},
+		onClient("unwatch", 1, ordered, (*Client).unwatch),
 
-		onConn("ping", -1, answers, (*conn).ping),
-		onConn("echo", 2, answers, (*conn).echo),
-		onConn("select", 2, answers, (*conn).selectDB),
-		onConn("time", 1, settles, (*conn).time),
-		onConn("hello", -1, opens, (*conn).hello),
-		onConn("auth", -2, opens, (*conn).auth),
-		onConn("quit", -1, ends, (*conn).quit),
-		onConn("reset", 1, ends, (*conn).reset),
-		onConn("readonly", 1, settles, readStale(true)),
-		onConn("readwrite", 1, settles, readStale(false)),
-		container("client", -2, settles, clientSubcommands()),
-		container("command", -1, answers, commandSubcommands()),
-		container("config", -2, answers, []subcommand{{"get", "pattern [pattern ...]", 1, -1, (*conn).configGet}}),
-		onConn("info", -1, settles, (*conn).info),
-		onConn("backup", 2, transacts, (*conn).backup),
+		onClient("ping", -1, immediate, (*Client).ping),
+		onClient("echo", 2, immediate, (*Client).echo),
+		onClient("select", 2, immediate, (*Client).selectDB),
+		onClient("time", 1, ordered, (*Client).time),
+		onClient("hello", -1, handshake, (*Client).hello),
+		onClient("auth", -2, handshake, (*Client).auth),
+		onClient("quit", -1, resets, (*Client).quit),
+		onClient("reset", 1, resets, (*Client).reset),
+		onClient("readonly", 1, ordered, readStale(true)),
+		onClient("readwrite", 1, ordered, readStale(false)),
+		container("client", -2, ordered, clientSubcommands()),
+		container("command", -1, immediate, commandSubcommands()),
+		container("config", -2, immediate, []subcommand{{"get", "pattern [pattern ...]", 1, -1, (*Client).configGet}}),
+		onClient("info", -1, ordered, (*Client).info),
+		onClient("backup", 2, unqueued, (*Client).backup),
 	}
 }
 
@@ -135,13 +144,18 @@ var (
 	byName = map[string]*command{}
 )
 
-func init() { // some handlers read the table
+// Some handlers read the table, so an initializer would be an initialization cycle.
+func init() {
 	table = newTable()
 	for i, c := range table {
-		c.number, byName[c.name], byName[strings.ToUpper(c.name)] = i, c, c
+		c.number = i
+		byName[c.name] = c
+		byName[strings.ToUpper(c.name)] = c
 	}
 }
 
+// lookUp returns the command with a name in any case, or nil. It allocates nothing for a
+// name that is all in upper or all in lower case.
 func lookUp(name []byte) *command {
 	const longest = 32
 	if len(name) > longest {
@@ -150,10 +164,19 @@ func lookUp(name []byte) *command {
 	if c := byName[string(name)]; c != nil {
 		return c
 	}
+	// Comparing lengths rules out the letters beyond ASCII whose lower case is within
+	// it.
 	if c := byName[strings.ToLower(string(name))]; c != nil && len(c.name) == len(name) {
 		return c
 	}
 	return nil
 }
 
+// IsCommand reports whether args are a known command, with a number of arguments that it takes.
+func IsCommand(args [][]byte) bool {
+	cmd := lookUp(args[0])
+	return cmd != nil && cmd.takes(len(args))
+}
+
+// takes reports whether the arity allows so many arguments, counting the name.
 func (c *command) takes(args int) bool { return args == c.arity || c.arity < 0 && args >= -c.arity }

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"cmp"
@@ -10,32 +10,31 @@ import (
 
 func clientSubcommands() []subcommand {
 	return []subcommand{
-		{"id", "", 0, 0, func(c *conn, _ [][]byte) error {
+		{"id", "", 0, 0, func(c *Client, _ [][]byte) error {
 			c.out.Int(c.id)
 			return nil
 		}},
-		{"info", "", 0, 0, func(c *conn, _ [][]byte) error {
+		{"info", "", 0, 0, func(c *Client, _ [][]byte) error {
 			c.out.Text(c.describe())
 			return nil
 		}},
-		{"list", "", 0, 0, (*conn).clientList},
-		{"getname", "", 0, 0, (*conn).clientGetName},
-		{"setname", "name", 1, 1, (*conn).clientSetName},
-		{"setinfo", "LIB-NAME|LIB-VER text", 2, 2, (*conn).clientSetInfo},
+		{"list", "", 0, 0, (*Client).clientList},
+		{"getname", "", 0, 0, (*Client).clientGetName},
+		{"setname", "name", 1, 1, (*Client).clientSetName},
+		{"setinfo", "LIB-NAME|LIB-VER text", 2, 2, (*Client).clientSetInfo},
 	}
 }
 
 // describe may be called by any goroutine.
-func (c *conn) describe() string {
+func (c *Client) describe() string {
 	s := c.shown.Load()
 	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d db=0 user=default resp=%d lib-name=%s lib-ver=%s\n",
-		c.id, c.socket.RemoteAddr(), c.socket.LocalAddr(), s.name, time.Since(c.since)/time.Second, s.version(), s.libName, s.libVersion)
+		c.id, c.conn.RemoteAddr(), c.conn.LocalAddr(), s.name, time.Since(c.since)/time.Second, s.version(), s.libName, s.libVersion)
 }
 
-func (c *conn) clientList([][]byte) error {
-	var all []*conn
-	c.srv.each(func(c *conn) { all = append(all, c) })
-	slices.SortFunc(all, func(a, b *conn) int { return cmp.Compare(a.id, b.id) })
+func (c *Client) clientList([][]byte) error {
+	all := c.service.server.Clients()
+	slices.SortFunc(all, func(a, b *Client) int { return cmp.Compare(a.id, b.id) })
 	var text strings.Builder
 	for _, other := range all {
 		text.WriteString(other.describe())
@@ -44,7 +43,7 @@ func (c *conn) clientList([][]byte) error {
 	return nil
 }
 
-func (c *conn) clientGetName([][]byte) error {
+func (c *Client) clientGetName([][]byte) error {
 	if c.name == "" {
 		c.out.Null()
 	} else {
@@ -53,18 +52,18 @@ func (c *conn) clientGetName([][]byte) error {
 	return nil
 }
 
-func (c *conn) clientSetName(args [][]byte) error {
+func (c *Client) clientSetName(args [][]byte) error {
 	if !isLabel(args[0]) {
 		return errClientName
 	}
 	s := c.settings
 	s.name = string(args[0])
-	c.adopt(s)
+	c.applySettings(s)
 	c.out.OK()
 	return nil
 }
 
-func (c *conn) clientSetInfo(args [][]byte) error {
+func (c *Client) clientSetInfo(args [][]byte) error {
 	s := c.settings
 	switch {
 	case is(args[0], "lib-name"):
@@ -72,12 +71,12 @@ func (c *conn) clientSetInfo(args [][]byte) error {
 	case is(args[0], "lib-ver"):
 		s.libVersion = string(args[1])
 	default:
-		return refusef("ERR Unrecognized option '%s'", quoted(args[0], 128))
+		return refusef("ERR Unrecognized option '%s'", quoted(args[0], maxQuotedBytes))
 	}
 	if !isLabel(args[1]) {
 		return refusef("ERR %s cannot contain spaces, newlines or special characters.", args[0])
 	}
-	c.adopt(s)
+	c.applySettings(s)
 	c.out.OK()
 	return nil
 }

@@ -1,4 +1,4 @@
-package server
+package commands
 
 import (
 	"context"
@@ -8,47 +8,6 @@ import (
 
 	"github.com/varve/varve/lsm"
 )
-
-// A Backend holds the data: a single store, or a member of a cluster.
-type Backend interface {
-	// Connect starts the session of one client.
-	Connect() Session
-	// Backup copies the clients' keys to a new store.
-	Backup(ctx context.Context, dir string) error
-	Status() Status
-	// EstimateKeys returns about how many keys there are.
-	EstimateKeys() (int64, error)
-}
-
-// A Session serves one goroutine.
-type Session interface {
-	// Run answers some or none of r, under the watch if there is one and guarded is
-	// set. An error answers nothing, and is the reply to all.
-	Run(r *Request, guarded bool) error
-	Watch(keys [][]byte) error
-	Unwatch()
-	Close()
-}
-
-// A Status is the state of a Backend.
-type Status struct {
-	Store         lsm.Stats
-	FailedCommits int64
-	Problem       error          // why it cannot serve in full, or nil
-	Cluster       *ClusterStatus // nil for a single store
-}
-
-// A ClusterStatus is a member's view of its cluster.
-type ClusterStatus struct {
-	Node    string `json:"node"`
-	Role    string `json:"role"`
-	Leader  string `json:"leader"`
-	Term    uint64 `json:"term"`
-	Applied uint64 `json:"applied"`
-	// Lag is how many of the entries that the leader is known to have committed
-	// are not applied here.
-	Lag uint64 `json:"lag"`
-}
 
 // Single returns the Backend of a store that stands alone. It runs on the
 // system's clock, as db must.
@@ -97,7 +56,8 @@ func (s *singleSession) Run(r *Request, guarded bool) error {
 	}
 	if start := len(r.out.Bytes); !r.Writes() {
 		// A watch that holds afterwards held at the moment of the read.
-		if s.store.Read(r, 0, false); r.Watch != nil && r.Watch.Lost(wallClock()) {
+		s.store.Read(r, 0, false)
+		if r.Watch != nil && r.Watch.Lost(wallClock()) {
 			r.out.Bytes = r.out.Bytes[:start]
 			r.Abort()
 		}
@@ -106,7 +66,8 @@ func (s *singleSession) Run(r *Request, guarded bool) error {
 	s.request = r
 	s.mu.Lock()
 	lead := !s.leading
-	s.leading, s.waiting = true, append(s.waiting, s)
+	s.leading = true
+	s.waiting = append(s.waiting, s)
 	s.mu.Unlock()
 	if lead || <-s.wake {
 		s.lead()
@@ -135,7 +96,9 @@ func (s *singleSession) lead() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.crowded = len(members)+len(s.waiting) > 1
-	if s.spare, s.leading = members, len(s.waiting) > 0; s.leading {
+	s.spare = members
+	s.leading = len(s.waiting) > 0
+	if s.leading {
 		s.waiting[0].wake <- true
 	}
 }

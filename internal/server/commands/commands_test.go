@@ -1,4 +1,4 @@
-package server
+package commands_test
 
 import (
 	"fmt"
@@ -6,34 +6,16 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/format/wire"
-	"github.com/varve/varve/internal/testkit/compat"
-	"github.com/varve/varve/internal/testkit/simfs"
-	"github.com/varve/varve/lsm"
+	"github.com/varve/varve/internal/server"
+	"github.com/varve/varve/internal/server/commands"
 	"github.com/varve/varve/vfs"
 )
-
-func request(t *testing.T, pipeline string) *Request {
-	r := new(Request)
-	for command := range strings.SplitSeq(pipeline, ";") {
-		var s step
-		for _, word := range strings.Fields(command) {
-			s.args = append(s.args, []byte(word))
-		}
-		require.True(t, s.resolve(), command)
-		r.steps = append(r.steps, s)
-	}
-	return r
-}
-
-func replies(r *Request) string { return strings.Join(strings.Fields(string(r.out.Bytes)), " ") }
 
 func TestLibraryAndClientsShareKeys(t *testing.T) {
 	f := start(t)
@@ -44,38 +26,6 @@ func TestLibraryAndClientsShareKeys(t *testing.T) {
 	at, err := f.db.Expiry([]byte("net"))
 	require.NoError(t, err)
 	assert.Equal(t, "b 5000000000000", fmt.Sprint(string(value), " ", at.UnixMilli()))
-}
-
-func TestHandlersGoByTheGivenTime(t *testing.T) {
-	var now atomic.Int64
-	now.Store(1000)
-	db, err := lsm.Open("", &lsm.Options{InMemory: true, Now: func() time.Time { return time.UnixMilli(now.Load()) }})
-	require.NoError(t, err)
-	defer func() { require.NoError(t, db.Close()) }()
-	s, write := NewStore(db, []byte("k"), now.Load), request(t, "SET a 1 PX 500; SET b 2")
-	require.NoError(t, s.Write(Group{Requests: []*Request{write}}))
-	watch := s.NewWatch()
-	require.NoError(t, watch.Add([][]byte{[]byte("a")}))
-	assert.Equal(t, []bool{false, true}, []bool{watch.Lost(1499), watch.Lost(1500)})
-
-	for _, c := range []struct {
-		at             int64
-		pipeline, want string
-		exact          bool
-	}{
-		{0, "PTTL a; GET a", ":500 $1 1", true},
-		{1499, "GET a; DBSIZE; PEXPIRETIME a", "$1 1 :2 :1500", true},
-		{1499, "PTTL a", ":1", false},
-		{1500, "GET a", "$-1", false},
-		{1500, "KEYS *", "*1 $1 b", false},
-		{1500, "GET b; TTL b", "$1 2 :-1", true},
-	} {
-		r := request(t, c.pipeline)
-		if assert.Equal(t, c.exact, s.Read(r, c.at, true), c.pipeline); !c.exact {
-			s.Read(r, c.at, false)
-		}
-		assert.Equal(t, c.want, replies(r))
-	}
 }
 
 func TestRangeTakesBoundsDirectionAndALimit(t *testing.T) {
@@ -120,21 +70,6 @@ func TestCursorWorksOnAnyConnectionAndIsNeverGuessed(t *testing.T) {
 	assert.Contains(t, f.dial().Do(t, "SCAN 12345"), "-ERR invalid cursor")
 }
 
-func TestFastScanDoesNotPushOutASlowOne(t *testing.T) {
-	var c cursors
-	key := make([]byte, 1000)
-	slow, first := c.add(key), c.add(key)
-	for fast, n := first, 0; n < 40_000; n++ {
-		_, known := c.find(fast)
-		require.True(t, known)
-		fast = c.add(key)
-	}
-	_, slowKnown := c.find(slow)
-	_, firstKnown := c.find(first)
-	assert.Equal(t, []bool{true, false}, []bool{slowKnown, firstKnown})
-	assert.LessOrEqual(t, c.bytes, maxCursorBytes)
-}
-
 func TestAnyKeyCanBeTheRandomOne(t *testing.T) {
 	f := start(t)
 	c, missing := f.dial(), []string{"", "a", "aa", "aab", "ab", "b\x00", "b\x01", "\xff"}
@@ -161,7 +96,9 @@ func TestOversizedKeyUndoesOnlyItsOwnCommand(t *testing.T) {
 func TestBackupGoesOnlyIntoItsDirectory(t *testing.T) {
 	dir, outside := t.TempDir(), t.TempDir()
 	require.NoError(t, os.Symlink(outside, filepath.Join(dir, "link")))
-	c := start(t, func(cfg *Config) { cfg.BackupDir, cfg.Backend = dir, Single(openStore(t, t.TempDir(), vfs.Disk())) }).dial()
+	c := start(t, func(cfg *server.Config) {
+		cfg.BackupDir, cfg.Backend = dir, server.Single(commands.OpenStore(t, t.TempDir(), vfs.Disk()))
+	}).dial()
 	assert.Equal(t, "+OK; +OK; +OK", c.Do(t, "SET a 1; BACKUP monday; SET a 2"))
 	for _, name := range []string{"monday", "link", "..", "../x", outside, "a/b", `a\b`, ".hidden"} {
 		assert.Contains(t, c.Do(t, "BACKUP "+name), "-ERR", name)
@@ -169,7 +106,7 @@ func TestBackupGoesOnlyIntoItsDirectory(t *testing.T) {
 	left, err := os.ReadDir(outside)
 	require.NoError(t, err)
 	assert.Empty(t, left)
-	value, err := openStore(t, filepath.Join(dir, "monday"), vfs.Disk()).Get([]byte("a"))
+	value, err := commands.OpenStore(t, filepath.Join(dir, "monday"), vfs.Disk()).Get([]byte("a"))
 	require.NoError(t, err)
 	assert.Equal(t, "1", string(value))
 }
@@ -178,44 +115,27 @@ func TestBackupIsOffByDefault(t *testing.T) {
 	assert.Contains(t, start(t).dial().Do(t, "BACKUP x"), "--backup-dir")
 }
 
-func TestReleasedCommandsStay(t *testing.T) {
-	var names []string
-	for _, cmd := range table {
-		names = append(names, cmd.name)
-		for _, s := range cmd.subcommands {
-			names = append(names, cmd.name+" "+s.name)
+func TestNothingButAuthWorksWithoutThePassword(t *testing.T) {
+	c := start(t, withPassword).dial()
+	for name, arity := range commands.Arities() {
+		if !slices.Contains([]string{"auth", "hello", "quit", "reset"}, name) {
+			assert.Contains(t, c.Do(t, name+strings.Repeat(" help", max(arity, -arity)-1)), "NOAUTH", name)
 		}
 	}
-	compat.CheckNames(t, "redis.txt", names)
+	assert.Regexp(t, "^-NOAUTH.*; -WRONGPASS.*; -WRONGPASS.*; -WRONGPASS.*; -NOAUTH", c.Do(t, "HELLO 3; AUTH secre; AUTH admin secret; HELLO 3 AUTH default x; GET a"))
+	assert.Equal(t, "+OK; +OK; +RESET; -NOAUTH Authentication required.", c.Do(t, "AUTH secret; SET a "+strings.Repeat("x", 100_000)+"; RESET; GET a"))
+	assert.Regexp(t, `^%\[\$server .*; _$`, c.Do(t, "HELLO 3 AUTH default secret; GET b"))
+	assert.NotContains(t, c.Do(t, "CONFIG GET *; INFO; CLIENT LIST"), "secret")
 }
 
-func TestEveryCommandIsInTheManual(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/server.md")
-	require.NoError(t, err)
-	for _, cmd := range table {
-		assert.Regexp(t, `\b`+strings.ToUpper(cmd.name)+`\b`, string(manual))
-	}
+func TestTransactionsAndWatchesAreLimited(t *testing.T) {
+	c := start(t, func(cfg *server.Config) { cfg.Limits.QueuedCommands, cfg.Limits.WatchedKeys = 2, 2 }).dial()
+	assert.Regexp(t, `QUEUED; -ERR a transaction is limited to 2 .*; -EXECABORT.*; \$-1$`, c.Do(t, "MULTI; INCR a; INCR a; INCR a; EXEC; GET a"))
+	assert.Regexp(t, `^-ERR a client may watch 2 .*; \*-1; \$-1$`, c.Do(t, "WATCH a b c; MULTI; INCR a; EXEC; GET a"))
+	assert.Equal(t, "+OK; +OK; +OK; +QUEUED; *[$-1]", c.Do(t, "WATCH a a a; WATCH a b; MULTI; GET a; EXEC"))
 }
 
-// FuzzRequest reaches every handler with what a peer might send.
-func FuzzRequest(f *testing.F) {
-	for _, cmd := range table {
-		s := step{args: [][]byte{[]byte(cmd.name)}}
-		for len(s.args) < max(cmd.arity, -cmd.arity) {
-			s.args = append(s.args, []byte("1"))
-		}
-		f.Add((&Request{steps: []step{{kind: transactionStep, size: 1}, s}}).Append(nil))
-	}
-	db, err := lsm.Open("/store", &lsm.Options{FS: simfs.New(), Sync: lsm.SyncNever, MemoryBudget: 4 << 20})
-	require.NoError(f, err)
-	defer func() { require.NoError(f, db.Close()) }()
-	s := NewStore(db, []byte("k"), wallClock)
-	f.Fuzz(func(t *testing.T, data []byte) {
-		r, err := DecodeRequest(&wire.Decoder{Rest: data})
-		if err != nil || slices.ContainsFunc(r.steps, func(s step) bool { return s.cmd != nil && s.cmd.name == "setrange" && len(s.args[2]) > 5 }) {
-			return
-		}
-		require.NoError(t, s.Write(Group{Requests: []*Request{r}}))
-		require.Positive(t, r.answered)
-	})
+func TestFailedTransactionUndoesItsSettings(t *testing.T) {
+	c := start(t).dial()
+	assert.Regexp(t, `; -ERR too large.*; \$-1$`, c.Do(t, "MULTI; CLIENT SETNAME me; SET "+strings.Repeat("k", 70_000)+" 1; EXEC; CLIENT GETNAME"))
 }
