@@ -145,7 +145,7 @@ func TestAKeyPutAmongOldPopsIsFound(t *testing.T) {
 	}
 }
 
-func TestAKeyPutAsAnIteratorOpensIsNotLostInAGap(t *testing.T) {
+func TestAKeyPutAsAnIteratorOpensIsNotLostInADeadRange(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var during atomic.Pointer[func()] // the next look at the clock
 		db := open(t, "", lsm.Options{InMemory: true, Now: func() time.Time {

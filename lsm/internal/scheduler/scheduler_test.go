@@ -163,7 +163,7 @@ func TestAPacedWriterGoesOnAsTheFlushAdvances(t *testing.T) {
 		synctest.Wait()
 		require.Empty(t, paced)
 		s.FlushAdvanced(0.4)
-		<-paced
+		require.NoError(t, <-paced)
 		count, total := s.Stalls()
 		require.EqualValues(t, 1, count)
 		require.Equal(t, time.Second, total)
