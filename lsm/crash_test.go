@@ -235,7 +235,7 @@ func TestPowerCutAsTheLogRotatesLeavesAPrefix(t *testing.T) {
 		}
 		requireContents(t, filled(0, 2, 3000), openTiny(t, cut(), lsm.SyncNever))
 
-		// Once the new log is synced, the same gap can only be damage.
+		// Once the new log is synced, the same hole can only be damage.
 		require.NoError(t, db.Sync())
 		requireDamageIsSeen(t, cut(), nil)
 	})
