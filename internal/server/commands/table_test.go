@@ -19,6 +19,7 @@ func TestReleasedCommandsStay(t *testing.T) {
 			names = append(names, cmd.name+" "+s.name)
 		}
 	}
+	t.Chdir("..") // CheckNames looks for api/ two directories up.
 	compat.CheckNames(t, "redis.txt", names)
 }
 
