@@ -1,4 +1,10 @@
-// Package recovery reads the commits that a store's logs hold beyond its tables.
+// Package recovery replays a store's write-ahead logs: it reads the commits that have not
+// been flushed to tables.
+//
+// Logs reads the commits in order, and tells what a crash leaves from damage. A Filler
+// puts them into memtables. A read-only store cannot flush those, so if they do not fit
+// its memory, a Spiller writes them as temporary tables, which a Scratch keeps out of the
+// store's directory.
 package recovery
 
 import (
@@ -7,54 +13,68 @@ import (
 
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
-	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/wal"
 )
+
+// maxCommitSeq is above any sequence number that a store reaches. Refusing a higher one
+// ensures that the writes which follow it cannot overflow.
+const maxCommitSeq = kv.MaxSeq / 2
 
 // A Func is given a commit. Both arguments are valid only during the call.
 type Func func(wal.Frame, *batch.Batch) error
 
-// A Tail is the part of a log, from Offset on, that a crash cut off.
+// A Tail is the part of a log, from Offset on, that replay drops because a crash left it,
+// or an earlier log, incomplete.
 type Tail struct {
 	File   string
 	Offset int64
 }
 
-// Logs gives fn the commits after sequence number seq, in order, up to the first
-// gap. A gap before a log that had been synced is damage, since no log is synced
-// before those that precede it.
+// Logs gives fn the commits after sequence number seq, in order, and returns the tails
+// that it dropped. The logs are listed oldest first.
+//
+// Replay stops at the first hole in the log, where sequence numbers are missing, so that
+// the store always holds a prefix of its commits. A power cut leaves a hole if it loses the
+// unsynced end of one log and keeps some of the next. But no log is synced before those
+// that precede it, so a hole before a log that has been synced is damage, and an error.
 func Logs(dir catalog.Dir, logs []manifest.File, seq uint64, fn Func) (dropped []Tail, err error) {
-	var gap error
-	var last Tail // the end of the previous log
+	var hole error       // describes the first hole, once there is one
+	var previousEnd Tail // of the previous log, which is where a hole is reported
 	for _, log := range logs {
-		name, skipped := dir.Join(catalog.Log.Name(log.Number)), false
-		if last.File == "" {
-			last.File = name
+		name := dir.Join(catalog.Log.Name(log.Number))
+		if previousEnd.File == "" {
+			previousEnd.File = name
 		}
-		s, err := Log(dir, log, func(f wal.Frame, b *batch.Batch) error {
-			if f.Seq > seq+1 && gap == nil {
+		followsHole := false // whether this log has commits after the hole
+		summary, err := Log(dir, log, func(f wal.Frame, b *batch.Batch) error {
+			if hole == nil && f.Seq > seq+1 {
 				reason := fmt.Sprintf("writes %d to %d are missing", seq+1, f.Seq-1)
-				gap = &kv.CorruptError{File: last.File, Offset: last.Offset, Reason: reason}
+				hole = &kv.CorruptError{File: previousEnd.File, Offset: previousEnd.Offset, Reason: reason}
 			}
-			if skipped = gap != nil; skipped || f.Seq <= seq {
+			if hole != nil {
+				followsHole = true
 				return nil
+			}
+			if f.Seq <= seq {
+				return nil // The commit has been flushed.
 			}
 			seq += uint64(b.Entries)
 			return fn(f, b)
 		})
-		switch last = (Tail{name, s.End}); {
+		end := Tail{File: name, Offset: summary.End}
+		switch {
 		case err != nil:
 			return dropped, err
-		case skipped && s.Synced:
-			return dropped, gap
-		case skipped:
+		case followsHole && summary.Synced:
+			return dropped, hole
+		case followsHole:
 			dropped = append(dropped, Tail{File: name})
-		case s.Torn:
-			dropped = append(dropped, last)
+		case summary.Torn:
+			dropped = append(dropped, end)
 		}
+		previousEnd = end
 	}
 	return dropped, nil
 }
@@ -65,14 +85,15 @@ func Log(dir catalog.Dir, log manifest.File, fn Func) (wal.Summary, error) {
 	if err != nil {
 		return wal.Summary{}, err
 	}
-	defer func() { _ = file.Close() }() // it is only read
+	defer func() { _ = file.Close() }() // It was only read.
 	name := dir.Join(catalog.Log.Name(log.Number))
 	var b batch.Batch
 	return wal.Replay(wal.Log{File: file, Size: size, Name: name, ID: log.ID, Length: log.Size}, func(f wal.Frame) (err error) {
-		switch b, err = batch.Parse(f.Data); {
+		b, err = batch.Parse(f.Data)
+		switch {
 		case errors.Is(err, kv.ErrNewerFormat):
 			return fmt.Errorf("%w (%s has an unknown kind of write)", err, name)
-		case err != nil || f.Seq == 0 || f.Seq > kv.MaxSeq/2:
+		case err != nil || f.Seq == 0 || f.Seq > maxCommitSeq:
 			return &kv.CorruptError{File: name, Offset: f.Offset, Reason: "malformed commit"}
 		}
 		return fn(f, &b)
@@ -81,61 +102,3 @@ func Log(dir catalog.Dir, log manifest.File, fn Func) (wal.Summary, error) {
 
 // Discard is the Func of a caller that only checks.
 func Discard(wal.Frame, *batch.Batch) error { return nil }
-
-// A Filler puts commits into memtables of a bounded size: the logs may come
-// from a larger budget than the reader has.
-type Filler struct {
-	MemtableBytes int64
-	// Full takes over each memtable that has no room for the next commit.
-	Full func(*memtable.Table) error
-
-	Mem  *memtable.Table // being filled; nil before the first commit
-	Seq  uint64          // of the last write
-	Time int64           // of the last commit
-}
-
-// Add is a Func.
-func (f *Filler) Add(frame wal.Frame, b *batch.Batch) (err error) {
-	if full := f.Mem; full != nil && !full.Fits(b.Load) {
-		f.Mem = nil
-		if err := f.Full(full); err != nil {
-			return err
-		}
-	}
-	if f.Mem == nil {
-		if f.Mem, err = memtable.New(memtable.Options{Bytes: f.MemtableBytes, Reserve: b.Load, OffHeap: true}); err != nil {
-			return err
-		}
-	}
-	b.Apply(f.Mem, frame.Seq)
-	f.Seq, f.Time = frame.Seq+uint64(b.Entries)-1, frame.Time
-	return nil
-}
-
-// AddInPieces is Add, except that it spreads a large commit over several memtables
-// where Add would make one large memtable. What Full is given may then end in the
-// middle of a commit, so it must not be made durable.
-func (f *Filler) AddInPieces(frame wal.Frame, b *batch.Batch) error {
-	const entryBytes = 64 // about what a memtable adds to a key and a value
-	pieceBytes := f.MemtableBytes / 4
-	if b.Bytes+entryBytes*int64(b.Entries) <= pieceBytes {
-		return f.Add(frame, b)
-	}
-	var e kv.Entry
-	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
-		start := d.Rest
-		for size := int64(0); size < pieceBytes && len(d.Rest) > 0; {
-			batch.Next(&d, &e)
-			size += int64(len(e.Key) + len(e.Value) + entryBytes)
-		}
-		piece, err := batch.Parse(start[:len(start)-len(d.Rest)])
-		if err != nil {
-			return err
-		}
-		if err := f.Add(frame, &piece); err != nil {
-			return err
-		}
-		frame.Seq += uint64(piece.Entries)
-	}
-	return nil
-}

@@ -17,7 +17,7 @@ import (
 // extentBytes is the unit in which scratch files take space.
 const extentBytes = 64 << 10
 
-// Scratch lies over the file system of a read-only store. Files that are created
+// A Scratch is an overlay on the file system of a read-only store. Files that are created
 // through it never reach that file system, though they can be opened as if they had.
 //
 // They are all kept in one file of the system's temporary directory, which is made
@@ -33,10 +33,10 @@ type Scratch struct {
 
 	mu       sync.Mutex
 	temp     *os.File // nil until the first Create
-	unlinked bool     // Windows cannot unlink an open file
+	unlinked bool     // false on Windows, which cannot unlink an open file
 	key      cipher.Block
 	files    map[string]*scratchFile
-	created  uint64  // how many files there have been
+	created  uint64  // how many files there have been, which gives each its nonce
 	end      int64   // of the extents in temp
 	free     []int64 // extents of removed files
 }
@@ -46,7 +46,7 @@ func (s *Scratch) Create(name string) (vfs.File, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.temp == nil {
-		if err := s.start(); err != nil {
+		if err := s.createTemp(); err != nil {
 			return nil, err
 		}
 	}
@@ -59,9 +59,10 @@ func (s *Scratch) Create(name string) (vfs.File, error) {
 	return f, nil
 }
 
-func (s *Scratch) start() (err error) {
+// createTemp makes the temporary file and its key. It needs s.mu.
+func (s *Scratch) createTemp() (err error) {
 	var secret [32]byte
-	_, _ = rand.Read(secret[:]) // it never fails
+	_, _ = rand.Read(secret[:]) // It never fails.
 	if s.key, err = aes.NewCipher(secret[:]); err != nil {
 		return err
 	}
@@ -119,7 +120,7 @@ func (s *Scratch) Close() {
 	if s.temp == nil {
 		return
 	}
-	_ = s.temp.Close() // nothing in it is wanted
+	_ = s.temp.Close() // Nothing in it is wanted.
 	if !s.unlinked {
 		_ = os.Remove(s.temp.Name())
 	}
@@ -133,9 +134,9 @@ type scratchFile struct {
 	size    int64
 }
 
-// place returns where an offset of f lies in temp, and how many of the file's bytes
-// follow it there.
-func (f *scratchFile) place(offset int64) (at int64, n int) {
+// locate returns where an offset of f lies in temp, and how many of the file's bytes
+// follow it in the same extent. That is zero for an offset outside the file.
+func (f *scratchFile) locate(offset int64) (at int64, n int) {
 	f.scratch.mu.Lock()
 	defer f.scratch.mu.Unlock()
 	if offset < 0 || offset >= f.size {
@@ -175,7 +176,7 @@ func (f *scratchFile) keyStream(offset int64) cipher.Stream {
 func (f *scratchFile) ReadAt(p []byte, offset int64) (done int, err error) {
 	stream := f.keyStream(offset)
 	for done < len(p) {
-		at, n := f.place(offset + int64(done))
+		at, n := f.locate(offset + int64(done))
 		if n == 0 {
 			return done, io.EOF
 		}
@@ -189,6 +190,8 @@ func (f *scratchFile) ReadAt(p []byte, offset int64) (done int, err error) {
 	return done, nil
 }
 
+// extentBuffers hold the encrypted copy of what is written, since WriteAt may not change
+// the caller's bytes.
 var extentBuffers = sync.Pool{New: func() any { return new([extentBytes]byte) }}
 
 func (f *scratchFile) WriteAt(p []byte, offset int64) (done int, err error) {
@@ -197,7 +200,7 @@ func (f *scratchFile) WriteAt(p []byte, offset int64) (done int, err error) {
 	f.grow(offset + int64(len(p)))
 	stream := f.keyStream(offset)
 	for done < len(p) {
-		at, n := f.place(offset + int64(done))
+		at, n := f.locate(offset + int64(done))
 		if n == 0 {
 			return done, fs.ErrInvalid
 		}
@@ -217,7 +220,7 @@ func (f *scratchFile) Size() (int64, error) {
 	return f.size, nil
 }
 
-func (*scratchFile) Sync() error                               { return nil } // it need not outlive the process
+func (*scratchFile) Sync() error                               { return nil } // It need not outlive the process.
 func (*scratchFile) Close() error                              { return nil }
 func (*scratchFile) Allocate(_, _ int64) error                 { return errors.ErrUnsupported }
 func (*scratchFile) Map(int64, int, bool) (vfs.Mapping, error) { return nil, errors.ErrUnsupported }

@@ -11,7 +11,8 @@ import (
 	"github.com/varve/varve/memtable"
 )
 
-// fanIn is how many runs of one tier are merged into one of the next.
+// fanIn is how many runs of one tier are merged into one of the next. Merging by tiers
+// bounds the inputs of a merge, and rewrites each entry only once for each tier.
 const fanIn = 16
 
 // A Spiller is the external sort of a read-only store whose logs do not fit its
@@ -34,23 +35,30 @@ type spilledRun struct {
 // Add writes a memtable that is newer than all before it. If Add fails, the
 // spiller holds what it held before.
 func (s *Spiller) Add(mem *memtable.Table) error {
-	m := compaction.Merge{Older: s.under(len(s.runs))}
+	m := compaction.Merge{Older: s.olderThan(len(s.runs))}
 	m.AddMemtable(mem, kv.AllVersions)
 	written, err := s.Output.Write(m.Run)
 	if err != nil {
 		return err
 	}
 	s.runs = append(s.runs, spilledRun{Run: written.Run, held: s.Tables.Acquire(written.Run)})
-	for from := len(s.runs) - fanIn; from >= 0 && s.runs[from].tier == s.runs[len(s.runs)-1].tier; from = len(s.runs) - fanIn {
-		if !s.merge(from) {
+	for s.newestTierIsFull() {
+		if !s.merge(len(s.runs) - fanIn) {
 			break
 		}
 	}
 	return nil
 }
 
-// under returns all that lies under the run with the given index.
-func (s *Spiller) under(index int) []manifest.Run {
+// newestTierIsFull reports whether the newest fanIn runs are all of one tier.
+func (s *Spiller) newestTierIsFull() bool {
+	n := len(s.runs)
+	return n >= fanIn && s.runs[n-fanIn].tier == s.runs[n-1].tier
+}
+
+// olderThan returns the runs that are older than the one at an index, newest first. A
+// merge needs them to tell which tombstones still hide something.
+func (s *Spiller) olderThan(index int) []manifest.Run {
 	var runs []manifest.Run
 	for _, run := range slices.Backward(s.runs[:index]) {
 		runs = append(runs, run.Run)
@@ -58,14 +66,14 @@ func (s *Spiller) under(index int) []manifest.Run {
 	return append(runs, s.Base.Runs()...)
 }
 
-// merge joins the runs from an index on, and reports whether it could. Runs that
-// stay apart are only slower to read.
+// merge joins the runs from an index on, and reports whether it could. A failure is no
+// error, since runs that stay apart are only slower to read.
 func (s *Spiller) merge(from int) bool {
 	var inputs []tablecache.Run
 	for _, run := range slices.Backward(s.runs[from:]) {
 		inputs = append(inputs, run.held...)
 	}
-	m := compaction.Merge{Inputs: tablecache.Cursors(inputs), Spans: tablecache.Coverers(inputs), Older: s.under(from)}
+	m := compaction.Merge{Inputs: tablecache.Cursors(inputs), Spans: tablecache.Coverers(inputs), Older: s.olderThan(from)}
 	written, err := s.Output.Write(m.Run)
 	if err != nil {
 		return false

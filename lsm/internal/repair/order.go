@@ -11,14 +11,16 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// openTables returns a set for the tables of v. As it closes it deletes any others
-// that it has held.
+// openTables returns a table cache with a catalog of its own, whose version is v. A cache
+// deletes the tables that are not in its catalog's version as it closes, and those of v
+// must stay until the manifest has been replaced.
 func (r *repairer) openTables(v *manifest.Version) (*tablecache.Set, error) {
 	return tablecache.NewSet(catalog.New(r.dir, v), r.Limits)
 }
 
 // disordered reports whether an old version of a key lies above a newer one. That
-// comes of losing a write which a half-done compaction had already copied down.
+// happens when a write is lost that a half-done compaction had already copied to a deeper
+// level: the upper table may be left with only an older version.
 func (r *repairer) disordered(v *manifest.Version) (bool, error) {
 	set, err := r.openTables(v)
 	if err != nil {
@@ -44,7 +46,7 @@ func (r *repairer) mergeAll(v *manifest.Version) (*manifest.Version, error) {
 	inputs := set.Acquire(packRuns(all)...)
 	r.Output.Values = set.ValueFile
 	merged.Deeper[manifest.Levels-1], err = r.write(compaction.Merge{
-		Inputs: tablecache.Cursors(inputs), Spans: tablecache.Coverers(inputs), Progress: r.progress,
+		Inputs: tablecache.Cursors(inputs), Spans: tablecache.Coverers(inputs), Progress: r.checkCanceled,
 	}.Run)
 	return merged, err
 }

@@ -1,8 +1,14 @@
-// Package repair makes a damaged store whole again, with what can be saved.
+// Package repair makes a damaged store usable again, keeps all that can be saved, and
+// reports what was lost.
 //
-// It first only reads. Then it writes new tables, puts a second name on each
-// damaged file, replaces the manifest, and last removes what that no longer
-// names, so a crash at any point loses nothing more.
+// A repair has five steps. Their order ensures that a crash at any point loses nothing
+// more, and that the repair can then be run again.
+//
+//  1. It reads every file, and decides whether the manifest can be trusted.
+//  2. It writes new tables, from the intact blocks of damaged tables and from the logs.
+//  3. It gives each damaged file a second name, which the store never reads or deletes.
+//  4. It replaces the manifest. This is the commit point.
+//  5. It removes the files that the new manifest does not name.
 package repair
 
 import (
@@ -28,7 +34,7 @@ type Options struct {
 	Output        runwriter.Output // with its sizes and compression
 }
 
-// A Report is what lsm.RepairReport describes.
+// A Report says what a repair did. lsm.RepairReport describes each field.
 type Report struct {
 	Rebuilt      bool
 	LostKeys     []LostKeys
@@ -37,14 +43,16 @@ type Report struct {
 	Unrecognized []string
 }
 
-// LostKeys is what lsm.LostKeys describes.
+// LostKeys is a range [Start, End) in which File had entries that are gone. A nil End is
+// unbounded. See lsm.LostKeys.
 type LostKeys struct {
 	Start, End   []byte
 	File         string
 	OlderMayShow bool
 }
 
-// LostCommits is what lsm.LostCommits describes.
+// LostCommits describes the commits that were lost with the rest of a damaged
+// write-ahead log. See lsm.LostCommits.
 type LostCommits struct {
 	File   string
 	Offset int64
@@ -52,41 +60,41 @@ type LostCommits struct {
 	Writes int64
 }
 
+// The files that a repair writes grow with the store, so that it ends with about
+// targetFiles of each kind, until they reach these sizes.
+const (
+	targetFiles       = 64
+	maxTableBytes     = 128 << 20
+	maxValueFileBytes = 1 << 30
+)
+
+// A repairer is the state of one repair, from the end of its survey on.
 type repairer struct {
 	Options
 	Report
 	*survey
-	ctx     context.Context
-	catalog *catalog.Catalog
-	written []string                 // new files
-	listed  map[uint64]manifest.File // the version's value files
-	opened  map[uint64]openValues
-	aside   map[string]bool // the names of the files to keep aside
+	ctx          context.Context
+	catalog      *catalog.Catalog
+	written      []string                 // the names of the new files
+	listedValues map[uint64]manifest.File // the version's value files, by number
+	openValues   map[uint64]openValueFile // by number
+	aside        map[string]bool          // the names of the files to set aside
 
-	// For finding the tables that reach into a lost range:
-	level0      []manifest.Run // the version's level 0
-	undescribed bool           // the keys of some table are unknown
+	// These two serve olderMayShow.
+	level0         []manifest.Run // the version's level 0
+	hasUnknownKeys bool           // the key range of some table is unknown
 }
 
-// Run repairs the store in dir, which the caller has locked.
+// Run repairs the store in dir, which the caller has locked. If nothing is damaged, it
+// changes nothing and returns the zero Report.
 func Run(ctx context.Context, dir catalog.Dir, opts Options) (Report, error) {
 	s, err := inspect(ctx, dir)
-	if err != nil || s.whole() {
+	if err != nil || s.intact() {
 		return Report{}, err
 	}
-	r := &repairer{Options: opts, survey: s, ctx: ctx, aside: map[string]bool{}, opened: map[uint64]openValues{}}
-	r.Rebuilt, r.listed = s.rebuild, map[uint64]manifest.File{}
-	for _, f := range s.version.ValueFiles() {
-		r.listed[f.Number] = f.File
-	}
-	r.level0 = packRuns(s.version.Level0)
-	r.undescribed = slices.ContainsFunc(s.version.Level0, func(t *manifest.Table) bool { return !isDescribed(t) })
-	r.catalog = catalog.New(dir, &manifest.Version{NextNumber: s.nextNumber})
-	r.Output.Catalog, r.Output.Values, r.Output.Evacuate = r.catalog, r.valueFile, r.damaged
-	r.Output.ValueFileBytes = max(r.Output.ValueFileBytes, min(s.version.Weight()/64, 1<<30))
-	r.Output.TableBytes = max(r.Output.TableBytes, min(s.version.TableBytes()/64, 128<<20))
-	v, err := r.mend()
-	r.closeValues()
+	r := newRepairer(ctx, s, opts)
+	v, err := r.buildVersion()
+	r.closeValueFiles()
 	if err == nil {
 		err = r.setAside()
 	}
@@ -98,19 +106,44 @@ func Run(ctx context.Context, dir catalog.Dir, opts Options) (Report, error) {
 		return Report{}, err
 	}
 	live := setOf(catalog.Names(v))
-	r.catalog.Discard(slices.DeleteFunc(slices.Concat(s.numbered, r.written), func(name string) bool { return live[name] })...)
+	obsolete := slices.DeleteFunc(slices.Concat(s.numbered, r.written), func(name string) bool { return live[name] })
+	r.catalog.Discard(obsolete...)
 	r.reportUnrecognized()
 	return r.Report, nil
 }
 
-// mend writes the tables that the store lacks, and returns its new version.
-func (r *repairer) mend() (*manifest.Version, error) {
+func newRepairer(ctx context.Context, s *survey, opts Options) *repairer {
+	r := &repairer{
+		Options:        opts,
+		Report:         Report{Rebuilt: s.rebuild},
+		survey:         s,
+		ctx:            ctx,
+		catalog:        catalog.New(s.dir, &manifest.Version{NextNumber: s.nextNumber}),
+		listedValues:   map[uint64]manifest.File{},
+		openValues:     map[uint64]openValueFile{},
+		aside:          map[string]bool{},
+		level0:         packRuns(s.version.Level0),
+		hasUnknownKeys: slices.ContainsFunc(s.version.Level0, func(t *manifest.Table) bool { return !keysAreKnown(t) }),
+	}
+	for _, f := range s.version.ValueFiles() {
+		r.listedValues[f.Number] = f.File
+	}
+	r.Output.Catalog = r.catalog
+	r.Output.Values = r.valueFile
+	r.Output.Evacuate = r.damaged // The intact values of a damaged file are copied out of it.
+	r.Output.ValueFileBytes = max(r.Output.ValueFileBytes, min(s.version.Weight()/targetFiles, maxValueFileBytes))
+	r.Output.TableBytes = max(r.Output.TableBytes, min(s.version.TableBytes()/targetFiles, maxTableBytes))
+	return r
+}
+
+// buildVersion writes tables in place of the damaged ones and of the logs, and returns
+// the store's new version.
+func (r *repairer) buildVersion() (*manifest.Version, error) {
 	v := &manifest.Version{FlushedSeq: r.version.FlushedSeq}
 	kept := map[uint64]bool{} // the ids of the tables of which anything is left
 	for level, t := range r.version.Tables {
 		run := manifest.Run{t}
-		if r.damaged[t.Number] || t.Receipt.ID != 0 && r.damaged[t.Receipt.Number] ||
-			slices.ContainsFunc(t.Values, func(f manifest.ValueFile) bool { return r.damaged[f.Number] }) {
+		if r.needsSalvage(t) {
 			var err error
 			if run, err = r.salvage(level, t); err != nil {
 				return nil, err
@@ -137,14 +170,26 @@ func (r *repairer) mend() (*manifest.Version, error) {
 	return r.mergeAll(v)
 }
 
+// needsSalvage reports whether t, or any file that it depends on, is damaged.
+func (r *repairer) needsSalvage(t *manifest.Table) bool {
+	ingestRecordDamaged := t.Receipt.ID != 0 && r.damaged[t.Receipt.Number]
+	valuesDamaged := slices.ContainsFunc(t.Values, func(f manifest.ValueFile) bool { return r.damaged[f.Number] })
+	return r.damaged[t.Number] || ingestRecordDamaged || valuesDamaged
+}
+
+// checkCanceled is the Progress of a merge, and ends it once the repair is canceled.
+func (r *repairer) checkCanceled(int, int64) error { return r.ctx.Err() }
+
+// write writes a run of tables, and notes their files so that a failed repair can remove them.
 func (r *repairer) write(source func(compaction.Sink) error) (manifest.Run, error) {
 	written, err := r.Output.Write(source)
 	r.written = append(r.written, written.Names...)
 	return written.Run, err
 }
 
-// setAside gives a second name to the files that are damaged, or that nothing
-// accounts for and may hold what was lost.
+// setAside gives a second name to each file that is damaged, and to each that the version
+// does not name, since that may hold what was lost. The first name stays until the
+// manifest has been replaced.
 func (r *repairer) setAside() error {
 	known := setOf(catalog.Names(r.version))
 	for _, name := range r.numbered {
@@ -176,7 +221,7 @@ func (r *repairer) reportMissing(kept map[uint64]bool) {
 			continue
 		}
 		lost := LostKeys{Start: t.Smallest, End: kv.After(t.Largest), File: r.dir.Join(catalog.Table.Name(t.Number))}
-		lost.OlderMayShow = r.olderWithin(0, t, lost)
+		lost.OlderMayShow = r.olderMayShow(0, t, lost)
 		r.LostKeys = append(r.LostKeys, lost)
 	}
 	for _, log := range r.doubted.Logs {
@@ -203,7 +248,8 @@ func (r *repairer) loseUnknownKeys(name string) {
 	r.LostKeys = append(r.LostKeys, LostKeys{File: r.dir.Join(name), OlderMayShow: true})
 }
 
-// damage sorts an error: true for damage, and back with any other.
+// damage reports whether err means that a file is damaged, which a repair expects. It
+// returns any other error, such as a failed read, and that ends the repair.
 func damage(err error) (bool, error) {
 	if errors.Is(err, kv.ErrCorrupt) {
 		return true, nil

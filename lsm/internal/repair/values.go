@@ -8,41 +8,45 @@ import (
 	"github.com/varve/varve/vfs"
 )
 
-type openValues struct {
+// An openValueFile is a value file and the handle through which it is read.
+type openValueFile struct {
 	*values.File
 	handle vfs.File
 }
 
-// valueFile opens the value file with a number, whatever name it now has. It is
-// good until the next call.
+// valueFile opens the value file that pointers know by a number, whatever name it now
+// has. The result is valid until the next call.
 func (r *repairer) valueFile(number uint64) (*values.File, error) {
-	if f, ok := r.opened[number]; ok {
+	if f, ok := r.openValues[number]; ok {
 		return f.File, nil
 	}
-	if len(r.opened) >= r.Limits.OpenFiles/2 {
-		r.closeValues()
+	if len(r.openValues) >= r.Limits.OpenFiles/2 {
+		r.closeValueFiles()
 	}
-	found, ok := r.values[number]
-	meta := manifest.File{Number: number, ID: found.ID, Size: found.Size}
-	if listed, isListed := r.listed[number]; isListed {
-		meta = listed
-	} else {
-		r.damaged[number] = true // only a damaged table points into it, so it has not been checked
+	found, isFound := r.valueFiles[number]
+	expected, isListed := r.listedValues[number]
+	if !isListed {
+		// Only a damaged table points into this file, so the survey has not verified it.
+		// Counting it as damaged makes each of its values be checked and copied out.
+		expected = manifest.File{Number: number, ID: found.ID, Size: found.Size}
+		r.damaged[number] = true
 	}
-	if !ok || found.ID != meta.ID {
-		found.Number = number
+	nameNumber := number
+	if isFound && found.ID == expected.ID {
+		nameNumber = found.Number
 	}
-	handle, _, err := r.dir.Open(catalog.Values.Name(found.Number))
+	handle, _, err := r.dir.Open(catalog.Values.Name(nameNumber))
 	if err != nil {
 		return nil, err
 	}
-	r.opened[number] = openValues{tablecache.ValueFile(r.dir, meta, handle), handle}
-	return r.opened[number].File, nil
+	f := tablecache.ValueFile(r.dir, expected, handle)
+	r.openValues[number] = openValueFile{f, handle}
+	return f, nil
 }
 
-func (r *repairer) closeValues() {
-	for _, f := range r.opened {
-		_ = f.handle.Close() // it was only read
+func (r *repairer) closeValueFiles() {
+	for _, f := range r.openValues {
+		_ = f.handle.Close() // It was only read.
 	}
-	clear(r.opened)
+	clear(r.openValues)
 }

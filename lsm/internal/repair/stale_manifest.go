@@ -8,10 +8,10 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// judgeManifest decides whether a manifest that is intact must still be rebuilt.
+// detectStaleManifest decides whether a manifest that is intact must still be rebuilt.
 // Following another store's manifest, or an old copy, would throw good files away.
 // Rebuilding a current one would bring back what its leftover files hold.
-func (s *survey) judgeManifest() error {
+func (s *survey) detectStaleManifest() error {
 	named := catalog.Names(s.version)
 	listed := map[uint64]bool{} // the ids of the manifest's logs and tables
 	for _, log := range s.version.Logs {
@@ -31,15 +31,15 @@ func (s *survey) judgeManifest() error {
 
 	switch {
 	case outdated:
-		// A log was written after the manifest's last.
+		// The store has written a log that is newer than all of the manifest's.
 		s.rebuild = true
 	case len(named) > 1 && s.onlyOtherFiles(listed):
-		// It is another store's manifest, or a copy that is older than every file.
+		// The manifest is another store's, or a copy that is older than every file.
 		s.rebuild = true
 	case !anyMissing || len(orphans) == 0:
 		// Nothing can have taken the place of a missing file.
 	case laterLog && (logMissing || len(s.version.Logs) == 0):
-		// The store went on to another log, so it is an old copy.
+		// The store went on to another log, so the manifest is an old copy.
 		s.rebuild = true
 	case logMissing || s.mayReplaceMissingTable(orphans):
 		// Either a flush or a compaction replaced the missing file after this copy was
@@ -67,9 +67,9 @@ func (s *survey) onlyOtherFiles(listed map[uint64]bool) bool {
 // nor by name, less those of bulk loads that never committed.
 func (s *survey) orphanTables(listed map[uint64]bool, named map[string]bool) (orphans []*manifest.Table) {
 	for _, t := range s.tables {
-		load := s.loads[t]
-		_, hasReceipt := s.receipts[load]
-		committed := load == 0 || hasReceipt
+		loadID := s.loadIDs[t]
+		_, hasIngestRecord := s.ingestRecords[loadID]
+		committed := loadID == 0 || hasIngestRecord
 		if t.MaxSeq > 0 && committed && !listed[t.ID] && !named[catalog.Table.Name(t.Number)] {
 			orphans = append(orphans, t)
 		}
