@@ -13,8 +13,8 @@ func (c *Config) Now() int64 {
 	return Millis(c.Clock())
 }
 
-// Millis returns t in Unix milliseconds. A time that is too far off for that
-// saturates, short of kv.Never.
+// Millis returns t in Unix milliseconds. A time that would overflow is clamped, to a value
+// that is never taken for kv.Never.
 func Millis(t time.Time) int64 {
 	const maxSeconds = math.MaxInt64/1000 - 1
 	if s := t.Unix(); s > maxSeconds || s < -maxSeconds {
@@ -35,7 +35,8 @@ func (c *Config) NewCommitClock() func() int64 {
 	return func() int64 {
 		since := time.Since(base)
 		if since > time.Second {
-			base, since = time.Now(), 0
+			base = time.Now()
+			since = 0
 		}
 		return (base.UnixNano() + int64(since)) / int64(time.Millisecond)
 	}

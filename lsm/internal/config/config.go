@@ -34,16 +34,16 @@ type Config struct {
 	Settings
 	Machine Machine
 
-	// Budget is that of the store if it is alone in its process, and the sizes below
+	// Budget is the store's memory budget if it is alone in its process, and the sizes below
 	// follow from it. Beside other stores it may get less: see Ledger.
 	Budget        int64
 	MemtableBytes int64
-	LoaderBytes   int64
+	LoaderBytes   int64 // the memory of each bulk load
 	MinTableBytes int64
 	TableKeys     int // the most in one table
 	TableCache    tablecache.Limits
-	// DeadRangeBytes limits the memory of the store's dead ranges, and again that of
-	// all the private ones.
+	// DeadRangeBytes limits the memory of the dead ranges that all readers share. The
+	// private ones, of snapshots, transactions and iterators, together get as much again.
 	DeadRangeBytes int64
 
 	// Workers is how many goroutines share one flush or compaction. It leaves half of
@@ -68,7 +68,7 @@ func New(s Settings, m Machine) *Config {
 		LoaderBytes:   budget / 4,
 		MinTableBytes: max(sizes.memtableBytes/8, 256<<10),
 		TableCache:    tablecache.Limits{CacheBytes: sizes.cacheBytes, RootBytes: sizes.rootBytes, MapBytes: m.mapBytes()},
-		// The least share holds a few ranges between the longest keys.
+		// The floor leaves room for a few dead ranges whose bounds are the longest keys.
 		DeadRangeBytes: max(sizes.memtableBytes/16, 1<<20),
 		IdleDelay:      time.Second,
 	}
@@ -77,7 +77,9 @@ func New(s Settings, m Machine) *Config {
 	c.MostWorkers = min(m.Cores, int(max(min(budget/budgetPerWorker, maxWorkers), 1)))
 	c.Workers = min((m.Cores+1)/2, c.MostWorkers)
 	// A table's writer holds 8 bytes for each key, to build the filter at the end.
-	c.TableKeys = int(min(max(budget/128/int64(max(c.MostWorkers, 2)), 128<<10), 4<<20))
+	// Together the workers get a sixteenth of the budget for that.
+	const budgetPerKey, minTableKeys, maxTableKeys = 8 * 16, 128 << 10, 4 << 20
+	c.TableKeys = int(min(max(budget/budgetPerKey/int64(max(c.MostWorkers, 2)), minTableKeys), maxTableKeys))
 	if s.InMemory {
 		// Its files take no descriptors, so it need not share them with other stores.
 		c.TableCache.OpenFiles = tablecache.MaxOpenFiles
@@ -85,15 +87,15 @@ func New(s Settings, m Machine) *Config {
 	return c
 }
 
-// Info logs a message that only a Logger of the user's own is given.
+// Info logs a routine message, but only if the user has set a Logger.
 func (c *Config) Info(msg string, attrs ...slog.Attr) {
 	if c.Logger != nil {
 		c.Log(slog.LevelInfo, msg, attrs...)
 	}
 }
 
-// Log logs a message. The handler may ask the store for its Stats, so the caller must
-// hold none of the locks that those take.
+// Log logs a message to the user's Logger, or else to the default one. The handler may ask
+// the store for its Stats, so the caller must hold none of the locks that those take.
 func (c *Config) Log(level slog.Level, msg string, attrs ...slog.Attr) {
 	cmp.Or(c.Logger, slog.Default()).LogAttrs(context.Background(), level, "varve: "+msg, attrs...)
 }

@@ -9,7 +9,7 @@ import (
 const (
 	maxTableBytes     = 128 << 20
 	maxValueFileBytes = 1 << 30
-	// minJobTables is the least that a compaction job may be limited to.
+	// minJobTables is how many tables a compaction job may always take.
 	minJobTables = 12
 )
 
@@ -21,8 +21,8 @@ type FileSizes struct {
 	JobBytes       int64
 }
 
-// FileSizesFor returns the limits for a store like v that is about to gain some
-// bytes, on a disk with some bytes free.
+// FileSizesFor returns the limits for a store like v that is about to grow by gain
+// bytes, on a disk that has free bytes left.
 func (c *Config) FileSizesFor(v *manifest.Version, gain, free int64) (s FileSizes) {
 	var tableCount, tableBytes, storeBytes, boundBytes int64
 	for _, t := range v.Tables {
@@ -33,7 +33,8 @@ func (c *Config) FileSizesFor(v *manifest.Version, gain, free int64) (s FileSize
 	}
 	// A compaction needs a few files' worth of free space, which is kept in reserve.
 	// So files shrink with the disk, which keeps that reserve a small share of it.
-	diskLimit := max((storeBytes+gain+free)/128, 32<<10)
+	const filesPerDisk, minFileBytes = 128, 32 << 10
+	diskLimit := max((storeBytes+gain+free)/filesPerDisk, minFileBytes)
 	s.MaxTableBytes = min(maxTableBytes, diskLimit)
 	forKeys := runwriter.TableBytesForBounds(boundBytes / max(tableCount, 1))
 	s.TableBytes = min(max(c.fileBytes(tableBytes+gain), forKeys), s.MaxTableBytes)
@@ -45,7 +46,7 @@ func (c *Config) FileSizesFor(v *manifest.Version, gain, free int64) (s FileSize
 	return s
 }
 
-// fileBytes returns the size of each file, for files that hold some bytes in all.
+// fileBytes returns the size of each file, for files that hold totalBytes in all.
 // Files grow with the store, which keeps the manifest small. They stop at a size
 // that depends on the budget, which keeps jobs small, until they are so many that
 // writing the manifest would cost more than the flush that it records.

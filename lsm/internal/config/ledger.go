@@ -11,11 +11,12 @@ import (
 	"github.com/varve/varve/lsm/internal/tablecache"
 )
 
-// A Ledger shares out a limit of the process among its open stores. While
+// A Ledger divides the memory limit of the process among its open stores. While
 // their budgets fit, each has its own. Otherwise the largest are lowered to one
 // level, but not below MinBudget, and they rise again as other stores close.
 //
-// Its lock is taken before those of a tablecache.Set, and never with those of a DB.
+// mu guards every field, and wanted is always the sum over shares. mu is held while a share is
+// resized, so it comes before the locks of a tablecache.Set. It is never held with those of a DB.
 type Ledger struct {
 	mu      sync.Mutex
 	total   int64 // the limit, as the last store to open found it
@@ -55,7 +56,7 @@ func (l *Ledger) leave(s *share) {
 	}
 }
 
-// rebalance needs l.mu.
+// rebalance gives each share its max-min fair part of the total. It needs l.mu.
 func (l *Ledger) rebalance() {
 	wasLowered := l.lowered
 	l.lowered = l.wanted > l.total
@@ -68,7 +69,8 @@ func (l *Ledger) rebalance() {
 	for i, s := range shares {
 		budget := max(min(s.wanted, left/int64(len(shares)-i)), MinBudget)
 		left -= budget
-		if s.inForce.Swap(budget) != budget {
+		previous := s.inForce.Swap(budget)
+		if previous != budget {
 			s.resize(budget)
 		}
 	}

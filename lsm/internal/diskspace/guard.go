@@ -38,8 +38,8 @@ type Logs interface {
 type Reclaimer interface {
 	// GarbageBytes returns about how much could be freed now.
 	GarbageBytes() int64
-	// Reclaim compacts until nothing more can be freed, or until stop says so. That is
-	// asked before each job, with what the job would be picked from.
+	// Reclaim compacts until nothing more can be freed, or until stop returns true. It
+	// calls stop before each job, with the version and the policy that would pick the job.
 	Reclaim(ctx context.Context, stop func(*manifest.Version, compaction.Policy) bool) error
 }
 
@@ -48,8 +48,9 @@ type Reclaimer interface {
 // Asking the file system costs a system call, so each answer grants an allowance, and a
 // write that fits the allowance costs one atomic subtraction.
 //
-// Its lock is the first that a writer takes, and is held while space is reclaimed. So the
-// methods that flushes and compactions call do not take it.
+// mu guards the fields below it, and lets one writer at a time look for space. It is the
+// first lock that a writer takes, and is held while that waits for flushes and compactions
+// to reclaim space. So the methods that flushes and compactions call must not take it.
 type Guard struct {
 	cfg       *config.Config
 	catalog   *catalog.Catalog
@@ -59,16 +60,21 @@ type Guard struct {
 	logs      Logs
 	reclaimer Reclaimer
 
-	_          [64]byte                     // Every write changes allowance.
-	allowance  atomic.Int64                 // bytes that may be written before the disk is asked again
-	full       atomic.Pointer[error]        // why puts are being refused
-	held       atomic.Pointer[manifest.Run] // what a compaction last gave up on, since readers had it
-	upperBytes atomic.Int64                 // that the running compaction copies before it can remove them
+	// Every write changes allowance, so it is kept off the cache line of the fields above.
+	_ [64]byte
+	// allowance is how many bytes may be written before the disk is asked again.
+	allowance atomic.Int64
+	// refusal is why puts are being refused, or nil.
+	refusal atomic.Pointer[error]
+	// pinned is the run that a compaction last gave up replacing, because readers held it.
+	pinned atomic.Pointer[manifest.Run]
+	// upperBytes is what SetCompacting was last given.
+	upperBytes atomic.Int64
 
-	mu        sync.Mutex
-	reclaimed reclaimState // after the last reclaim
-	warned    time.Time
-	probe     spaceProbe
+	mu          sync.Mutex
+	lastReclaim reclaimState // as the last reclaim left it
+	lastWarning time.Time
+	probe       spaceProbe
 }
 
 // NewGuard returns a guard that is ready once Connect has been called.
@@ -76,12 +82,15 @@ func NewGuard(cfg *config.Config, c *catalog.Catalog, tables *tablecache.Set, v 
 	return &Guard{cfg: cfg, catalog: c, tables: tables, versions: v, scheduler: s}
 }
 
-// Connect gives the guard the parts that are built on top of it.
-func (g *Guard) Connect(logs Logs, reclaimer Reclaimer) { g.logs, g.reclaimer = logs, reclaimer }
+// Connect gives the guard the parts that depend on it, and so cannot exist before it does.
+func (g *Guard) Connect(logs Logs, reclaimer Reclaimer) {
+	g.logs = logs
+	g.reclaimer = reclaimer
+}
 
 // Refusal returns why puts are being refused, or nil.
 func (g *Guard) Refusal() error {
-	if err := g.full.Load(); err != nil {
+	if err := g.refusal.Load(); err != nil {
 		return *err
 	}
 	return nil
@@ -94,7 +103,8 @@ func (g *Guard) SetCompacting(upperBytes int64) { g.upperBytes.Store(upperBytes)
 // Remeasure makes the next write ask the disk again.
 func (g *Guard) Remeasure() { g.allowance.Store(0) }
 
-// A reclaimState changes whenever a reclaim might free more than the last.
+// A reclaimState changes whenever a reclaim might free more than the last one did. While
+// it stays the same, a put is refused without another attempt. The zero state matches no store.
 type reclaimState struct {
 	nextSeq uint64
 	garbage int64 // which grows as snapshots end and keys expire
@@ -104,9 +114,12 @@ func (g *Guard) reclaimState() reclaimState {
 	return reclaimState{nextSeq: g.versions.Seq() + 1, garbage: g.reclaimer.GarbageBytes()}
 }
 
+// maxAllowance bounds what is written between two measurements, since other programs use
+// the disk too.
 const maxAllowance = 4 << 20
 
-// Admit admits a write of some bytes, or fails with ENOSPC.
+// Admit returns once the disk has room for a write of size bytes, or fails with ENOSPC.
+// A write without puts only deletes. It may use the reserve, and is never refused.
 func (g *Guard) Admit(size int64, puts bool) error {
 	if g.allowance.Add(-size) >= 0 {
 		return nil
@@ -119,19 +132,21 @@ func (g *Guard) findSpace(ctx context.Context, size int64, puts bool) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.allowance.Store(0)
-	wasFull := g.full.Load() != nil
+	wasFull := g.refusal.Load() != nil
 	d := g.verifiedSpace(size, false)
 	// A delete may use the reserve, so it waits only if the next flush is at risk.
 	mustReclaim := d.leftAfter(size, wasFull) < 0 && (puts || d.pending > d.free/2)
-	if mustReclaim && !g.stillHeld() && g.reclaimed != g.reclaimState() {
+	if mustReclaim && g.reclaimMayHelp() {
 		err := g.reclaim(ctx, size, puts)
 		if ctx.Err() != nil {
 			return storeerr.ErrClosed
 		}
+		// A reclaim that itself ran out of space has not freed all that it could.
 		if !errors.Is(err, syscall.ENOSPC) {
-			g.reclaimed = g.reclaimState()
+			g.lastReclaim = g.reclaimState()
 		}
-		d, wasFull = g.measureSpace(), true
+		d = g.measureSpace()
+		wasFull = true
 	}
 	if puts && d.leftAfter(size, wasFull) < 0 {
 		d = g.verifiedSpace(size, true)
@@ -139,68 +154,84 @@ func (g *Guard) findSpace(ctx context.Context, size int64, puts bool) error {
 	if spare := d.leftAfter(size, wasFull); spare >= 0 {
 		allowance := min(spare/2, maxAllowance)
 		if g.probe.verdict == untested {
+			// A write must come back here soon after the store is large enough for the test.
 			allowance = min(allowance, minProbedBytes)
 		}
-		g.full.Store(nil)
+		g.refusal.Store(nil)
 		g.allowance.Store(allowance)
 		return nil
 	}
 	return g.refuse(d, size, puts, wasFull)
 }
 
-// refuse notes that a write does not fit, and returns its error. A delete gets none.
-// It needs g.mu.
+// reclaimMayHelp reports whether a reclaim could do better than the last. It needs g.mu.
+func (g *Guard) reclaimMayHelp() bool {
+	return !g.stillPinned() && g.lastReclaim != g.reclaimState()
+}
+
+// refuse notes that a write does not fit, and returns its error, which is nil for a write
+// that only deletes. It needs g.mu.
 func (g *Guard) refuse(d measurement, size int64, puts, wasFull bool) error {
 	advice := "free some space or delete keys"
-	if g.stillHeld() {
+	if g.stillPinned() {
 		advice = "close the iterators that keep replaced files"
 	}
 	err := fmt.Errorf("varve: %s has %d bytes free and this write needs %d, with what is kept so that keys can still be deleted; "+
 		"%s, and try again: %w", g.catalog.Path, d.free, d.free-d.leftAfter(size, wasFull), advice, syscall.ENOSPC)
-	if d.leftAfter(0, wasFull) < 0 || size < d.reserve/8 { // otherwise the write is to blame
-		g.full.Store(&err)
+	// A large write that does not fit is no sign that the disk is full for ordinary ones.
+	if d.leftAfter(0, wasFull) < 0 || size < d.smallWriteBytes() {
+		g.refusal.Store(&err)
 	}
 	if !puts {
 		return nil
 	}
-	if time.Since(g.warned) > time.Minute {
-		g.warned = time.Now()
+	if time.Since(g.lastWarning) > time.Minute {
+		g.lastWarning = time.Now()
 		g.cfg.Log(slog.LevelWarn, "puts are refused for want of disk space", slog.String("dir", g.catalog.Path), slog.Int64("free", d.free))
 	}
 	return err
 }
 
-// HasRoomForLog reports whether a log may take space ahead of its frames. Only
-// its flush gives that back, and needs room itself.
-func (g *Guard) HasRoomForLog(end int64) bool { return g.FreeBytes() >= 3*end+8<<20 }
+// HasRoomForLog reports whether a write-ahead log may be preallocated up to the offset end.
+// Only the log's flush gives that space back, and the flush needs room itself.
+func (g *Guard) HasRoomForLog(end int64) bool {
+	const logSizes, spareBytes = 3, 8 << 20
+	return g.FreeBytes() >= logSizes*end+spareBytes
+}
 
-// AwaitRoomToReplace keeps a compaction out of the reserve while it would give
-// nothing back, because an earlier view still holds the tables that it replaces.
-// Going on would take the room of writes that have already been admitted.
-// It waits only for short reads: the view may be that of the caller's iterator.
+// AwaitRoomToReplace returns once a compaction may go on to replace run.
+//
+// While an earlier view still holds run, replacing it frees nothing. On a disk that is down
+// to its reserve, the compaction would then take the room of writes that have already been
+// admitted. So it waits, but only as long as a short read takes, and then fails with ENOSPC:
+// the view may belong to an iterator of the very goroutine that waits for the compaction.
 func (g *Guard) AwaitRoomToReplace(ctx context.Context, run manifest.Run) error {
-	for pause := 100 * time.Microsecond; g.tables.Shared(run); pause *= 2 {
-		g.allowance.Store(0) // it was granted from the space that is about to be used
+	const firstPause, maxPause = 100 * time.Microsecond, 100 * time.Millisecond
+	for pause := firstPause; g.tables.Shared(run); pause *= 2 {
+		g.allowance.Store(0) // It was granted from the space that is about to be used.
 		if g.measureSpace().leftAfter(0, false) >= 0 {
 			break
-		} else if pause > 100*time.Millisecond {
-			g.held.Store(&run)
+		}
+		if pause > maxPause {
+			g.pinned.Store(&run)
 			return fmt.Errorf("open iterators keep replaced files on a disk that is nearly full; close them: %w", syscall.ENOSPC)
-		} else if !scheduler.Sleep(ctx, pause) {
+		}
+		if !scheduler.Sleep(ctx, pause) {
 			return ctx.Err()
 		}
 	}
-	g.held.Store(nil)
+	g.pinned.Store(nil)
 	return nil
 }
 
-// stillHeld reports whether a reclaim would only add to level 0, and give up again.
-func (g *Guard) stillHeld() bool {
-	run := g.held.Load()
+// stillPinned reports whether readers still hold the run that a compaction gave up on. If so,
+// a reclaim would only flush more to level 0, and then give up on that run again.
+func (g *Guard) stillPinned() bool {
+	run := g.pinned.Load()
 	return run != nil && g.tables.Shared(*run)
 }
 
-// reclaim gives back space until a write of some bytes fits, or no more can be had.
+// reclaim flushes and compacts until a write of size bytes fits, or no more can be freed.
 func (g *Guard) reclaim(ctx context.Context, size int64, puts bool) error {
 	if err := g.logs.FlushAll(ctx); err != nil {
 		return err
@@ -226,13 +257,13 @@ func (g *Guard) reclaim(ctx context.Context, size int64, puts bool) error {
 }
 
 // CheckRoomAfterLoad fails with ENOSPC unless the store will still take writes once
-// it has a load's tables, which are on the disk already.
+// it has ingested a load's tables, which are on the disk already.
 func (g *Guard) CheckRoomAfterLoad(run manifest.Run) error {
 	with := *g.versions.Version()
 	with.Level0 = slices.Concat(with.Level0, run)
 	d := g.spaceFor(&with)
-	d.pending -= g.logs.LogBytes() // the load's commit flushes them, which frees as much as it takes
-	if short := -d.leftAfter(d.reserve/8, false); short > 0 {
+	d.pending -= g.logs.LogBytes() // The ingestion flushes the logs, which frees as much as it takes.
+	if short := -d.leftAfter(d.smallWriteBytes(), false); short > 0 {
 		return fmt.Errorf("%s has %d bytes free, and needs %d more to take writes after this load: %w",
 			g.catalog.Path, d.free, short, syscall.ENOSPC)
 	}

@@ -22,7 +22,7 @@ const UnlimitedBytes = 1 << 62
 // by what is taken. If it does not, the reserve is checked by allocating it for a
 // moment, each time that the store has outgrown the last check.
 //
-// Guard.mu guards all but capacity.
+// Guard.mu guards every field but capacity.
 type spaceProbe struct {
 	verdict    freeSpaceVerdict
 	provenUpTo int64     // the store was able to grow to this size
@@ -31,6 +31,7 @@ type spaceProbe struct {
 	capacity atomic.Int64
 }
 
+// A freeSpaceVerdict says whether the free space that the file system reports can be believed.
 type freeSpaceVerdict uint8
 
 const (
@@ -42,11 +43,12 @@ const (
 // minProbedBytes is the size of store below which the test is not worth its cost.
 const minProbedBytes = 1 << 20
 
-// reportedFreeBytes returns the file system's own figure.
+// reportedFreeBytes returns the file system's own figure. It is exactly UnlimitedBytes only
+// if the file system said so, since that figure alone is believed without a test.
 func (g *Guard) reportedFreeBytes() int64 {
 	free, err := g.catalog.FS.FreeBytes(g.catalog.Path)
 	if err != nil {
-		return UnlimitedBytes - 1 // only a probe or a write can tell
+		return UnlimitedBytes - 1 // Only a probe or a write can tell.
 	}
 	return min(free, UnlimitedBytes+1)
 }
@@ -79,39 +81,52 @@ func (g *Guard) verifyFreeSpace(needBytes int64, fresh bool) (probed bool) {
 	if p.verdict == untested && used >= minProbedBytes {
 		p.verdict = g.testFreeFigure()
 	}
-	// A probe that reaches the end of the disk may fail a flush or a compaction,
-	// which is then tried again. So it is not repeated often.
-	pause := time.Minute
-	if fresh {
-		pause = 100 * time.Millisecond
-	}
-	if p.verdict != inaccurate || used+needBytes <= p.provenUpTo && p.capacity.Load() == 0 ||
-		p.capacity.Load() > 0 && time.Since(p.last) < pause {
+	if p.verdict != inaccurate || !p.isDue(used+needBytes, fresh) {
 		return false
 	}
 	const spareBytes = 16 << 20
 	result := g.takeSpace(2*needBytes + spareBytes)
-	p.last, p.provenUpTo = time.Now(), used+result.taken
+	p.last = time.Now()
+	p.provenUpTo = used + result.taken
 	switch {
 	case result.confirmsFigure():
-		p.verdict = accurate // other writers to the disk had upset the first test
+		p.verdict = accurate // Other writers to the disk had upset the first test.
 		p.capacity.Store(0)
 	case !errors.Is(result.err, syscall.ENOSPC):
-		p.provenUpTo = used + 2*needBytes // any other failure says nothing of space
+		p.provenUpTo = used + 2*needBytes // Any other failure says nothing about space.
 		p.capacity.Store(0)
-	case p.capacity.Swap(max(p.provenUpTo, 1)) == 0:
-		g.cfg.Log(slog.LevelWarn, "the disk has less free space than its file system reports",
-			slog.String("dir", g.catalog.Path), slog.Int64("free", result.taken))
+	default:
+		previous := p.capacity.Swap(max(p.provenUpTo, 1))
+		if previous == 0 {
+			g.cfg.Log(slog.LevelWarn, "the disk has less free space than its file system reports",
+				slog.String("dir", g.catalog.Path), slog.Int64("free", result.taken))
+		}
 	}
 	return true
 }
 
+// isDue reports whether the disk must be probed before the store may grow to a size.
+func (p *spaceProbe) isDue(storeBytes int64, fresh bool) bool {
+	if p.capacity.Load() == 0 {
+		return storeBytes > p.provenUpTo
+	}
+	// The last probe filled the disk. Another would too, and may make a flush or a
+	// compaction fail and be tried again. So it is not repeated often.
+	pause := time.Minute
+	if fresh {
+		pause = 100 * time.Millisecond
+	}
+	return time.Since(p.last) >= pause
+}
+
 // testFreeFigure finds out whether the reported free space follows what is taken.
 func (g *Guard) testFreeFigure() freeSpaceVerdict {
-	const sampleBytes, tries = 64 << 10, 3 // other writers to the disk may upset a try
-	if free := g.reportedFreeBytes(); free == UnlimitedBytes {
+	const sampleBytes, tries = 64 << 10, 3 // Other writers to the disk may upset a try.
+	free := g.reportedFreeBytes()
+	if free == UnlimitedBytes {
 		return accurate
-	} else if free < 2*sampleBytes {
+	}
+	if free < 2*sampleBytes {
 		return untested
 	}
 	for range tries {
@@ -124,13 +139,14 @@ func (g *Guard) testFreeFigure() freeSpaceVerdict {
 		case result.confirmsFigure():
 			return accurate
 		case result.wrote && result.figureFell < result.taken:
-			// Many file systems count a write only later, and probing by writes is dear.
+			// Many file systems count a write only later, and probing by writes is slow.
 			return accurate
 		}
 	}
 	return inaccurate
 }
 
+// A probeResult is what takeSpace found.
 type probeResult struct {
 	taken      int64
 	figureFell int64 // by how much the reported free space fell meanwhile
@@ -138,12 +154,14 @@ type probeResult struct {
 	err        error // that stopped the probe
 }
 
+// confirmsFigure reports whether the reported free space fell by about what was taken.
 func (r probeResult) confirmsFigure() bool {
 	return r.err == nil && r.figureFell >= r.taken/2 && r.figureFell <= 2*r.taken
 }
 
 // takeSpace grows a temporary file to some size, or as far as it can, and removes
-// it. The file has a receipt's name, so that Open removes one that a crash has left.
+// it. The file is named like an ingest record, so that Open removes one that a crash
+// has left.
 func (g *Guard) takeSpace(bytes int64) (r probeResult) {
 	name := catalog.IngestRecord.Name(g.catalog.NewFile().Number)
 	f, err := g.catalog.FS.Create(g.catalog.Join(name))
@@ -151,7 +169,7 @@ func (g *Guard) takeSpace(bytes int64) (r probeResult) {
 		return probeResult{err: err}
 	}
 	defer g.catalog.Discard(name)
-	defer func() { _ = f.Close() }() // nothing in it is wanted
+	defer func() { _ = f.Close() }() // Nothing in it is wanted.
 
 	const steps, minStepBytes = 256, 64 << 10
 	step := max(bytes/steps, minStepBytes)
@@ -159,7 +177,8 @@ func (g *Guard) takeSpace(bytes int64) (r probeResult) {
 	for r.taken < bytes && r.err == nil {
 		r.err = f.Allocate(r.taken, step)
 		if errors.Is(r.err, errors.ErrUnsupported) {
-			r.wrote, r.err = true, writeZeros(f, r.taken, step)
+			r.wrote = true
+			r.err = writeZeros(f, r.taken, step)
 		}
 		if r.err == nil {
 			r.taken += step

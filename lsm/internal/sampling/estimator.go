@@ -1,3 +1,9 @@
+// Package sampling estimates how many live keys a range of a store holds, and how many bytes
+// they and their values take, from a bounded number of reads.
+//
+// The sizes of the files cannot tell that, since they count overwritten, deleted and expired
+// entries, and are compressed. So an Estimator draws entries from each memtable and table,
+// and looks up in the newer ones whether those are still live.
 package sampling
 
 import (
@@ -13,8 +19,9 @@ import (
 )
 
 const (
-	// targetError is the relative standard error at which sampling stops. A fifth
-	// is many times that, because the error is itself only estimated.
+	// targetError is the relative standard error at which sampling stops. It is
+	// far below the error of a fifth that an estimate may have, because the standard error is
+	// itself only estimated.
 	targetError = 0.03
 
 	// The first sample shares out firstBlocks among at most maxSampledTables, and
@@ -25,7 +32,8 @@ const (
 
 	// refineBlocks bounds the blocks that the later samples read together.
 	refineBlocks = 16 << 10
-	// A range of up to smallRangeBlocks is read to rule out even an unlikely doubt.
+	// A range of up to smallRangeBlocks is cheap enough to read that even an unlikely
+	// error is ruled out.
 	smallRangeBlocks = 8 << 10
 )
 
@@ -56,7 +64,8 @@ func (f finding) plus(g finding) finding {
 	return finding{f.live.plus(g.live), f.variance.plus(g.variance), f.unseen.plus(g.unseen)}
 }
 
-func (f finding) doubt() Amount { return f.variance.sqrt().plus(f.unseen) }
+// uncertainty returns how far off f.live may be: its standard error, and all that is unseen.
+func (f finding) uncertainty() Amount { return f.variance.sqrt().plus(f.unseen) }
 
 // A source is the part of a memtable or a table that lies in the range.
 type source interface {
@@ -73,8 +82,9 @@ type source interface {
 //
 // It uses stratified sampling, with each memtable and table as a stratum. A sampled
 // entry stands for as many as its chance of being drawn implies, and counts only if
-// nothing newer hides it. Even data needs no more than the first, small sample. On
-// uneven data, Refine spends a bounded number of reads where the doubt is largest.
+// nothing newer hides it. Uniform data needs no more than the first, small sample. On
+// skewed data, Refine spends a bounded number of reads where the uncertainty is
+// largest.
 type Estimator struct {
 	Memtables  []*memtable.Table // newest first
 	Runs       []tablecache.Run  // likewise
@@ -117,7 +127,7 @@ func (e *Estimator) Refine() error {
 		if settled {
 			return nil
 		}
-		s, blocks := e.mostDoubtful(total, blocksLeft)
+		s, blocks := e.mostUncertain(total, blocksLeft)
 		if s == nil {
 			return nil
 		}
@@ -134,18 +144,20 @@ func (e *Estimator) Result() (live Amount, settled bool) {
 	for _, s := range e.sources {
 		total = total.plus(s.finding())
 	}
-	return total.live, total.doubt().shareOf(total.live) <= targetError
+	return total.live, total.uncertainty().shareOf(total.live) <= targetError
 }
 
-// mostDoubtful returns the source with the most doubt among those that can be
-// refined within some blocks, and what that costs. It passes over those whose
-// doubt is too small to matter, and so may return nil.
-func (e *Estimator) mostDoubtful(total Amount, blocksLeft int) (best source, blocks int) {
+// mostUncertain returns the most uncertain source among those that can be refined within
+// blocksLeft, and what that costs. It passes over sources that would stay within half of
+// targetError even if all were as uncertain, and so may return nil.
+func (e *Estimator) mostUncertain(total Amount, blocksLeft int) (best source, blocks int) {
 	most := targetError / float64(2*len(e.sources))
 	for _, s := range e.sources {
 		cost, ok := s.refineCost()
-		if doubt := s.finding().doubt().shareOf(total); ok && cost <= blocksLeft && doubt > most {
-			best, blocks, most = s, cost, doubt
+		uncertainty := s.finding().uncertainty().shareOf(total)
+		if ok && cost <= blocksLeft && uncertainty > most {
+			best, blocks = s, cost
+			most = uncertainty
 		}
 	}
 	return best, blocks
@@ -177,6 +189,8 @@ func (e *Estimator) chooseTables() error {
 		}
 	}
 
+	// This is systematic sampling. The chances are laid end to end, and a table is drawn at
+	// every whole step from a random start.
 	nextDraw := rand.Float64()
 	for _, c := range candidates {
 		share := (c.holds.Keys/max(total.Keys, 1) + c.holds.Bytes/max(total.Bytes, 1)) / 2
@@ -193,7 +207,7 @@ func (e *Estimator) chooseTables() error {
 			nextDraw++
 		}
 		e.sources = append(e.sources, &tableSource{
-			estimator: e, own: run, whole: whole, newer: e.Runs[:c.run], weight: 1 / chance,
+			estimator: e, table: run, whole: whole, newer: e.Runs[:c.run], weight: 1 / chance,
 			blocks: max(int(share*firstBlocks), minBlocks),
 		})
 	}

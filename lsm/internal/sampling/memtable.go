@@ -6,7 +6,7 @@ import (
 	"github.com/varve/varve/memtable"
 )
 
-// A memtableSource is first sampled, and then, if that leaves too much doubt,
+// A memtableSource is first sampled, and then, if that leaves too much uncertainty,
 // counted. The count reads no file, and the memory budget bounds its work.
 type memtableSource struct {
 	estimator        *Estimator
@@ -26,11 +26,11 @@ func (s *memtableSource) sample() error {
 	}
 	s.sampled = true
 	e, mem := s.estimator, s.estimator.Memtables[s.index]
-	var heaviest float64
+	var maxWeight float64
 	cuts := s.quarters()
 	for i := range len(cuts) - 1 {
 		mem.Sample(cuts[i], cuts[i+1], e.Seq, func(entry *kv.Entry, weight float64) {
-			heaviest = max(heaviest, weight)
+			maxWeight = max(maxWeight, weight)
 			amount := s.liveAmount(entry)
 			s.found.live = s.found.live.plus(amount.times(weight))
 			s.found.variance = s.found.variance.plus(amount.squared().times(weight * (weight - 1)))
@@ -38,8 +38,8 @@ func (s *memtableSource) sample() error {
 	}
 	// The sample may have missed the largest entry, as many times as a sampled one
 	// stands for. Even one that takes every entry can miss those added last.
-	heaviest = max(heaviest, 1)
-	missed := Amount{Keys: 1, Bytes: float64(mem.LargestEntry())}.times(heaviest)
+	maxWeight = max(maxWeight, 1)
+	missed := Amount{Keys: 1, Bytes: float64(mem.LargestEntry())}.times(maxWeight)
 	s.found.variance = s.found.variance.plus(missed.squared())
 	return nil
 }
@@ -56,9 +56,11 @@ func (s *memtableSource) quarters() [][]byte {
 	return [][]byte{e.Start, e.End}
 }
 
+// count replaces the sample with an exact count.
 func (s *memtableSource) count() {
 	e := s.estimator
-	s.found, s.counted = finding{}, true
+	s.found = finding{}
+	s.counted = true
 	var c memtable.Cursor
 	c.Reset(e.Memtables[s.index], e.Seq)
 	for entry := c.SeekGE(e.Start); entry != nil && kv.Below(entry.Key, e.End); entry = c.Next() {
@@ -66,7 +68,7 @@ func (s *memtableSource) count() {
 	}
 }
 
-// liveAmount returns what an entry adds to the estimate.
+// liveAmount returns what an entry adds to the estimate, which is nothing if it is dead.
 func (s *memtableSource) liveAmount(entry *kv.Entry) Amount {
 	e := s.estimator
 	if !e.isValue(entry) {
@@ -76,7 +78,7 @@ func (s *memtableSource) liveAmount(entry *kv.Entry) Amount {
 		return Amount{}
 	}
 	if spans := e.Memtables[s.index].Spans(); spans != nil {
-		cover, _ := spans.Cover(entry.Key, e.Seq) // One that is in memory cannot fail.
+		cover, _ := spans.Cover(entry.Key, e.Seq) // Reading a memtable cannot fail.
 		if cover.Seq > entry.Seq {
 			return Amount{}
 		}

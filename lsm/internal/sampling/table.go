@@ -45,7 +45,8 @@ func (s *series) add(x float64) {
 		s.variance += (x - s.last) * (x - s.last) / 2
 	}
 	s.sum += x
-	s.last, s.started = x, true
+	s.last = x
+	s.started = true
 }
 
 // contents is a sample's estimate of the three totals that the manifest records
@@ -58,7 +59,7 @@ type contents struct {
 // A tableSource samples the blocks of one table.
 type tableSource struct {
 	estimator *Estimator
-	own       tablecache.Run   // of the one table
+	table     tablecache.Run   // a run of just the table
 	whole     bool             // the table lies in the range
 	newer     []tablecache.Run // whose entries hide the table's
 	weight    float64          // how many tables it stands for
@@ -72,19 +73,19 @@ type tableSource struct {
 type tableSample struct {
 	blocksInRange float64 // estimated
 	blockWeight   float64 // the most blocks that a sampled one stands for
-	everyBlock    bool    // in the range was read
-	everyEntry    bool    // of the blocks that were read was probed
+	everyBlock    bool    // every block in the range was read
+	everyEntry    bool    // every candidate in those that were read was probed
 
 	inside, outside     contents // of the range
 	valueBytes          float64  // of the values in value files, before compression
 	liveKeys, liveBytes series
-	probeVariance       Amount // from probing only some entries
-	hidden              Amount // what the probes found to be overwritten or deleted
-	probed              float64
+	probeVariance       Amount  // from probing only some entries
+	hidden              Amount  // what the probes found to be overwritten or deleted
+	probed              float64 // how many entries were probed
 }
 
 // nextBlocks returns how many blocks the next sample is to draw, and whether that
-// is likely to be all. It takes all rather than most, which would leave doubt.
+// is likely to be all. It takes all rather than most, which would leave some uncertainty.
 func (s *tableSource) nextBlocks() (blocks int, all bool) {
 	if int(s.blocksInRange) <= 2*growth*s.blocks {
 		return max(growth*s.blocks, int(s.blocksInRange*5/4)), true
@@ -108,6 +109,7 @@ func (s *tableSource) refineCost() (blocks int, ok bool) {
 }
 
 func (s *tableSource) sample() error {
+	// A larger sample reads more blocks until it has them all, and then probes more entries.
 	switch {
 	case s.probes == 0:
 		s.probes = probesPerBlock
@@ -117,7 +119,7 @@ func (s *tableSource) sample() error {
 		s.blocks, _ = s.nextBlocks()
 	}
 	s.tableSample = tableSample{everyEntry: true}
-	e, t := s.estimator, s.own.Tables[0]
+	e, t := s.estimator, s.table.Tables[0]
 	reader, err := t.Reader()
 	if err != nil {
 		return err
@@ -139,8 +141,9 @@ func (s *tableSource) sample() error {
 	return nil
 }
 
+// sampleOutside takes a smaller sample of a part of the table that lies outside the range.
 func (s *tableSource) sampleOutside(start, end []byte) error {
-	reader, err := s.own.Tables[0].Reader()
+	reader, err := s.table.Tables[0].Reader()
 	if err != nil {
 		return err
 	}
@@ -182,6 +185,7 @@ func (c *contents) add(entries []kv.Entry, weight float64) (valueBytes, storedBy
 	return valueBytes, storedBytes
 }
 
+// addInside adds to the sample a block of the range, which stands for weight blocks.
 func (s *tableSource) addInside(entries []kv.Entry, weight float64) error {
 	e := s.estimator
 	entries = clip(entries, e.Start, e.End)
@@ -217,23 +221,26 @@ func (e *Estimator) newestValues(entries []kv.Entry) []*kv.Entry {
 }
 
 // probe estimates how much of a block's candidates nothing newer hides. It probes
-// at even steps through their number for the keys, and through their bytes for the
-// bytes, so that a large value is never judged by its small neighbours.
+// at a fixed sampling interval through their number for the keys, and through their bytes
+// for the bytes, so that a large value is never judged by its small neighbours.
 func (s *tableSource) probe(candidates []*kv.Entry, weight float64) (live Amount, err error) {
 	var all Amount
 	for _, entry := range candidates {
 		all = all.plus(Amount{1, float64(PairBytes(entry))})
 	}
 	probeAll := len(candidates) <= s.probes
-	step, offset := all.times(1/float64(s.probes)), rand.Float64()
-	next := step.times(offset) // how far into the candidates the next probes lie
+	interval := all.times(1 / float64(s.probes))
+	next := interval.times(rand.Float64()) // how far into the candidates the next probes lie
 	var passed, hidden Amount
 	for _, entry := range candidates {
-		own := Amount{1, float64(PairBytes(entry))}
-		passed = passed.plus(own)
-		standsFor := own
+		amount := Amount{1, float64(PairBytes(entry))}
+		passed = passed.plus(amount)
+		standsFor := amount
 		if !probeAll {
-			standsFor = Amount{stepsBetween(next.Keys, passed.Keys, step.Keys), stepsBetween(next.Bytes, passed.Bytes, step.Bytes)}
+			standsFor = Amount{
+				Keys:  roundUpDistance(next.Keys, passed.Keys, interval.Keys),
+				Bytes: roundUpDistance(next.Bytes, passed.Bytes, interval.Bytes),
+			}
 			next = next.plus(standsFor)
 		}
 		if standsFor == (Amount{}) {
@@ -260,18 +267,18 @@ func (s *tableSource) probe(candidates []*kv.Entry, weight float64) (live Amount
 	return live, nil
 }
 
-// stepsBetween returns the distance of the fewest steps that lead from a place to
-// another, or beyond it.
-func stepsBetween(from, to, step float64) float64 {
-	if from >= to || step == 0 {
+// roundUpDistance returns the distance between from and to, rounded up to whole sampling
+// intervals. It is zero unless to lies ahead.
+func roundUpDistance(from, to, interval float64) float64 {
+	if from >= to || interval == 0 {
 		return 0
 	}
-	return math.Ceil((to-from)/step) * step
+	return math.Ceil((to-from)/interval) * interval
 }
 
 // isHidden reports whether an entry of the table has been overwritten or deleted.
 func (s *tableSource) isHidden(entry *kv.Entry) (bool, error) {
-	e, t := s.estimator, s.own.Tables[0]
+	e, t := s.estimator, s.table.Tables[0]
 	hash := bloom.Sum(entry.Key)
 	if e.inMemtables(e.Memtables, entry.Key, hash) {
 		return true, nil
@@ -281,85 +288,11 @@ func (s *tableSource) isHidden(entry *kv.Entry) (bool, error) {
 	// Any version in a newer run hides it, even the same one, which a compaction
 	// that is half done leaves in two runs.
 	hidden, err := tablecache.WrittenSince(s.newer, &e.lookup, entry.Key, 0)
-	if hidden || err != nil || t.Spans == 0 && t.Entries == t.Keys {
+	if hidden || err != nil {
 		return hidden, err
 	}
-	return tablecache.WrittenSince([]tablecache.Run{s.own}, &e.lookup, entry.Key, entry.Seq)
-}
-
-func (s *tableSource) finding() finding {
-	f := finding{live: Amount{s.liveKeys.sum, s.liveBytes.sum}, variance: s.probeVariance}
-	if !s.everyBlock {
-		f.variance = Amount{s.liveKeys.variance, s.liveBytes.variance}
-		f.unseen = s.unseen()
-		if s.whole {
-			f.live = s.calibrated(f.live)
-		}
+	if t.Spans == 0 && t.Entries == t.Keys {
+		return false, nil // The table itself has no range delete, and no second version of a key.
 	}
-	if !s.everyBlock || !s.everyEntry {
-		// Probes that all found the same show no variance, but one more might differ.
-		f.variance = f.variance.plus(s.hidden.times(1 / max(s.probed, 1)).squared())
-	}
-	return finding{f.live.times(s.weight), f.variance.times(s.weight * s.weight), f.unseen.times(s.weight)}
-}
-
-// expansion returns how many bytes of value a stored byte of a value file holds,
-// by this sample or else by those of all the tables.
-func (s *tableSource) expansion() float64 {
-	switch e := s.estimator; {
-	case s.inside.pointedBytes.sum > 0:
-		return s.valueBytes / s.inside.pointedBytes.sum
-	case e.valueStoredBytes > 0:
-		return e.valueBytes / e.valueStoredBytes
-	}
-	return 1
-}
-
-// calibrated scales the estimate for a whole table to the manifest's totals.
-func (s *tableSource) calibrated(live Amount) Amount {
-	t := s.own.Tables[0]
-	known := Amount{float64(t.Entries), float64(t.RawBytes) + float64(pointedBytes(t))*s.expansion()}
-	sampled := Amount{s.inside.entries.sum, s.inside.rawBytes.sum + s.valueBytes}
-	return Amount{live.Keys * known.Keys / max(sampled.Keys, 1), live.Bytes * known.Bytes / max(sampled.Bytes, 1)}
-}
-
-// unseen returns how far the manifest's totals exceed what the sample accounts for.
-func (s *tableSource) unseen() Amount {
-	// shortfall adds some standard errors, or takes them off.
-	shortfall := func(known int64, inside, outside series, sigmas float64) float64 {
-		return max(float64(known)-inside.sum-outside.sum+sigmas*math.Sqrt(inside.variance+outside.variance), 0)
-	}
-	t := s.own.Tables[0]
-	unseen := Amount{
-		Keys:  shortfall(t.Entries, s.inside.entries, s.outside.entries, -2),
-		Bytes: shortfall(t.RawBytes, s.inside.rawBytes, s.outside.rawBytes, -2),
-	}
-
-	// A single pointer can outweigh the rest of the range, so here the noise counts
-	// against the sample. It can have missed only a few of the largest values for
-	// each block that a sampled one stands for.
-	pointed := shortfall(pointedBytes(t), s.inside.pointedBytes, s.outside.pointedBytes, +1)
-	pointed = min(pointed, 3*s.blockWeight*float64(t.LargestValue))
-	if 2*s.inside.pointedBytes.sum < pointed {
-		unseen.Bytes += pointed * s.estimator.unseenExpansion()
-	} else {
-		unseen.Bytes += pointed * s.expansion()
-	}
-	switch {
-	case s.estimator.blocksInRange <= smallRangeBlocks:
-		// Any pointer may be to a huge run of zeros, and here it is cheap to make sure.
-		unseen.Bytes += float64(t.LargestValue) * zeroExpansion
-	case 2*max(s.inside.largestValue, s.outside.largestValue) < t.LargestValue:
-		unseen.Bytes += float64(t.LargestValue) * s.estimator.unseenExpansion()
-	}
-	return unseen
-}
-
-// unseenExpansion returns how far values that are unlike any in the samples may
-// expand. It assumes the worst, unless the sampled values compress ordinarily.
-func (e *Estimator) unseenExpansion() float64 {
-	if e.valueBytes < textExpansion*e.valueStoredBytes {
-		return textExpansion
-	}
-	return zeroExpansion
+	return tablecache.WrittenSince([]tablecache.Run{s.table}, &e.lookup, entry.Key, entry.Seq)
 }

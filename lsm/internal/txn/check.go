@@ -21,8 +21,9 @@ type Store struct {
 // lock. The caller lets go of that lock, calls CatchUp, and tries again.
 var ErrBehind = errors.New("varve: the transaction must catch up first")
 
-// maxRounds is how often a transaction leaves the writer's lock to catch up. A stream of
-// bulk loads could keep it from ever finishing, so after that it stays.
+// maxRounds is how often a transaction may let go of the writer's lock to catch up. A stream
+// of bulk loads could keep it from ever finishing, so after that it does the rest of its
+// check under the lock.
 const maxRounds = 8
 
 // A Checker checks a transaction's reads against the commits that came after its snapshot.
@@ -33,8 +34,9 @@ type Checker struct {
 	store   *Store
 	reads   *Reads
 	checked uint64 // nothing that the transaction read was written up to here
-	rounds  int
-	// The commits after checked, up to backlogSeq, if the history had them.
+	rounds  int    // calls of CatchUp
+	// backlog has the writes after checked, up to backlogSeq. Check takes them from the
+	// history and leaves them for CatchUp if they are too many.
 	backlog    batch.Batch
 	backlogSeq uint64
 }
@@ -72,8 +74,8 @@ func (c *Checker) CatchUp() error {
 	return nil
 }
 
-// Check ends the check. It needs the writer's lock, and is given the writes that come
-// earlier in the same group commit.
+// Check completes the check, and returns nil, ErrConflict or ErrBehind unless a read fails.
+// It needs the writer's lock, and is given the writes that come earlier in the same group commit.
 func (c *Checker) Check(earlier *batch.Batch) error {
 	const fewKeys = 64
 	if c.reads.Expired(c.store.Now) || c.reads.WrittenBy(earlier) {
@@ -94,17 +96,20 @@ func (c *Checker) Check(earlier *batch.Batch) error {
 		}
 		return nil
 	case known:
+		// The history has the writes, but they are too many to go through under the lock.
 		c.backlog, c.backlogSeq = recent, seq
 		return ErrBehind
 	case mustStay:
 		return c.searchStore()
 	default:
+		// The history lacks some writes, and a search of the store may wait for the disk.
 		return ErrBehind
 	}
 }
 
-// searchStore looks for the reads in the store itself, where the transaction's snapshot
-// keeps a trace of every later write.
+// searchStore looks in the memtables and tables for a newer version of anything that was
+// read. It misses none: while the transaction's snapshot is open, compactions keep the
+// newest write after it to each key, even a tombstone.
 func (c *Checker) searchStore() error {
 	if c.store.Versions.Seq() == c.checked {
 		return nil

@@ -13,20 +13,25 @@ const (
 	recentBytes = 256 << 10
 	// heldBytes is how much it keeps while a transaction holds it.
 	heldBytes = 8 << 20
-	// Recording a larger batch would hold up other writers.
+	// maxBatchEntries is the largest batch that is recorded. A larger one would hold up
+	// other writers.
 	maxBatchEntries = 16 << 10
+	// offsetBytes is the size of an element of History.offsets.
+	offsetBytes = 4
 )
 
 // A History is the keys of the latest writes. Testing a transaction's reads against
-// those is far cheaper than walking the ranges that it scanned, which for a queue
-// would mean all its earlier pops.
+// those is far cheaper than walking again the ranges that it scanned, which may be full
+// of tombstones, as the head of a queue is.
 //
-// Add and Since need the store's writer lock. The other methods are for anyone.
+// The writes that it holds always have consecutive sequence numbers, up to last.
+//
+// Add and Since need the store's writer lock. Any goroutine may call the other methods.
 type History struct {
-	keys    batch.Batch // with no values; its bytes are never overwritten
-	offsets []int32     // of each write
-	last    uint64
-	holders atomic.Int32
+	keys    batch.Batch  // with no values; its bytes are never overwritten
+	offsets []int32      // of each write in keys.Data
+	last    uint64       // the sequence number of the last write
+	holders atomic.Int32 // calls of Hold not yet released
 	open    atomic.Int32 // transactions
 }
 
@@ -37,7 +42,7 @@ func (h *History) TxnBegan() { h.open.Add(1) }
 // TxnEnded undoes TxnBegan.
 func (h *History) TxnEnded() { h.open.Add(-1) }
 
-// Wanted reports whether any transaction is open. If none is, commits spare themselves Add.
+// Wanted reports whether any transaction is open. If none is, commits skip Add.
 func (h *History) Wanted() bool { return h.open.Load() > 0 }
 
 // Hold makes h keep far more until release is called. It is for a transaction whose
@@ -47,8 +52,8 @@ func (h *History) Hold() (release func()) {
 	return func() { h.holders.Add(-1) }
 }
 
-// Add records a commit, whose writes are numbered from first. It forgets all that
-// came before any commit that it was not given.
+// Add records a commit, whose writes are numbered from first. If h has missed the
+// commit before it, h forgets all the earlier ones too, so that it never has a hole.
 func (h *History) Add(b *batch.Batch, first uint64) {
 	if b.Entries > maxBatchEntries {
 		return
@@ -64,9 +69,9 @@ func (h *History) Add(b *batch.Batch, first uint64) {
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
 		batch.Next(&d, &e)
 		if e.Kind != kv.DeleteRange {
-			e.Kind, e.Value = kv.Delete, nil
+			e.Kind, e.Value = kv.Delete, nil // Only the key matters, and a delete has no value.
 		}
-		if len(h.keys.Data)+4*len(h.offsets) > limit {
+		if len(h.keys.Data)+offsetBytes*len(h.offsets) > limit {
 			h.forget((len(h.offsets) + 1) / 2)
 		}
 		h.offsets = append(h.offsets, int32(len(h.keys.Data)))

@@ -15,26 +15,31 @@ import (
 	"github.com/varve/varve/sstable"
 )
 
-// Reads are what a transaction has read from the store. The zero Reads are none.
+// Reads are a transaction's read set: the keys and ranges that it has read from the store.
+// The zero Reads are empty.
 //
-// They are checked against the store itself, in which the transaction's snapshot
-// keeps a trace of every later write. So one that is forgotten costs no memory.
+// They can always be checked against the store itself, so the store need not remember
+// commits for the sake of a transaction, and one that is left open costs it no memory.
 type Reads struct {
 	keys      [][]byte
 	stretches []*Stretch
-	expires   bool
-	expiry    int64 // the earliest of the keys that were found
+	expires   bool  // some key that was found has an expiry
+	expiry    int64 // the earliest of those
 }
 
-// A Stretch is the keys that an iterator has passed since a seek, present or not.
+// A Stretch is the range [start, end) that an iterator has passed since a seek. A write
+// anywhere in it is a conflict, even to a key that was absent, which rules out phantoms.
 type Stretch struct {
 	start, end []byte // a nil end is unbounded
-	atEnd      bool   // start is unbounded too, so it is empty
+	atEnd      bool   // it starts after all keys, and so is empty
 }
 
 // Key notes a read of a key.
 func (r *Reads) Key(key []byte) {
-	if n := len(r.keys); n == cap(r.keys) && n >= 1024 {
+	// Duplicates are dropped before a long list grows, so that reading the same keys again
+	// and again takes bounded memory. The room that is then made keeps the sorts rare.
+	const minKeysToSort = 1024
+	if n := len(r.keys); n == cap(r.keys) && n >= minKeysToSort {
 		r.sortKeys()
 		r.keys = slices.Grow(r.keys, len(r.keys))
 	}
@@ -49,7 +54,8 @@ func (r *Reads) sortKeys() {
 // Found notes the expiry of a key that was present.
 func (r *Reads) Found(expiry int64) {
 	if expiry != kv.Never && (!r.expires || expiry < r.expiry) {
-		r.expires, r.expiry = true, expiry
+		r.expires = true
+		r.expiry = expiry
 	}
 }
 
@@ -66,7 +72,8 @@ func (r *Reads) Seek(key []byte) *Stretch {
 // Down extends s to start at key.
 func (s *Stretch) Down(key []byte) {
 	if s.atEnd || bytes.Compare(key, s.start) < 0 {
-		s.start, s.atEnd = append(s.start[:0], key...), false
+		s.start = append(s.start[:0], key...)
+		s.atEnd = false
 	}
 }
 
@@ -80,14 +87,16 @@ func (s *Stretch) Through(key []byte) {
 // Up extends s to the end of the iterator's range, which is nil for none.
 func (s *Stretch) Up(end []byte) { s.end = bytes.Clone(end) }
 
-// Seal prepares for the checks. Nothing may be noted afterwards.
+// Seal sorts the keys, and joins the stretches into sorted, disjoint ones, so that the
+// checks can search both. Nothing may be noted afterwards.
 func (r *Reads) Seal() {
 	r.sortKeys()
 	all := slices.DeleteFunc(r.stretches, func(s *Stretch) bool { return s.atEnd || !kv.Below(s.start, s.end) })
 	slices.SortFunc(all, func(a, b *Stretch) int { return bytes.Compare(a.start, b.start) })
 	r.stretches = all[:min(len(all), 1)]
 	for _, s := range all[len(r.stretches):] {
-		if last := r.stretches[len(r.stretches)-1]; !kv.Below(s.start, last.end) {
+		last := r.stretches[len(r.stretches)-1]
+		if !kv.Below(s.start, last.end) {
 			r.stretches = append(r.stretches, s)
 		} else if last.end != nil && kv.Below(last.end, s.end) {
 			last.end = s.end
@@ -109,7 +118,8 @@ func (r *Reads) WrittenBy(b *batch.Batch) bool {
 	var e kv.Entry
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
 		batch.Next(&d, &e)
-		// Given the first key or stretch that is not wholly before the write:
+		// Only the first key and the first stretch that are not wholly before the write need
+		// a test. Each conflicts if the write reaches its start.
 		reaches := func(start []byte) bool {
 			if e.Kind == kv.DeleteRange {
 				return kv.Below(start, e.Span().End)
@@ -145,7 +155,7 @@ func (r *Reads) WrittenInMemtable(mem *memtable.Table, seq uint64) bool {
 	return slices.ContainsFunc(r.stretches, func(s *Stretch) bool {
 		var c memtable.Cursor
 		c.Reset(mem, kv.MaxSeq)
-		written, _ := s.writtenIn(&c, ranges, seq) // memory does not fail
+		written, _ := s.writtenIn(&c, ranges, seq) // Reading a memtable cannot fail.
 		return written
 	})
 }
@@ -157,7 +167,8 @@ func (r *Reads) WrittenInTables(runs []tablecache.Run, cache *sstable.Cache, seq
 	for _, key := range r.keys {
 		l.Begin(cache, key, bloom.Sum(key), kv.MaxSeq)
 		written, err := tablecache.WrittenSince(runs, &l, key, seq)
-		if l.End(); written || err != nil {
+		l.End()
+		if written || err != nil {
 			return written, err
 		}
 	}
@@ -180,6 +191,8 @@ func (r *Reads) WrittenInTables(runs []tablecache.Run, cache *sstable.Cache, seq
 	return false, nil
 }
 
+// writtenIn reports whether c has an entry in s that is above seq, or ranges has such a
+// range delete. ranges may be nil.
 func (s *Stretch) writtenIn(c kv.Cursor, ranges kv.Coverer, seq uint64) (written bool, err error) {
 	for e := c.SeekGE(s.start); e != nil && kv.Below(e.Key, s.end); e = c.Next() {
 		if e.Seq > seq {

@@ -9,17 +9,22 @@ import (
 	"golang.org/x/sync/semaphore"
 )
 
-// A lease is the longest that one turn holds others back.
+// A lease is the longest that one turn holds others back. It ends the turn of a transaction
+// that is stuck, or that itself waits for one of the others.
 const minLease, maxLease = time.Second, 30 * time.Second
 
-// Turns let a transaction that keeps losing run while others like it wait to
-// commit. All are served in the order in which they came.
+// wholeWeight is all of the semaphore. A turn takes all, and a commit that shares takes 1.
+const wholeWeight = math.MaxInt32
+
+// Turns keep a transaction that conflicts again and again from starving. They are a fair
+// reader-writer lock: ordinary commits share it, and the transaction takes it alone while it
+// retries. All are served in the order in which they came.
 type Turns struct{ sem *semaphore.Weighted }
 
 // NewTurns returns turns that nobody has taken.
-func NewTurns() Turns { return Turns{semaphore.NewWeighted(math.MaxInt32)} }
+func NewTurns() Turns { return Turns{semaphore.NewWeighted(wholeWeight)} }
 
-// Share runs commit beside others that share, and beside no turn.
+// Share runs commit once nobody has a turn. Other calls of Share may run at the same time.
 func (t Turns) Share(ctx context.Context, commit func() error) error {
 	if err := t.sem.Acquire(ctx, 1); err != nil {
 		return err
@@ -28,15 +33,16 @@ func (t Turns) Share(ctx context.Context, commit func() error) error {
 	return commit()
 }
 
-// Take waits for a turn, and runs attempt, which needs about some time. The turn
-// ends with it, or with the lease.
+// Take waits for a turn, and runs attempt, which is expected to take about as long as needs.
+// The turn ends when attempt returns, or when its lease runs out.
 func (t Turns) Take(ctx context.Context, needs time.Duration, attempt func()) error {
-	if err := t.sem.Acquire(ctx, math.MaxInt32); err != nil {
+	if err := t.sem.Acquire(ctx, wholeWeight); err != nil {
 		return err
 	}
-	release := sync.OnceFunc(func() { t.sem.Release(math.MaxInt32) })
+	release := sync.OnceFunc(func() { t.sem.Release(wholeWeight) })
 	defer release()
-	defer time.AfterFunc(min(max(2*needs, minLease), maxLease), release).Stop()
+	lease := time.AfterFunc(min(max(2*needs, minLease), maxLease), release)
+	defer lease.Stop()
 	attempt()
 	return nil
 }

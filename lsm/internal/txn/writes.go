@@ -1,5 +1,3 @@
-// Package txn holds what a transaction has written and read, finds its conflicts,
-// and orders the transactions that keep losing.
 package txn
 
 import (
@@ -22,10 +20,10 @@ import (
 // numbers the writes from 1, and keeps every version for older iterators.
 type Index struct {
 	batch   *batch.Batch
-	indexed int // bytes of it
-	seq     uint64
+	indexed int                // how many bytes of the batch are in the index
+	seq     uint64             // of the last indexed write
 	keys    *skiplist.SkipList // of []byte to *keyWrites, or nil
-	spans   spans.List
+	spans   spans.List         // the range deletes
 }
 
 // A version is one write to a key. It has offsets, since the batch moves as it grows.
@@ -41,7 +39,8 @@ type keyWrites struct {
 	first [1]version // backs list while there is one, which spares an allocation
 }
 
-// A new list seeds a generator, which takes longer than a small transaction.
+// lists keeps empty skip lists. Making one seeds a random generator, which takes longer
+// than a small transaction does.
 var lists = sync.Pool{New: func() any {
 	return skiplist.New(skiplist.GreaterThanFunc(func(a, b any) int { return bytes.Compare(a.([]byte), b.([]byte)) }))
 }}
@@ -52,8 +51,10 @@ func (x *Index) Update(b *batch.Batch) uint64 {
 	x.batch = b
 	for d := (wire.Decoder{Rest: b.Data[x.indexed:]}); len(d.Rest) > 0; {
 		batch.Next(&d, &e)
-		x.indexed, x.seq = len(b.Data)-len(d.Rest), x.seq+1
-		if e.Seq = x.seq; e.Kind == kv.DeleteRange {
+		x.indexed = len(b.Data) - len(d.Rest)
+		x.seq++
+		e.Seq = x.seq
+		if e.Kind == kv.DeleteRange {
 			x.spans.Add(e.Span())
 			continue
 		}
@@ -100,7 +101,8 @@ func (x *Index) read(element *skiplist.Element, seq uint64, e *kv.Entry) bool {
 // Get sets e to the last write to key, and reports whether there is one. A range
 // delete comes as a tombstone.
 func (x *Index) Get(key []byte, e *kv.Entry) bool {
-	if *e = (kv.Entry{}); x.keys != nil {
+	*e = kv.Entry{}
+	if x.keys != nil {
 		if element := x.keys.Get(key); element != nil {
 			x.read(element, x.seq, e)
 		}
@@ -123,6 +125,7 @@ func (x *Index) Spans() kv.Coverer {
 // that was first written later, it yields a merge.Placeholder.
 func (x *Index) Cursor() kv.Cursor { return &cursor{Index: x, keys: x.keys, seq: x.seq} }
 
+// A cursor reads an Index as it was when the cursor was made.
 type cursor struct {
 	*Index
 	keys  *skiplist.SkipList
@@ -153,7 +156,8 @@ func (c *cursor) SeekGE(key []byte) *kv.Entry {
 
 func (c *cursor) SeekLT(key []byte) *kv.Entry {
 	if c.keys != nil {
-		if c.at = c.keys.Find(key); c.at != nil {
+		c.at = c.keys.Find(key)
+		if c.at != nil {
 			return c.Prev()
 		}
 	}
