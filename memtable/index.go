@@ -9,27 +9,46 @@ import (
 	"github.com/varve/varve/internal/base/offheap"
 )
 
-// A hashIndex finds the node of a key without a search.
+// A hashIndex finds the node of a key without a search. It is a hash table with linear
+// probing, behind a Bloom filter that turns most absent keys away in one load. Only the
+// writer changes it, and nothing is ever removed. It is at most three quarters full, so
+// every probe ends at an empty slot.
+//
+// A new key enters the filter at once, but gets its slot only when its batch is
+// complete. Until then, find looks for it at the end of Table.nodes.
 //
 // Even a few keys touch pages all over an index, so one that is sized for a full
-// table would cost a small store megabytes. A table starts with a small index on
-// the heap, and replaces it as it fills. A reader may go on using one that has
-// been replaced, since that has every key which the reader is allowed to see.
+// table would cost a small store megabytes. A table therefore starts with a small
+// index on the heap. Whenever that is half full, the writer builds a larger one and
+// swaps it in. A reader may go on using the old one: any key that it lacks was added
+// after the reader took its sequence number.
 type hashIndex struct {
-	memory []byte
-	slots  []atomic.Uint64 // handles, but for the last batch; open addressing
-	filter []atomic.Uint64 // four bits of one word for each key
+	memory []byte          // of slots and filter
+	slots  []atomic.Uint64 // each an indexEntry; their number is a power of two
+	filter []atomic.Uint64 // each key sets four bits of one word
 }
 
 const (
 	firstIndexSlots = 8192
 	indexGrowth     = 8
+
+	// indexSlotBytes is the size of a slot, with its byte of the filter.
+	indexSlotBytes = 8 + 1
+	// slotBytes adds a slot's share of Table.nodes, which has three refs for every
+	// four slots.
+	slotBytes = indexSlotBytes + 3
 )
 
-// hashIndexIn lays out an index in zeroed memory of nine bytes for each slot.
+// An indexEntry has the low half of a key's hash in its high half, and the key's node
+// in its low half. Zero marks an empty slot.
+type indexEntry = uint64
+
+func newIndexEntry(hash bloom.Hash, node ref) indexEntry { return uint64(hash)<<32 | uint64(node) }
+
+// hashIndexIn lays out an index in zeroed memory of indexSlotBytes for each slot.
 func hashIndexIn(memory []byte) hashIndex {
 	words := offheap.Slice[atomic.Uint64](memory)
-	slots := len(memory) / 9
+	slots := len(memory) / indexSlotBytes
 	return hashIndex{memory: memory, slots: words[:slots], filter: words[slots:]}
 }
 
@@ -37,7 +56,7 @@ func hashIndexIn(memory []byte) hashIndex {
 // much larger.
 func (t *Table) emptyIndex(slots int) *hashIndex {
 	if slots <= len(t.fullIndex.slots)/4 {
-		return new(hashIndexIn(make([]byte, 9*slots)))
+		return new(hashIndexIn(make([]byte, indexSlotBytes*slots)))
 	}
 	// Keys will touch all of it, so large pages spare faults and TLB misses.
 	if t.region != nil {
@@ -46,14 +65,15 @@ func (t *Table) emptyIndex(slots int) *hashIndex {
 	return &t.fullIndex
 }
 
-// growIndex replaces a small index with a larger one.
+// growIndex replaces a small index with a larger one, which it fills before any reader
+// can see it.
 func (t *Table) growIndex(keys int) {
 	larger := t.emptyIndex(len(t.index.Load().slots) * indexGrowth)
 	for _, node := range t.nodes[:keys] {
 		hash := bloom.Sum(t.key(node))
 		word, mask := larger.filterBits(hash)
 		word.Or(mask)
-		larger.insert(uint64(hash)<<32 | uint64(node))
+		larger.insert(newIndexEntry(hash, node))
 	}
 	t.index.Store(larger)
 }
@@ -62,32 +82,40 @@ func (t *Table) growIndex(keys int) {
 func (t *Table) Expect(key []byte) {
 	index := t.index.Load()
 	hash, slots := uint(bloom.Sum(key)), uint(len(index.slots))
+	// These are the key's word of the filter, and the first slot that it will probe.
 	offheap.Prefetch(&index.memory[8*slots+8*(hash&(slots/8-1))])
 	offheap.Prefetch(&index.memory[8*(hash&(slots-1))])
 }
 
+// finishBatch does the work that Add has put off for the last batchNodes new keys. It
+// indexes them and, if cursors are likely to need the order, links pending nodes.
 func (t *Table) finishBatch(keys int) {
 	index := t.index.Load()
-	for _, h := range t.unindexed {
-		index.insert(h)
+	for _, entry := range t.unindexed {
+		index.insert(entry)
 	}
 	if index != &t.fullIndex && keys >= len(index.slots)/2 {
 		t.growIndex(keys)
 	}
 	if (t.ordered || t.Scanned()) && t.linkMu.TryLock() {
-		t.linkUpTo(min(keys, int(t.linked.Load())+2*batchNodes)) // which gains on a backlog
+		// Linking two batches for each one added works off a backlog, yet bounds what
+		// one write has to do.
+		t.linkUpTo(min(keys, int(t.linked.Load())+2*batchNodes))
 		t.linkMu.Unlock()
 	}
 }
 
-func (x *hashIndex) insert(h handle) {
-	slot := uint32(h >> 32)
+// insert puts entry in the first empty slot at or after the one that its hash picks.
+func (x *hashIndex) insert(entry indexEntry) {
+	slot := uint32(entry >> 32)
 	for x.slot(slot).Load() != 0 {
 		slot++
 	}
-	x.slot(slot).Store(h)
+	x.slot(slot).Store(entry)
 }
 
+// filterBits returns a key's word of the filter, which the low bits of the hash pick,
+// and its four bits in that word, which the top 24 bits pick.
 func (x *hashIndex) filterBits(hash bloom.Hash) (word *atomic.Uint64, mask uint64) {
 	h := uint64(hash)
 	return &x.filter[h&uint64(len(x.filter)-1)], 1<<(h>>58) | 1<<(h>>52&63) | 1<<(h>>46&63) | 1<<(h>>40&63)
@@ -101,15 +129,20 @@ func (t *Table) find(key []byte, hash bloom.Hash) ref {
 	if word, mask := index.filterBits(hash); word.Load()&mask != mask {
 		return 0
 	}
-	// Only the last batch may be missing from the index, so it is counted first.
+	// The count is loaded before the slots are probed, so every batch but the last one
+	// that it counts is in the slots by then. In the other order, the writer could index
+	// the key's batch and start the next in between, and both searches would miss it.
 	keys := int(t.keys.Load())
 	for i := uint32(hash); ; i++ {
-		if h := index.slot(i).Load(); h == 0 {
+		entry := index.slot(i).Load()
+		if entry == 0 {
 			break
-		} else if uint32(h>>32) == uint32(hash) && bytes.Equal(t.key(ref(h)), key) {
-			return ref(h)
+		}
+		if uint32(entry>>32) == uint32(hash) && bytes.Equal(t.key(ref(entry)), key) {
+			return ref(entry)
 		}
 	}
+	// The newest batch may have no slots yet.
 	for _, node := range slices.Backward(t.nodes[(keys-1)&^(batchNodes-1) : keys]) {
 		if bytes.Equal(t.key(node), key) {
 			return node

@@ -8,36 +8,52 @@ import (
 	"github.com/varve/varve/internal/base/offheap"
 )
 
-// A linker is the state, under linkMu, for linking nodes.
+// This file links pending nodes a batch at a time, and order.go decides when. Everything
+// here needs Table.linkMu, and runs while readers follow the links.
+
+// A linker is what linking remembers from one batch to the next.
 type linker struct {
-	lanes  [batchNodes]lane
-	last   ref            // the node linked last, or zero
-	before [maxHeight]ref // at each level, the last node at or before it
-	shared []byte         // what all the keys start with
+	lanes [batchNodes]lane
+	// last is the node that was linked last, or zero. before has, for each level, the
+	// last node at or before it. Together they are a finger into the skiplist, which lets
+	// keys that arrive in order be linked without a search. Whatever links a node in
+	// another way must set both again before it is done.
+	last   ref
+	before [maxHeight]ref
+	// commonPrefix starts every key that is linked or is being linked. Abbreviated keys
+	// leave it out, so searchLanes misorders any key that narrowPrefix has not covered.
+	commonPrefix []byte
 }
 
-// A lane is one node to link, and its search.
+// A lane is the search for the place of one pending node.
 type lane struct {
-	node          ref
-	digest        uint64
-	at            ref // below the key
-	level         int
+	node        ref
+	abbreviated uint64 // the node's key; see abbreviate
+	at          ref    // how far the search has come; always below the key
+	level       int    // negative once the search is over
+	// before and after are the node's neighbours at each level, as the search saw them.
 	before, after [maxHeight]ref
 }
 
-func (t *Table) share(key []byte) {
-	if t.shared == nil {
-		t.shared = key
+// narrowPrefix shortens commonPrefix until key starts with it.
+func (t *Table) narrowPrefix(key []byte) {
+	if t.commonPrefix == nil {
+		t.commonPrefix = key
 	}
-	for !bytes.HasPrefix(key, t.shared) {
-		t.shared = t.shared[:len(t.shared)-1]
+	for !bytes.HasPrefix(key, t.commonPrefix) {
+		t.commonPrefix = t.commonPrefix[:len(t.commonPrefix)-1]
 	}
 }
 
-// linkTogether links at most a batch of nodes.
-func (t *Table) linkTogether(nodes []ref) {
+// linkBatch links at most batchNodes nodes, in three steps:
+//
+//  1. It links the leading nodes that belong right at the finger, with no search.
+//  2. It searches for the others, except the last, side by side, and links them.
+//  3. It links the last by an ordinary search. That sets the finger, which step 2 has
+//     left stale, in case the next keys follow this one.
+func (t *Table) linkBatch(nodes []ref) {
 	for _, node := range nodes {
-		t.share(t.key(node))
+		t.narrowPrefix(t.key(node))
 	}
 	for ; len(nodes) > 0 && t.followsLast(t.key(nodes[0])); nodes = nodes[1:] {
 		t.linkAfterLast(nodes[0])
@@ -46,15 +62,17 @@ func (t *Table) linkTogether(nodes []ref) {
 		for i, node := range nodes[:n] {
 			t.lanes[i].node = node
 		}
-		t.searchTogether(t.lanes[:n])
+		t.searchLanes(t.lanes[:n])
 		for i := range n {
-			t.linkSearched(&t.lanes[i])
+			t.linkLane(&t.lanes[i])
 		}
-		t.search(t.key(nodes[n]), &t.before) // in case the next keys follow it
+		t.search(t.key(nodes[n]), &t.before)
 		t.linkAfterLast(nodes[n])
 	}
 }
 
+// followsLast reports whether key belongs at the finger, between the node that was
+// linked last and its successor.
 func (t *Table) followsLast(key []byte) bool {
 	if t.last != 0 && bytes.Compare(t.key(t.last), key) > 0 {
 		return false
@@ -63,6 +81,7 @@ func (t *Table) followsLast(key []byte) bool {
 	return next == 0 || bytes.Compare(key, t.key(next)) < 0
 }
 
+// linkAfterLast links node right after t.before, and moves the finger to it.
 func (t *Table) linkAfterLast(node ref) {
 	t.link(node, &t.before)
 	for level := range t.heightOf(node) {
@@ -71,8 +90,10 @@ func (t *Table) linkAfterLast(node ref) {
 	t.last = node
 }
 
-// linkSearched allows for the nodes linked since l's search.
-func (t *Table) linkSearched(l *lane) {
+// linkLane links the node of a finished search. Earlier lanes may have put nodes
+// between the neighbours that the search saw, so it first steps past those that are
+// smaller.
+func (t *Table) linkLane(l *lane) {
 	for level := range t.heightOf(l.node) {
 		for {
 			next := t.next(l.before[level], level)
@@ -85,7 +106,13 @@ func (t *Table) linkSearched(l *lane) {
 	t.link(l.node, &l.before)
 }
 
-// link works upwards, so a node that is on one level is on all below it.
+// link splices node in after the given node of each level. It works upwards, so a
+// reader that finds the node on one level can descend from it, and it sets each of the
+// node's own links before the store that leads readers there.
+//
+// The successor's back link is set last, so a cursor that moves backwards may skip the
+// node until then. That is harmless: the node is either among that cursor's pending
+// nodes, or newer than the cursor.
 func (t *Table) link(node ref, before *[maxHeight]ref) {
 	next, height := t.next(before[0], 0), t.heightOf(node)
 	t.initWord(node, prevField, before[0])
@@ -101,50 +128,65 @@ func (t *Table) link(node ref, before *[maxHeight]ref) {
 	}
 }
 
-// digest returns eight bytes of a key, from where keys can differ, as a number
-// that orders keys unless it is equal.
-func digest(key []byte, skip int) uint64 {
+// abbreviate returns the eight bytes of key that follow the first skip, padded with
+// zeros, as a number. If two keys have their first skip bytes in common and their
+// numbers differ, the keys are in the order of the numbers. Equal numbers decide
+// nothing.
+func abbreviate(key []byte, skip int) uint64 {
 	if len(key) < 8 {
 		var padded [8]byte
 		copy(padded[:], key[skip:])
 		return binary.BigEndian.Uint64(padded[:])
 	}
+	// If fewer than eight bytes follow, load the last eight and shift the surplus out.
 	from := min(skip, len(key)-8)
 	return binary.BigEndian.Uint64(key[from:]) << (8 * uint(skip-from))
 }
 
-// searchTogether takes one step in each lane in turn. A lane's next node is
-// fetched while the others step, and the steps do not branch on what was loaded.
-func (t *Table) searchTogether(lanes []lane) {
+// searchLanes runs the skiplist searches of all the lanes side by side, and fills in
+// their before and after. It changes no link.
+//
+// One search is a chain of cache misses, each of which waits for the one before. So
+// each round takes one step in every active lane, and prefetches the node that the lane
+// will compare next, which arrives while the other lanes step. Whether a step goes
+// right or down is unpredictable, so it is worked out by arithmetic: a mispredicted
+// branch would throw away the work that was started for the following lanes.
+func (t *Table) searchLanes(lanes []lane) {
 	var active [batchNodes]*lane
-	var nexts [batchNodes]ref
-	arena, skip := t.arena, len(t.shared)
+	var nexts [batchNodes]ref // for each active lane, the node after at
+	arena, skip := t.arena, len(t.commonPrefix)
 	for i := range lanes {
 		l := &lanes[i]
-		l.digest, l.at, l.level = digest(t.key(l.node), skip), t.head, max(int(t.height.Load()), t.heightOf(l.node))-1
+		l.abbreviated = abbreviate(t.key(l.node), skip)
+		l.at = t.head
+		l.level = max(int(t.height.Load()), t.heightOf(l.node)) - 1
 		active[i], nexts[i] = l, t.next(l.at, l.level)
 	}
 	for n := len(lanes); n > 0; {
-		left := uint(0)
+		stillActive := uint(0)
 		for i, l := range active[:n] {
 			next, level := nexts[i], l.level
-			var below uint64
+			var below uint64 // 1 if next is below the lane's key, and otherwise 0
 			if next != 0 {
 				key := t.key(next)
-				d := digest(key, skip)
-				if _, below = bits.Sub64(d, l.digest, 0); d == l.digest && bytes.Compare(key, t.key(l.node)) < 0 {
+				abbreviated := abbreviate(key, skip)
+				_, below = bits.Sub64(abbreviated, l.abbreviated, 0) // The borrow is the comparison.
+				if abbreviated == l.abbreviated && bytes.Compare(key, t.key(l.node)) < 0 {
 					below = 1
 				}
 			}
 			l.before[level], l.after[level] = l.at, next
+			// If next is below the key, move right to it. Otherwise go down a level.
 			l.at ^= (l.at ^ next) & -ref(below)
 			l.level = level + int(below) - 1
 			next = t.next(l.at, max(l.level, 0))
 			offheap.Prefetch(&arena[max(next.offset()-unit, 0)])
 			offheap.Prefetch(&arena[next.offset()+nodeBytes+skip])
-			active[left%batchNodes], nexts[left%batchNodes] = l, next
-			left += 1 - uint(l.level)>>(bits.UintSize-1)
+			// Keep the lane for the next round, unless the sign bit of its level says
+			// that it is done. The remainder only spares a bounds check.
+			active[stillActive%batchNodes], nexts[stillActive%batchNodes] = l, next
+			stillActive += 1 - uint(l.level)>>(bits.UintSize-1)
 		}
-		n = int(left)
+		n = int(stillActive)
 	}
 }

@@ -1,19 +1,21 @@
 // Package memtable holds the newest writes in memory, in order.
 //
-// A Table is a skiplist in one arena, with one writer and any number of
-// readers, for which it never waits. It has a node for each
-// key, and from each node a chain of versions, newest first. Nodes grow from
-// the front of the arena and versions from the back, so that a search touches
-// only keys. A filter and a hash index find a key's node without a search.
+// A Table is a skiplist in one arena. It has one writer and any number of readers, and
+// the writer never waits for them. Each key has one node, and each node has a chain of
+// versions, newest first. Nodes grow from the front of the arena and versions from the
+// back, so that a search touches only keys.
 //
-// A search of a large skiplist is a chain of cache misses, and only cursors need
-// the order. So nodes are linked late. Once a table is being scanned its writer
-// links them a few at a time, by searches whose misses overlap, and cursors also
-// look at those that wait. Until then nobody does: the first cursor, which is
-// mostly that of the flush, sorts them all, at a fraction of the cost.
+// It differs from LevelDB's memtable in two ways, both because a search of a large
+// skiplist is a chain of cache misses.
 //
-// Everything is written before the atomic store that lets a reader reach it,
-// and only links change afterwards.
+// First, writes and gets do not search. They find a key's node through a hash index
+// with a Bloom filter in front of it.
+//
+// Second, since only cursors need the order, a new node is not linked into the skiplist
+// at once. Until it is, it is pending. In a table that is being scanned, the writer
+// links pending nodes a batch at a time, and cursors merge the few that remain with the
+// skiplist. In any other table, all nodes stay pending until the first cursor, usually
+// that of the flush, sorts and links them at a fraction of the cost.
 package memtable
 
 import (
@@ -56,71 +58,94 @@ type Load struct {
 	Spans   int   // how many of them are range deletes
 }
 
-// arenaBytes bounds the space taken, given that towers are cut down when
-// space is short.
+// arenaBytes returns the most arena space that l needs. It takes every entry to be a
+// new key with a tower of one link, and both key and value to need the most padding.
+// Taller towers are paid for from what is left over; see nextHeight.
 func (l Load) arenaBytes() int64 {
 	return l.Bytes + int64(l.Entries)*(nodeBytes+unit+versionBytes+2*(unit-1))
 }
 
-// batchNodes is how many new nodes are indexed, or linked, together.
+// batchNodes is how many new nodes are indexed, or linked, together, so that their
+// cache misses overlap. It must be a power of two.
 const batchNodes = 32
+
+const cacheLineBytes = 64
 
 // noSeq is the minSeq of an empty table. It is above every sequence number.
 const noSeq = math.MaxUint64
 
-// A handle is the low half of a key's hash, and its node. Zero is none.
-type handle = uint64
-
-// slotBytes is what a slot of the index takes, with its share of filter and nodes.
-const slotBytes = 8 + 1 + 3
-
 // A Table is a sorted set of entries. Add, Fits and Fill belong to the writer.
+//
+// Its memory is one block, which never moves:
+//
+//	index slots | filter | nodes | arena
+//
+// Invariants:
+//   - A node or a version is written in full before the atomic store that lets a
+//     reader reach it. Afterwards only a node's links and newest version change.
+//   - nodes[:keys] lists every node, oldest first, and is only appended to.
+//   - nodes[:linked] are in the skiplist. nodes[linked:keys] are pending, though some
+//     may be in the skiplist already, since linked is raised after the linking.
+//   - Every node is in the hash index, except perhaps those of the newest batch.
+//
+// linkMu is the only lock. Whoever holds it, the writer or a reader, may change the
+// skiplist's links, height, linked and the linker. Following links needs no lock. The
+// writer only ever tries the lock, so a reader's long sort cannot stall a write.
 type Table struct {
-	memory    []byte          // the index, the list of nodes, and the arena
-	region    *offheap.Region // of memory, or nil if that is on the heap
+	memory    []byte
+	region    *offheap.Region // owns memory; nil if that is on the heap
 	arena     []byte
 	index     atomic.Pointer[hashIndex] // fullIndex, or a smaller one while there are few keys
-	fullIndex hashIndex                 // in region
-	nodes     []ref                     // in the order of their making
-	head      ref
-	ordered   bool
-	height    atomic.Int32
+	fullIndex hashIndex                 // in memory
+	nodes     []ref
+	head      ref           // the skiplist's sentinel, which has no key
+	ordered   bool          // Options.Ordered
+	height    atomic.Int32  // of the tallest linked node
 	minSeq    atomic.Uint64 // the lowest Seq added, or noSeq
 	largest   atomic.Int64  // the most bytes of key and value in one entry
 	scanned   atomic.Bool
-	spans     spans.List
-	_         [64]byte
+	spans     spans.List           // the range deletes
+	_         [cacheLineBytes]byte // Keeps the fields that each write changes away from those above.
 
 	keys   atomic.Int32 // how many nodes there are
-	linked atomic.Int32 // and how many of them are in the skiplist
+	linked atomic.Int32 // how many of them are known to be in the skiplist
 
-	// The writer's:
+	// Only the writer uses these.
 	front, back int // the free part of the arena
 	entries     int
-	spare       int64 // of the room that Fits saw, what towers may take
+	towerBytes  int64 // room beyond the load that Fits allowed, which tall towers may take
 	random      uint64
-	unindexed   [batchNodes]handle
+	unindexed   [batchNodes]indexEntry // of the newest batch
 
-	linkMu sync.Mutex // the writer only tries it
+	linkMu sync.Mutex
 	linker
 }
 
 // New returns an empty table.
 func New(opts Options) (*Table, error) {
-	const minBytes = 4096
-	size := min(max(opts.Bytes, minBytes), 1<<32)
-	slots := int64(1) << bits.Len64(uint64(max(size/128-1, int64(opts.Reserve.Entries)*4/3)))
+	const (
+		minBytes          = 4096
+		maxBytes          = 1 << 32 // unless Reserve needs more
+		tableBytesPerSlot = 128
+	)
+	size := min(max(opts.Bytes, minBytes), maxBytes)
+	// The number of slots is a power of two. A table takes three keys for every four.
+	slots := int64(1) << bits.Len64(uint64(max(size/tableBytesPerSlot-1, int64(opts.Reserve.Entries)*4/3)))
 	hashBytes := slotBytes * slots
 	size = (max(size, hashBytes+opts.Reserve.arenaBytes()+minBytes/2) + 7) &^ 7
+	// A ref must reach all of the arena, and an int all of the memory.
 	if size-hashBytes >= unit<<32 || int64(int(size)) != size {
 		return nil, errTooLarge
 	}
 	t := &Table{ordered: opts.Ordered}
 	indexSlots := firstIndexSlots
 	if old := opts.Reuse; old != nil && old.Bytes() == size && (old.region != nil) == opts.OffHeap {
-		indexSlots = int(slots) // Its memory has been touched already.
+		// The old table's pages are resident already, so a small index would save
+		// nothing.
+		indexSlots = int(slots)
 		t.memory, t.region = old.memory, old.region
-		clear(t.memory[:9*slots])
+		// Only the index and the head's tower are read before they are written.
+		clear(t.memory[:indexSlotBytes*slots])
 		clear(t.memory[hashBytes:][:unit*maxHeight])
 	} else {
 		if old != nil {
@@ -130,20 +155,21 @@ func New(opts Options) (*Table, error) {
 			return nil, err
 		}
 	}
-	b := t.memory
-	t.fullIndex = hashIndexIn(b[:9*slots])
+	t.fullIndex = hashIndexIn(t.memory[:indexSlotBytes*slots])
 	t.index.Store(t.emptyIndex(indexSlots))
-	t.nodes, t.arena = offheap.Slice[ref](b[9*slots:hashBytes]), b[hashBytes:]
-	t.back, t.random = len(t.arena), rand.Uint64()|1
+	t.nodes = offheap.Slice[ref](t.memory[indexSlotBytes*slots : hashBytes])
+	t.arena = t.memory[hashBytes:]
+	t.back = len(t.arena)
+	t.random = rand.Uint64() | 1 // A xorshift generator must not start at zero.
 	t.head = t.newNode(nil, maxHeight)
 	t.height.Store(1)
 	t.minSeq.Store(noSeq)
-	t.search(nil, &t.before)
+	t.search(nil, &t.before) // This points every level of the linker at the head.
 	t.Fits(opts.Reserve)
 	return t, nil
 }
 
-// allocate gives t its memory, of which the first hashBytes are not the arena's.
+// allocate gives t its memory, in which the arena starts at hashBytes.
 func (t *Table) allocate(size, hashBytes int64, offHeap bool) (err error) {
 	if !offHeap {
 		t.memory = make([]byte, size)
@@ -173,11 +199,13 @@ func (t *Table) Free() {
 // Fits reports whether there is room for l. Add may be called only for entries
 // that the latest call, or Options.Reserve, has allowed.
 func (t *Table) Fits(l Load) bool {
-	t.spare = int64(t.back-t.front) - l.arenaBytes()
-	return t.spare >= 0 && l.Entries <= len(t.nodes)-int(t.keys.Load()) && (l.Spans == 0 || t.spansFill() < 1)
+	t.towerBytes = int64(t.back-t.front) - l.arenaBytes()
+	return t.towerBytes >= 0 && l.Entries <= len(t.nodes)-int(t.keys.Load()) && (l.Spans == 0 || t.spansFill() < 1)
 }
 
-// spansFill gives range deletes a small share, since they live on the heap.
+// spansFill returns how much of their allowance the range deletes have used. They live
+// on the heap, in addition to the arena, so the allowance is only an eighth of its
+// size.
 func (t *Table) spansFill() float64 { return float64(t.spans.Bytes()) / float64(len(t.arena)/8) }
 
 // Fill returns how full the table is, from 0 to 1.
@@ -230,12 +258,16 @@ func (t *Table) Add(e *kv.Entry) {
 		newest.Store(uint32(t.newVersion(e, ref(newest.Load()))))
 		return
 	}
-	node, n := t.newNode(e.Key, t.nextHeight()), int(t.keys.Load())
+	// The key is new. Its node is complete before the store to keys publishes it.
+	node := t.newNode(e.Key, t.nextHeight())
+	n := int(t.keys.Load())
 	t.initWord(node, newestField, t.newVersion(e, 0))
-	t.nodes[n], t.unindexed[n%batchNodes] = node, uint64(hash)<<32|uint64(node)
+	t.nodes[n] = node
+	t.unindexed[n%batchNodes] = newIndexEntry(hash, node)
 	t.keys.Store(int32(n + 1))
 	word, mask := t.index.Load().filterBits(hash)
-	if word.Or(mask); n%batchNodes == batchNodes-1 {
+	word.Or(mask)
+	if n%batchNodes == batchNodes-1 {
 		t.finishBatch(n + 1)
 	}
 }
@@ -248,29 +280,34 @@ func (t *Table) nextRandom() uint64 {
 	return t.random
 }
 
-// nextHeight promotes one node in four to each next level.
+// nextHeight picks the height of a new node. One node in four rises to each next level.
+// When towerBytes runs out the tower is cut short, which costs only speed, so that what
+// Fits has promised always fits.
 func (t *Table) nextHeight() int {
-	extra := min(bits.LeadingZeros64(t.nextRandom())/2, maxHeight-1, int(min(t.spare/unit, maxHeight)))
-	t.spare -= int64(extra) * unit
+	extra := min(bits.LeadingZeros64(t.nextRandom())/2, maxHeight-1, int(min(t.towerBytes/unit, maxHeight)))
+	t.towerBytes -= int64(extra) * unit
 	return 1 + extra
 }
 
-// search returns the last linked node below key, or the head, and the node that
-// it saw after that one. It fills in before, if given, with the former for each level.
+// search returns the last linked node below key, or the head if there is none, and the
+// node that it saw after that one. If before is not nil, search also fills it with the
+// last node below key at each level.
 func (t *Table) search(key []byte, before *[maxHeight]ref) (node, next ref) {
 	node, level := t.head, int(t.height.Load())-1
 	if before != nil {
 		level = maxHeight - 1
 	}
-	var bound ref // known not to be below key
+	var bound ref // This node ended the level above, so it needs no second comparison.
 	for ; level >= 0; level-- {
 		for {
-			if next = t.next(node, level); next == bound || bytes.Compare(t.key(next), key) >= 0 {
+			next = t.next(node, level)
+			if next == bound || bytes.Compare(t.key(next), key) >= 0 {
 				break
 			}
 			node = next
 		}
-		if bound = next; before != nil {
+		bound = next
+		if before != nil {
 			before[level] = node
 		}
 	}
@@ -291,7 +328,8 @@ func (t *Table) Find(key []byte, hash bloom.Hash, seq uint64, e *kv.Entry) bool 
 		return found
 	}
 	if c, _ := t.spans.Cover(key, seq); c.Seq > 0 && (!found || c.Seq > e.Seq) {
-		*e, found = kv.Entry{Seq: c.Seq, Kind: kv.Delete}, true
+		*e = kv.Entry{Seq: c.Seq, Kind: kv.Delete}
+		found = true
 	}
 	return found
 }

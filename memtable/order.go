@@ -8,17 +8,21 @@ import (
 	"github.com/varve/varve/internal/base/offheap"
 )
 
-// maxLoose is the most nodes that a cursor follows outside the skiplist.
-const maxLoose = 2*batchNodes - 1
+// maxPending is the most pending nodes that a cursor merges with the skiplist, which it
+// does by looking at each. It is nearly two batches, so that a writer which links each
+// batch as it completes seldom leaves any linking to readers.
+const maxPending = 2*batchNodes - 1
 
 // Scanned reports whether a cursor has read t at a sequence number. A writer can
 // pass that on to its next table as Options.Ordered.
 func (t *Table) Scanned() bool { return t.scanned.Load() }
 
-// loose returns the nodes that may not be linked yet, once they are few.
-func (t *Table) loose() []ref {
+// pendingNodes returns the nodes that may not be in the skiplist, in no order of keys.
+// If there are more than maxPending, it links them first. Every node that existed at
+// the call is then in the skiplist, in the result, or in both.
+func (t *Table) pendingNodes() []ref {
 	keys := int(t.keys.Load())
-	if keys-int(t.linked.Load()) > maxLoose {
+	if keys-int(t.linked.Load()) > maxPending {
 		t.linkMu.Lock()
 		t.linkUpTo(keys)
 		t.linkMu.Unlock()
@@ -26,22 +30,27 @@ func (t *Table) loose() []ref {
 	return t.nodes[min(int(t.linked.Load()), keys):keys]
 }
 
-// linkUpTo links the first n nodes. It needs t.linkMu.
+// linkUpTo ensures that the first n nodes are linked. It needs t.linkMu.
 func (t *Table) linkUpTo(n int) {
+	const fewNodes = 8 * batchNodes
 	linked := int(t.linked.Load())
-	if backlog := n - linked; backlog > max(linked/2, 8*batchNodes) && t.linkSorted(t.nodes[linked:n]) {
+	// Sorting pays only for a backlog that is large, both in itself and beside the list
+	// that it is merged into.
+	worthSorting := n-linked > max(linked/2, fewNodes)
+	if worthSorting && t.linkSorted(t.nodes[linked:n]) {
 		linked = n
 	}
 	for ; linked < n; linked = min(linked+batchNodes, n) {
-		t.linkTogether(t.nodes[linked:min(linked+batchNodes, n)])
+		t.linkBatch(t.nodes[linked:min(linked+batchNodes, n)])
 	}
 	t.linked.Store(int32(linked))
 }
 
-// linkSorted links many nodes in one pass, and reports whether there was the
-// memory to sort them.
+// linkSorted sorts nodes by key, and merges them into the skiplist in one pass of the
+// finger. It sorts a copy, since cursors hold slices of Table.nodes. If there is no
+// memory for the copy, it links nothing and returns false.
 func (t *Table) linkSorted(nodes []ref) bool {
-	const ahead = 16
+	const ahead = 16 // how many nodes ahead of the finger to prefetch
 	if t.linkInOrder(nodes) {
 		return true
 	}
@@ -56,8 +65,9 @@ func (t *Table) linkSorted(nodes []ref) bool {
 		items[i].ID = uint32(node)
 	}
 	keysort.Sort(items, func(id uint32) []byte { return t.key(ref(id)) })
-	t.share(t.key(ref(items[0].ID)))
-	t.share(t.key(ref(items[len(items)-1].ID)))
+	// A prefix of both the smallest key and the largest is a prefix of all.
+	t.narrowPrefix(t.key(ref(items[0].ID)))
+	t.narrowPrefix(t.key(ref(items[len(items)-1].ID)))
 
 	t.search(t.key(ref(items[0].ID)), &t.before)
 	for i, item := range items {
@@ -72,21 +82,25 @@ func (t *Table) linkSorted(nodes []ref) bool {
 	return true
 }
 
-// linkInOrder links nodes if they all came in order, after the linked ones.
+// linkInOrder is the fast path for sequential keys. If nodes are sorted already and the
+// finger is at the end of the skiplist, before them all, it appends them. It reports
+// whether it did.
 func (t *Table) linkInOrder(nodes []ref) bool {
 	if !t.followsLast(t.key(nodes[0])) || t.next(t.before[0], 0) != 0 ||
 		!slices.IsSortedFunc(nodes, func(a, b ref) int { return bytes.Compare(t.key(a), t.key(b)) }) {
 		return false
 	}
-	t.share(t.key(nodes[0]))
-	t.share(t.key(nodes[len(nodes)-1]))
+	t.narrowPrefix(t.key(nodes[0]))
+	t.narrowPrefix(t.key(nodes[len(nodes)-1]))
 	for _, node := range nodes {
 		t.linkAfterLast(node)
 	}
 	return true
 }
 
-// advance moves t.before on to the place of a later key.
+// advance moves t.before forwards to the place of a later key. It climbs only to the
+// first level that need not move, and searches down from there, so a short move is
+// cheap.
 func (t *Table) advance(key []byte) {
 	passes := func(node ref, level int) bool {
 		next := t.next(node, level)

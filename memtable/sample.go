@@ -7,13 +7,16 @@ import "github.com/varve/varve/kv"
 // the last few keys added.
 func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weight float64)) {
 	const enough = 400
-	t.loose()
+	t.pendingNodes() // This links all but a few nodes.
 	var before [maxHeight]ref
 	t.search(start, &before)
 	var nodes []ref
+	// Each level of the skiplist is a random sample of a quarter of the level below. Use
+	// the highest one that has enough nodes in the range.
 	level := maxHeight
 	for level > 0 && len(nodes) < enough {
-		level, nodes = level-1, nodes[:0]
+		level--
+		nodes = nodes[:0]
 		for node := t.next(before[level], level); node != 0 && kv.Below(t.key(node), end); node = t.next(node, level) {
 			nodes = append(nodes, node)
 		}

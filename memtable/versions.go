@@ -25,10 +25,12 @@ const (
 	valueLenField = 12
 	versionBytes  = 16
 
-	previousField  = -12
-	jumpField      = -8
-	depthField     = -4
-	milestoneBytes = 12 // no more than the node that an overwrite does not need
+	previousField = -12
+	jumpField     = -8
+	depthField    = -4
+	// Fits allows a node for every entry. An overwrite needs none, so a milestone always
+	// has room, as long as it is no larger than a node.
+	milestoneBytes = 12
 
 	milestoneFlag = 1 << 7 // in the byte of the Kind
 	milestoneOdds = 16
@@ -49,7 +51,8 @@ func (t *Table) newVersion(e *kv.Entry, older ref) ref {
 	return version
 }
 
-// makeMilestone turns the version that was stored last into a milestone.
+// makeMilestone turns a version into a milestone. It must be the one that was stored
+// last, so that the space below it is free, and no reader may have seen it yet.
 func (t *Table) makeMilestone(version ref) {
 	previous := t.older(version)
 	for previous != 0 && !t.isMilestone(previous) {
@@ -73,6 +76,7 @@ func (t *Table) makeMilestone(version ref) {
 	t.setField(version, depthField, t.depth(previous)+1)
 }
 
+// field returns a word of a version. Versions never change, so the load is a plain one.
 func (t *Table) field(version ref, field int) ref {
 	return ref(binary.LittleEndian.Uint32(t.arena[version.offset()+field:]))
 }
@@ -85,7 +89,8 @@ func (t *Table) older(version ref) ref { return t.field(version, olderField) }
 
 func (t *Table) isMilestone(version ref) bool { return t.arena[version.offset()]&milestoneFlag != 0 }
 
-// depth returns the number of milestones from this one back, which may be zero.
+// depth returns how many milestones the chain has from this one back, itself included.
+// The depth of no milestone is zero.
 func (t *Table) depth(milestone ref) ref {
 	if milestone == 0 {
 		return 0
