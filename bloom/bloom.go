@@ -1,8 +1,8 @@
 // Package bloom builds and probes the filters that let a read skip a table.
 //
-// A filter is a row of 64-byte lines, each a small Bloom filter of its own. A
-// key's hash picks one line and six bits in it, so a probe costs one cache miss
-// and one hash serves every table. About 1% of absent keys pass.
+// A filter is a blocked Bloom filter: a row of 64-byte lines, each a small filter of
+// its own. A key's hash picks one line and six bits in it, so a probe costs one cache
+// miss, and one hash serves every table. About 1% of absent keys pass.
 package bloom
 
 import (
@@ -21,9 +21,10 @@ const (
 	lineBits   = 8 * LineBytes
 	bitsPerKey = 10
 	probes     = 6
+	probeBits  = 9 // enough to pick one of lineBits
 )
 
-// A Hash stands for a key.
+// A Hash stands for a key. Filters on disk depend on how it is computed and used.
 type Hash uint64
 
 // Sum hashes a key.
@@ -32,15 +33,16 @@ func Sum(key []byte) Hash { return Hash(xxh3.Hash(key)) }
 // Line returns which of a filter's lines holds the key.
 func (h Hash) Line(lines int) int { return int(uint64(h) >> 32 * uint64(lines) >> 32) }
 
-// bits has the key's places within its line, nine bits each from the top. The
-// multiplication keeps them apart from the high bits that chose the line.
+// bits returns the key's places within its line, probeBits each, from the top down. The
+// multiplication makes them independent of the high bits that chose the line.
 func (h Hash) bits() uint64 { return uint64(h) * 0x9e3779b97f4a7c15 }
 
+// locations splits bits into the places to probe.
 func (h Hash) locations() (bits [probes]uint64) {
 	x := h.bits()
 	for i := range bits {
-		bits[i] = x >> (64 - 9)
-		x <<= 9
+		bits[i] = x >> (64 - probeBits)
+		x <<= probeBits
 	}
 	return bits
 }
@@ -63,8 +65,12 @@ func Append(dst []byte, keys []Hash) []byte {
 	words := bloom.New(uint(lines)*lineBits, probes).BitSet().Words()
 	for _, h := range keys {
 		line := (*[LineBytes / 8]uint64)(words[h.Line(lines)*LineBytes/8:])
-		for x, i := h.bits(), 0; i < probes; x, i = x<<9, i+1 {
-			line[x>>61] |= 1 << (x >> 55 & 63)
+		// These are the places of locations. Of each, the top three bits pick a word of the
+		// line, and the other six a bit of that word.
+		x := h.bits()
+		for range probes {
+			line[x>>61] |= 1 << (x >> (64 - probeBits) & 63)
+			x <<= probeBits
 		}
 	}
 	dst = slices.Grow(dst, lines*LineBytes)

@@ -13,18 +13,19 @@ type Kind uint8
 const (
 	Delete          Kind = 0 // a tombstone: hides the older versions of its key
 	Put             Kind = 1
-	ExpiringPut     Kind = 2 // a time, then the value
+	ExpiringPut     Kind = 2 // the expiry time, then the value
 	Pointer         Kind = 3 // the place of the value in a value file
-	ExpiringPointer Kind = 4 // a time, then the place
+	ExpiringPointer Kind = 4 // the expiry time, then the place
 	// DeleteRange is a Span from Key to Value, or to no end if that is empty. It
 	// is found in commits, and never comes from a Cursor.
 	DeleteRange Kind = 5
 )
 
-// HasValue reports whether k gives its key a value.
+// HasValue reports whether k gives its key a value, as all kinds from Put to
+// ExpiringPointer do.
 func (k Kind) HasValue() bool { return k-Put <= ExpiringPointer-Put }
 
-// Expires reports whether k has a time.
+// Expires reports whether the Value of an entry of kind k starts with an expiry time.
 func (k Kind) Expires() bool { return k == ExpiringPut || k == ExpiringPointer }
 
 // IsPointer reports whether k's value lies in a value file.
@@ -50,7 +51,9 @@ func AppendExpiry(dst []byte, at int64) []byte {
 	return binary.LittleEndian.AppendUint64(dst, uint64(at))
 }
 
-// Valid reports whether e may come from a Cursor. Its other methods need that.
+// Valid reports whether e may come from a Cursor: its kind is known and is not
+// DeleteRange, and its Value has room for any expiry time. Expiry, Live and Payload may
+// panic on an entry that is not valid.
 func (e *Entry) Valid() bool {
 	return e.Kind <= Put || e.Kind < DeleteRange && (!e.Kind.Expires() || len(e.Value) >= ExpiryBytes)
 }
@@ -63,10 +66,11 @@ func (e *Entry) Expiry() int64 {
 	return int64(binary.LittleEndian.Uint64(e.Value))
 }
 
-// Live reports whether e gives its key a value at a time.
+// Live reports whether e gives its key a value that has not expired at the time now.
 func (e *Entry) Live(now int64) bool { return e.Kind.HasValue() && now < e.Expiry() }
 
-// Payload returns Value less the time: a value, or its place.
+// Payload returns Value without any expiry time. That is the user's value or, for a
+// pointer, its place in a value file.
 func (e *Entry) Payload() []byte {
 	if e.Kind.Expires() {
 		return e.Value[ExpiryBytes:]

@@ -19,6 +19,7 @@ type CorruptError struct {
 	Reason string
 }
 
+// Error says where the damage is, and what to do about it.
 func (e *CorruptError) Error() string {
 	return fmt.Sprintf("varve: %s is damaged at offset %d: %s; restore a backup, or run \"varve repair\" or lsm.Repair",
 		e.File, e.Offset, e.Reason)

@@ -17,22 +17,24 @@ const (
 // cursor over every version of every key.
 const AllVersions = MaxSeq + 1
 
-// A Cursor walks sorted entries for one goroutine.
+// A Cursor is the engine's internal iterator. It walks sorted entries for one
+// goroutine.
 //
-// A cursor made to read at a sequence number yields, for each key, the newest
-// version that is not above that number, tombstones included. One made with
-// AllVersions yields them all, and need not support SeekLT or Prev.
+// A cursor made to read at a sequence number yields, for each key, the newest version
+// that is not above that number, tombstones included. One made with AllVersions yields
+// them all, and need not support SeekLT or Prev.
 //
-// Each move returns the entry reached, which belongs to the cursor and is
-// valid until its next move, or nil at an end or on an error. Next and Prev may
-// be called only while the cursor is on an entry.
+// Each move returns the entry that it reached, or nil at an end or on an error. The
+// entry belongs to the cursor, and is valid until its next move. Next and Prev may be
+// called only while the cursor is on an entry.
 type Cursor interface {
 	SeekGE(key []byte) *Entry // the first entry at or after key; nil is the start
 	SeekLT(key []byte) *Entry // the last entry before key
 	Last() *Entry
 	Next() *Entry
 	Prev() *Entry
-	// Err tells, after a move returned nil, an error from an end.
+	// Err returns the error that made the last move return nil. It is nil if the move
+	// only reached an end.
 	Err() error
 }
 
@@ -42,7 +44,7 @@ type Properties struct {
 	MinSeq, MaxSeq    uint64
 	Entries           int64
 	Keys              int64 // distinct; the other entries are older versions
-	Deletes           int64
-	Spans             int64 // range deletes, counted once in each fragment; the bounds above take them in
+	Deletes           int64 // tombstones
+	Spans             int64 // range deletes, counted once in each fragment; the keys and Seqs above include theirs
 	RawBytes          int64 // of keys and values, before compression
 }

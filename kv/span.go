@@ -2,15 +2,16 @@ package kv
 
 import "bytes"
 
-// A Span is a range delete: it hides the versions below Seq of the keys in
-// [Start, End). A nil End is unbounded.
+// A Span is a range delete, also known as a range tombstone. It hides the versions
+// below Seq of the keys in [Start, End). A nil End is unbounded.
 type Span struct {
 	Start, End []byte
 	Seq        uint64
 }
 
-// A Fragment is a stretch of keys, [Start, End), and the range deletes that cover
-// all of it, newest first. Tables store range deletes as disjoint fragments.
+// A Fragment is a range of keys, [Start, End), with the sequence numbers of the range
+// deletes that cover all of it, newest first. Tables store range deletes as disjoint
+// fragments.
 type Fragment struct {
 	Start, End []byte
 	Seqs       []uint64
@@ -26,8 +27,8 @@ type Cover struct {
 
 // A Coverer is a set of range deletes.
 type Coverer interface {
-	// Cover considers those that are not above seq. Its slices are valid until
-	// the next call.
+	// Cover returns the newest range delete over key that is not above seq. The slices
+	// of the result are valid until the next call.
 	Cover(key []byte, seq uint64) (Cover, error)
 }
 

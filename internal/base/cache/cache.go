@@ -1,12 +1,15 @@
-// Package cache keeps pages of one size outside the Go heap, for readers that
-// take no lock and use a page where it lies.
+// Package cache is the block cache. It keeps pages of one size outside the Go heap, for
+// readers that take no lock and use a page where it lies.
 //
-// Pages are named by ids, which Reserve hands out in runs and never again, so
-// nothing needs invalidating. An id picks a bucket of a few words, and a word
-// holds the rest of the id, the page's slot and its heat. Eviction sweeps the
-// words like a clock. An evicted slot is reused only after every reader that
-// might have seen it has unpinned the cache, so a reader must not hold a Pin
-// while it waits for the disk.
+// Pages are named by ids, which Reserve hands out in runs and never reuses, so nothing
+// needs invalidating. The memory for one page is a slot. The cache is set-associative:
+// the low bits of an id pick a bucket of a few words, and each word maps the rest of an
+// id, its tag, to a slot. Eviction is the CLOCK algorithm, run over the words.
+//
+// Pages have no reference counts. Instead a reader pins the whole cache, by entering an
+// [epoch.Gate], and an evicted slot is reused only after every reader that might have
+// seen it has left. A reader must therefore not hold a Pin while it waits for the disk:
+// no slot could be reused meanwhile, and the cache would stop taking pages.
 package cache
 
 import (
@@ -23,7 +26,7 @@ import (
 // PageBytes is the size of a page.
 const PageBytes = 2048
 
-// Heat is how many sweeps of the clock a page outlasts unused.
+// Heat is how many sweeps of the clock a page survives without being used.
 type Heat uint64
 
 // Filters and indexes serve many reads each, so they outlast data.
@@ -33,30 +36,48 @@ const (
 )
 
 const (
-	ways = 4
+	ways = 4 // words in a bucket
 
-	// A word is, from its lowest bit: the heat, the slot + 1, and the tag. The
-	// slot is as wide as the cache needs, which always leaves idBits for an id.
+	// A word holds, from its lowest bit: the heat, the slot and the tag. Slots count
+	// from 1, so only an empty word is zero. A larger cache has a wider slot and a tag
+	// that is narrower by as much, so every cache takes ids of idBits.
 	heatBits = 2
 	heatMask = 1<<heatBits - 1
 	idBits   = 60
 
-	evictBatch = 32
-	minSlots   = 4 * evictBatch
-	maxSlots   = 1<<31 - 1
+	evictBatch = 32 // pages that one sweep tries to evict
+	// maxSweepSteps keeps one reader from paying for a whole turn of the clock.
+	maxSweepSteps = 64 * evictBatch
+
+	maxMissedBits = 13 // Recurs remembers at most 1 << maxMissedBits misses.
+
+	minSlots = 4 * evictBatch
+	maxSlots = 1<<31 - 1
 	// slotBytes is the memory of a page, with its share of the words.
 	slotBytes = PageBytes + 32
 )
 
 // A Cache is safe for any number of goroutines.
 //
-// Each slot below touched is named by exactly one word, or is in exactly one of
-// free, evicted and draining. Only the holder of mu changes a word's slot. Locks
-// are taken in the order resizing, mu; readers only ever try mu.
+// Each slot up to touched is in exactly one of four states, and goes round them in
+// order:
+//
+//  1. It is in free. No reader can see it, so Put may overwrite it.
+//  2. One word names it. Readers may find it, and its bytes do not change.
+//  3. It is in evicted. No word names it, but pinned readers may still be using it.
+//  4. It is in draining. The gate has advanced once since it was evicted.
+//
+// Each time that allocate advances the gate, draining moves to free and evicted to
+// draining. So two advances, a full grace period, lie between a slot's eviction and its
+// reuse.
+//
+// Only the holder of mu changes which slot a word names. Readers raise a word's heat
+// without it, by compare-and-swap. Locks are taken in the order resizing, mu. A pinned
+// reader only ever tries mu, because Resize holds it while it waits for the pins.
 type Cache struct {
 	gate       *epoch.Gate
 	closed     atomic.Bool
-	filled     atomic.Bool     // it has had to evict
+	filled     atomic.Bool     // it has had to evict since it last grew
 	words      []atomic.Uint64 // zero when empty
 	bucketBits uint
 	tagShift   uint
@@ -69,13 +90,13 @@ type Cache struct {
 
 	nextID atomic.Uint64
 
-	resizing sync.Mutex // held to free memory
+	resizing sync.Mutex // held by Resize and Close, which free memory
 	mu       sync.Mutex
 	touched  atomic.Uint32 // slots up to this have been used; changed under mu
-	hand     int
+	hand     int           // the word that the clock looked at last
 	free     []uint32
-	evicted  []uint32 // since the gate last advanced
-	draining []uint32 // evicted before that
+	evicted  []uint32
+	draining []uint32
 }
 
 func slotsFor(size int64) uint32 { return uint32(min(max(size/slotBytes, minSlots), maxSlots)) }
@@ -84,6 +105,7 @@ func slotsFor(size int64) uint32 { return uint32(min(max(size/slotBytes, minSlot
 // It takes memory and address space as it fills.
 func New(size int64) (*Cache, error) {
 	slots := slotsFor(size)
+	// There are two to four words for each slot, so that buckets seldom overflow.
 	bucketBits := uint(bits.Len32(slots-1)) - 1
 	slotBits := bucketBits + 2
 	c := &Cache{
@@ -91,7 +113,7 @@ func New(size int64) (*Cache, error) {
 		bucketBits: bucketBits,
 		tagShift:   heatBits + slotBits,
 		slotMask:   1<<slotBits - 1,
-		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, 13)),
+		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, maxMissedBits)),
 	}
 	wordBytes, err := c.slots.init(slots, int64(8*ways)<<bucketBits)
 	if err != nil {
@@ -121,6 +143,8 @@ func (c *Cache) Pin() Pin {
 	if c == nil {
 		return Pin{}
 	}
+	// The reader enters before it looks at closed, and Close sets closed before it
+	// waits. So either the reader sees the flag, or Close waits for the reader.
 	pass := c.gate.Enter()
 	if c.closed.Load() {
 		c.gate.Exit(pass)
@@ -145,6 +169,7 @@ func (p *Pin) Suspend() *Cache {
 	return c
 }
 
+// bucket returns the words that may name the page of id, and the tag that marks it.
 func (c *Cache) bucket(id uint64) (words *[ways]atomic.Uint64, tag uint64) {
 	i := (id & (1<<c.bucketBits - 1)) * ways
 	return (*[ways]atomic.Uint64)(c.words[i:]), id >> c.bucketBits
@@ -153,15 +178,19 @@ func (c *Cache) bucket(id uint64) (words *[ways]atomic.Uint64, tag uint64) {
 // slotOf returns the slot that a word names, counting from 1, or zero if it is empty.
 func (c *Cache) slotOf(word uint64) uint32 { return uint32(word >> heatBits & c.slotMask) }
 
-// Get returns a whole page, which starts with what Put was given, or nil.
+// Get returns a whole page, which starts with what Put was given, or nil on a miss. The
+// page is valid until Release. Get raises the page's heat to at least heat.
 func (p Pin) Get(id uint64, heat Heat) []byte {
 	if p.cache == nil {
 		return nil
 	}
 	words, tag := p.cache.bucket(id)
 	for i := range words {
+		// Masking the shift spares the compiler's check for one of 64 or more.
 		if w := words[i].Load(); w>>(p.cache.tagShift&63) == tag && w != 0 {
 			if w&heatMask < uint64(heat) {
+				// If this fails, the page was evicted or its heat changed. Either way
+				// the pin keeps its slot intact.
 				words[i].CompareAndSwap(w, w&^heatMask|uint64(heat))
 			}
 			return p.cache.slots.page(p.cache.slotOf(w))
@@ -173,18 +202,22 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 // Roomy reports whether the cache has never been full.
 func (p Pin) Roomy() bool { return p.cache != nil && !p.cache.filled.Load() }
 
-// Recurs reports whether id also missed a short while ago. Evicting for every miss
-// is slower than no cache when reads are spread evenly.
+// Recurs records a miss of id, and reports whether id also missed a short while ago. It
+// is the admission policy of a full cache: when reads are spread evenly, evicting for
+// every miss is slower than having no cache.
 func (p Pin) Recurs(id uint64) bool {
 	if p.cache == nil {
 		return false
 	}
-	hash := (id + 1) * 0x9e3779b97f4a7c15
+	const goldenRatio = 0x9e3779b97f4a7c15 // the multiplier of Fibonacci hashing
+	hash := (id + 1) * goldenRatio
 	last := &p.cache.missed[hash>>40&uint64(len(p.cache.missed)-1)]
 	return last.Swap(uint32(hash)) == uint32(hash)
 }
 
-// Put copies in data, if it fits a page. It gives up rather than wait.
+// Put copies data into the page of id. It never waits, so it does nothing if another
+// goroutine holds the lock or no slot is free. It also does nothing if the page is
+// there already, or data is larger than a page.
 func (p Pin) Put(id uint64, heat Heat, data []byte) {
 	c := p.cache
 	if c == nil || len(data) > PageBytes || !c.mu.TryLock() {
@@ -199,23 +232,28 @@ func (p Pin) Put(id uint64, heat Heat, data []byte) {
 	if slot == 0 {
 		return
 	}
+	// Take an empty word of the bucket if there is one, and otherwise evict the coldest.
 	coldest := &words[0]
 	for i := range words {
-		if w := words[i].Load(); w == 0 {
+		w := words[i].Load()
+		if w == 0 {
 			coldest = &words[i]
 			break
-		} else if w&heatMask < coldest.Load()&heatMask {
+		}
+		if w&heatMask < coldest.Load()&heatMask {
 			coldest = &words[i]
 		}
 	}
 	word := tag<<c.tagShift | uint64(slot)<<heatBits | uint64(heat)
+	// The page is filled before the swap lets readers find it.
 	copy(c.slots.page(slot), data)
 	if old := coldest.Swap(word); old != 0 {
 		c.evicted = append(c.evicted, c.slotOf(old))
 	}
 }
 
-// PutAll puts data in the pages from id on, unless it would take much of the cache.
+// PutAll puts data in consecutive pages from id on, unless it would take more than a
+// sixteenth of the cache.
 func (p Pin) PutAll(id uint64, data []byte) {
 	if p.cache != nil && int64(len(data)) <= int64(p.cache.limit.Load())*PageBytes/16 {
 		for page := range slices.Chunk(data, PageBytes) {
@@ -238,16 +276,20 @@ func (p Pin) AppendAll(dst []byte, id uint64, size int) (_ []byte, found bool) {
 	return out, true
 }
 
-// allocate returns a slot + 1, or zero if readers still hold all the spare ones.
-// It evicts ahead of need, so that slots have drained by the time they are due.
+// allocate returns a slot that no reader can see, or zero if readers may still hold all
+// the spare ones. It evicts ahead of need, so that slots have been through their grace
+// period by the time that they are wanted. It needs c.mu.
 func (c *Cache) allocate() uint32 {
 	untouched := int(c.limit.Load() - c.touched.Load())
 	if len(c.free)+untouched < evictBatch {
-		c.evict()
-		if !c.filled.Load() { // a write would take the line from every reader
+		c.sweep()
+		// A needless store would take the cache line away from every reader.
+		if !c.filled.Load() {
 			c.filled.Store(true)
 		}
 	}
+	// An advance reads every stripe of the gate, so it waits for enough slots to be
+	// worth it.
 	if len(c.evicted) >= evictBatch/2 && c.gate.TryAdvance() {
 		c.free = append(c.free, c.draining...)
 		c.draining, c.evicted = c.evicted, c.draining[:0]
@@ -270,9 +312,11 @@ func (c *Cache) allocate() uint32 {
 	return slot
 }
 
-func (c *Cache) evict() {
-	// The bound on steps keeps one reader from paying for a whole sweep.
-	for step := 0; len(c.evicted) < evictBatch && step < 64*evictBatch; step++ {
+// sweep moves the hand of the clock until a batch of pages has been evicted. It cools
+// each warm page that it passes, and evicts each cold one. A compare-and-swap fails if
+// a reader has just used the page, which then stays. It needs c.mu.
+func (c *Cache) sweep() {
+	for step := 0; len(c.evicted) < evictBatch && step < maxSweepSteps; step++ {
 		c.hand = (c.hand + 1) & (len(c.words) - 1)
 		switch w := c.words[c.hand].Load(); {
 		case w&heatMask != 0:
@@ -297,12 +341,15 @@ func (c *Cache) Resize(size int64) {
 		return
 	}
 	limit := min(slotsFor(size), c.slots.capacity)
-	if limit > c.limit.Swap(limit) {
+	oldLimit := c.limit.Swap(limit)
+	if limit > oldLimit {
 		c.filled.Store(false)
 	}
 	if c.touched.Load() <= limit {
 		return
 	}
+	// Make the slots above keep unreachable, wait for the readers that may have found
+	// them, and only then free their memory.
 	keep := c.slots.roundDown(limit)
 	for i := range c.words {
 		if c.slotOf(c.words[i].Load()) > keep {

@@ -45,18 +45,25 @@ func (m *slotMemory) init(capacity uint32, wordBytes int64) ([]byte, error) {
 	return region.Bytes[:wordBytes], nil
 }
 
-// abandoned keeps the memory of caches that were dropped while they were pinned.
+// abandoned keeps for ever the memory of caches that became unreachable while they were
+// pinned, and were never closed.
 var abandoned struct {
 	sync.Mutex
 	regions []*offheap.Region
 }
 
-// keepIfDroppedWhilePinned keeps the garbage collector from unmapping a page that
-// a caller has found, and whose slice is all that it still holds.
+// keepIfDroppedWhilePinned guards against a caller that finds a page, and then drops
+// both the cache and its Pin without releasing it. The page's slice does not keep its
+// region alive, so the garbage collector would unmap memory that is still in use.
+// Leaking the regions is safer.
 func (c *Cache) keepIfDroppedWhilePinned() {
-	gate, regions := c.gate, c.slots.regions[:cap(c.slots.regions)]
+	// The cleanup must not refer to c. The list of regions never moves, so a slice of its
+	// whole capacity also has those that are allocated later.
+	gate := c.gate
+	regions := c.slots.regions[:cap(c.slots.regions)]
 	runtime.AddCleanup(c, func(regions []*offheap.Region) {
-		for range 2 { // A gate with no readers can advance any number of times.
+		// The gate can advance twice only if no reader is inside.
+		for range 2 {
 			if !gate.TryAdvance() {
 				abandoned.Lock()
 				abandoned.regions = append(abandoned.regions, regions...)
@@ -67,6 +74,8 @@ func (c *Cache) keepIfDroppedWhilePinned() {
 	}, regions)
 }
 
+// chunkSlots returns the number of slots in a chunk. Here and in page, masking the
+// shift spares the compiler's check for one that is too large.
 func (m *slotMemory) chunkSlots() uint32 { return 1 << (m.chunkBits & 31) }
 
 func (m *slotMemory) page(slot uint32) []byte {
@@ -110,8 +119,9 @@ func (m *slotMemory) roundDown(limit uint32) uint32 {
 	return limit &^ (m.chunkSlots() - 1)
 }
 
-// freeAbove frees the chunks that have no slot up to keep. The first takes the
-// words with it.
+// freeAbove frees the chunks whose slots are all above keep. The words share the first
+// chunk's region, so a keep of zero frees them too. No reader may be using what it
+// frees.
 func (m *slotMemory) freeAbove(keep uint32) {
 	chunks := int((keep + m.chunkSlots() - 1) >> m.chunkBits)
 	for i := chunks; i < len(m.regions); i++ {

@@ -20,12 +20,14 @@ type RefCount struct {
 	_       [64]byte // Keeps changes of refs off the line that borrowers read.
 
 	refs  atomic.Int64
-	loans atomic.Int64 // that were outstanding when the count was retired
+	loans atomic.Int64 // those that were outstanding at retirement, and have not ended
 }
 
 // countedLoan marks a slot whose loan is counted in RefCount.loans. Ids are even.
 const countedLoan = 1
 
+// lastID is the id of the newest RefCount. Slots hold ids, which are never reused, so a
+// slot cannot be mistaken for a loan of another object.
 var lastID atomic.Uint64
 
 // hazardSlots has a cache line of slots for each stripe. A free slot is zero.
@@ -65,8 +67,12 @@ func (c *RefCount) Unref() {
 	}
 }
 
+// retire refuses new borrowers, counts the loans that are outstanding, and frees the
+// object if there are none.
 func (c *RefCount) retire() {
-	c.loans.Store(1) // The search itself, so that no borrower frees the object meanwhile.
+	// The search counts as a loan itself, so that no borrower frees the object before
+	// all the slots have been seen.
+	c.loans.Store(1)
 	c.retired.Store(true)
 	for stripe := range hazardSlots {
 		slots := &hazardSlots[stripe].slots
@@ -74,6 +80,8 @@ func (c *RefCount) retire() {
 			if slots[i].Load() != c.id {
 				continue
 			}
+			// The loan is counted before it is marked, since the borrower may end it as
+			// soon as the mark is there. If the swap fails, it has ended already.
 			c.loans.Add(1)
 			if !slots[i].CompareAndSwap(c.id, c.id|countedLoan) {
 				c.loans.Add(-1)
@@ -95,7 +103,8 @@ type Loan struct {
 	slot  *atomic.Uint64 // nil if no slot was free, and the loan is a plain reference
 }
 
-// Borrow is a cheaper TryRef for a short use.
+// Borrow is a cheaper TryRef for a short use. If all the slots of the goroutine's
+// stripe are taken, it falls back on a plain reference.
 func (c *RefCount) Borrow() (_ Loan, ok bool) {
 	slots := &hazardSlots[Stripe()].slots
 	for i := range slots {
@@ -124,6 +133,8 @@ func (l *Loan) Return() {
 // MoveTo turns l into a loan of part, and lets go of the rest. The object that
 // l has borrowed must hold a reference to part until it is freed.
 func (l *Loan) MoveTo(part *RefCount) {
+	// The loan takes hold of part before it lets go of the whole, which keeps part
+	// alive until then. So part cannot have been retired, and needs no check.
 	whole := l.count
 	l.count = part
 	if l.slot == nil {

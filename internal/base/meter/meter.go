@@ -7,20 +7,22 @@ import (
 	"github.com/varve/varve/internal/base/epoch"
 )
 
-// What is counted.
+// These are the kinds of count. They index Counts.
 const (
 	ReadBytes = iota
 	CacheHits
 	CacheMisses
 	FilterHits   // the filter said that a table lacks a key
-	FilterMisses // it did not, though the table does
+	FilterMisses // false positives: the filter passed a key that the table lacks
 	kinds
 )
 
-// Counts are one goroutine's, or a total.
+// Counts holds one number of each kind. A reader may gather its own in one, without
+// atomic operations, and hand them to Take.
 type Counts [kinds]int64
 
-// A Meter is safe for any number of goroutines.
+// A Meter sums counts for any number of goroutines. They mostly add to different
+// stripes, which padding keeps on separate cache lines.
 type Meter struct {
 	stripes [epoch.Stripes]struct {
 		counts [kinds]atomic.Int64
@@ -31,7 +33,7 @@ type Meter struct {
 // Add counts n of one kind.
 func (m *Meter) Add(kind int, n int64) { m.stripes[epoch.Stripe()].counts[kind].Add(n) }
 
-// Take moves c into m.
+// Take adds c to m, and sets c to zero.
 func (m *Meter) Take(c *Counts) {
 	stripe := &m.stripes[epoch.Stripe()]
 	for i, n := range c {
@@ -42,7 +44,7 @@ func (m *Meter) Take(c *Counts) {
 	*c = Counts{}
 }
 
-// Total returns all that m has taken.
+// Total returns the sums so far. While others are adding, they are not of one instant.
 func (m *Meter) Total() (c Counts) {
 	for s := range m.stripes {
 		for i := range c {

@@ -8,10 +8,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// allocate maps size bytes of anonymous memory.
 func allocate(size int) ([]byte, error) {
 	padding := 0
 	if size%HugePageBytes == 0 {
-		padding = HugePageBytes // Most kernels align a mapping only to a small page.
+		// Most kernels align a mapping only to a small page. So map one huge page too
+		// much, and trim both ends.
+		padding = HugePageBytes
 	}
 	start, err := unix.MmapPtr(-1, 0, nil, uintptr(size+padding), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANON)
 	if err != nil {

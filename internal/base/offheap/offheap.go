@@ -1,7 +1,9 @@
-// Package offheap allocates large regions outside the Go heap, where they do
-// not raise the garbage collector's goal and cost nothing until touched.
+// Package offheap allocates large regions outside the Go heap, where they do not raise
+// the garbage collector's goal and cost nothing until touched. It also has hints for
+// huge pages and prefetching, and finds out how much memory the process may use.
 //
-// Under the race detector, which watches only the heap, regions come from there.
+// The race detector watches only the heap, so in a build with it regions come from
+// there.
 package offheap
 
 import (
@@ -20,8 +22,9 @@ var reservedBytes atomic.Int64
 // ReservedBytes returns the address space that all the regions take.
 func ReservedBytes() int64 { return reservedBytes.Load() }
 
-// A Region is zeroed, page-aligned memory. It is returned by Free or, failing
-// that, once the Region is unreachable: a slice of Bytes does not keep it alive.
+// A Region is zeroed, page-aligned memory. The memory goes back to the system at Free
+// or, failing that, once the Region is unreachable. A slice of Bytes does not keep it
+// alive, and Go pointers that are stored in it are hidden from the garbage collector.
 type Region struct {
 	Bytes   []byte
 	cleanup runtime.Cleanup
@@ -47,7 +50,8 @@ func free(b []byte) {
 	reservedBytes.Add(-int64(len(b)))
 }
 
-// Free returns the memory. No slice of it may be used afterwards.
+// Free returns the memory to the system. No slice of it may be used afterwards. A
+// second call does nothing, but two may not run at once.
 func (r *Region) Free() {
 	if r.Bytes != nil {
 		r.cleanup.Stop()
@@ -56,12 +60,14 @@ func (r *Region) Free() {
 	}
 }
 
-// Uint32 returns the word at b[offset:], which must be aligned.
+// Uint32 returns the word at b[offset:], for atomic use. The caller ensures that it is
+// aligned and that all four bytes lie in b.
 func Uint32(b []byte, offset int) *atomic.Uint32 {
 	return (*atomic.Uint32)(unsafe.Pointer(&b[offset]))
 }
 
-// Slice views b, which must be aligned, as values that hold no pointer.
+// Slice views b, which must be aligned for T, as values of T, which must hold no
+// pointer. It leaves out bytes at the end that do not make a whole value.
 func Slice[T any](b []byte) []T {
 	var value T
 	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(b))), uintptr(len(b))/unsafe.Sizeof(value))

@@ -9,9 +9,13 @@ const Unlimited = math.MaxInt64
 // the process could do without, such as a cache. It cannot do without the next
 // 64 MiB of the Go heap or a new thread's stack, and the rest of the program may
 // have taken any amount since the stores were sized.
-func CanSpare(size int64) bool { return spareAddressBytes()-size >= 80<<20 }
+func CanSpare(size int64) bool { return spareAddressBytes()-size >= runtimeReserveBytes }
 
-// A System is the bounds on the memory of this process. Any may be Unlimited.
+// runtimeReserveBytes is the address space that CanSpare leaves for the Go runtime: one
+// arena of the heap, and some threads' stacks.
+const runtimeReserveBytes = 80 << 20
+
+// A System holds the limits on the memory of this process. Any may be Unlimited.
 type System struct {
 	// PhysicalBytes is the machine's memory.
 	PhysicalBytes int64

@@ -11,6 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// systemFiles is where /proc and /sys are read. Tests give the functions a tree of
+// their own.
 var systemFiles = os.DirFS("/")
 
 // ReadSystem returns the bounds as they are now.
@@ -26,8 +28,8 @@ func ReadSystem() System {
 	return s
 }
 
-// spareAddressBytes compares each limit with the field of /proc/self/statm that
-// counts against it.
+// spareAddressBytes returns how much more the process may map under ulimit -v and -d.
+// It compares each limit with the field of /proc/self/statm that counts against it.
 func spareAddressBytes() int64 {
 	const sizeField, dataField = 0, 5
 	spare := int64(Unlimited)
@@ -52,7 +54,8 @@ func spareAddressBytes() int64 {
 func containerBytes(root fs.FS) int64 {
 	limit := int64(Unlimited)
 	lower := func(text string) {
-		if n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64); err == nil { // "max" is no limit
+		// A missing file, or the word "max", does not parse, and sets no limit.
+		if n, err := strconv.ParseInt(strings.TrimSpace(text), 10, 64); err == nil {
 			limit = min(limit, n)
 		}
 	}
@@ -84,11 +87,12 @@ type cgroupMount struct {
 	v2  bool
 }
 
-// cgroupMounts returns those in /proc/self/mountinfo or, failing that, the usual ones.
+// cgroupMounts returns the mounts that /proc/self/mountinfo lists or, if it lists none,
+// the usual ones.
 func cgroupMounts(root fs.FS) (mounts []cgroupMount) {
 	unescape := strings.NewReplacer(`\040`, " ", `\134`, `\`).Replace
 	for line := range strings.Lines(readText(root, "/proc/self/mountinfo")) {
-		// id parent device top dir options... - type source options
+		// A line reads: id parent device top dir options... - type source options.
 		before, after, _ := strings.Cut(line, " - ")
 		mount, system := strings.Fields(before), strings.Fields(after)
 		if len(mount) < 5 || len(system) < 3 {
@@ -109,7 +113,7 @@ func cgroupMounts(root fs.FS) (mounts []cgroupMount) {
 // mount does not show that group.
 func (m cgroupMount) ownGroup(root fs.FS) string {
 	for line := range strings.Lines(readText(root, "/proc/self/cgroup")) {
-		// id:controllers:group, with no controllers in version 2
+		// A line reads id:controllers:group. In version 2 the controllers are empty.
 		fields := strings.SplitN(strings.TrimSuffix(line, "\n"), ":", 3)
 		if len(fields) < 3 || m.v2 && fields[1] != "" || !m.v2 && !listsMemory(fields[1]) {
 			continue
@@ -121,6 +125,7 @@ func (m cgroupMount) ownGroup(root fs.FS) string {
 	return "/"
 }
 
+// listsMemory reports whether a comma-separated list names the memory controller.
 func listsMemory(list string) bool { return slices.Contains(strings.Split(list, ","), "memory") }
 
 // readText returns the file at an absolute path, or nothing if it cannot be read.

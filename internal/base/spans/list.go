@@ -1,4 +1,5 @@
-// Package spans holds range deletes in memory, and applies them to scans.
+// Package spans holds range deletes (range tombstones) in memory, and applies them to
+// scans.
 package spans
 
 import (
@@ -12,14 +13,25 @@ import (
 
 const maxHeight = 12
 
-// A List is a kv.Coverer with one writer and lock-free readers. The zero List
-// is empty.
+// These are the approximate sizes on the heap that List.Bytes adds up.
+const (
+	spanBytes = 64
+	markBytes = 32
+	nodeBytes = 48
+	linkBytes = 16
+)
+
+// A List is a kv.Coverer with one writer and lock-free readers. The zero List is empty.
 //
-// It is a skiplist of the spans' bounds. A span marks the few links that tile
-// it, so adding one and asking about a key both take logarithmic time, however
-// the spans overlap. A link that a new bound splits leaves its marks on both
-// halves. A reader that misses the split still sees only marks that are true,
-// or too new for it.
+// It is an interval skiplist. Its nodes are the bounds of the spans, and each link
+// stands for the keys from its node up to the next. A span leaves a mark on the few
+// links, as high as possible, that together make up its range. The spans over a key are
+// then the marks on the one link of each level that passes over the key. So adding a
+// span and asking about a key both take logarithmic time, however the spans overlap.
+//
+// When a new bound splits a link, both halves keep its marks. A reader that misses the
+// split may take the first half for the whole. It then sees only marks that hold for
+// both halves, or that are above its sequence number.
 type List struct {
 	head  atomic.Pointer[node] // at the empty key
 	bytes int64
@@ -35,19 +47,22 @@ type link struct {
 	marks atomic.Pointer[mark] // newest first
 }
 
+// A mark says that a span covers all of a link. A link's marks form a chain, which
+// never changes, so two links can share one.
 type mark struct {
 	*kv.Span
 	older *mark
-	// A jump leads further back, by lengths that let an old reader pass any number
-	// of newer marks in logarithmic time.
+	// jump leads further back. Its lengths are those of a skew-binary number, which
+	// lets an old reader pass any number of newer marks in logarithmic time.
 	jump  *mark
-	depth int
+	depth int // the number of older marks
 }
 
 func newMark(s *kv.Span, older *mark) *mark {
 	m := &mark{Span: s, older: older, jump: older}
 	if older != nil {
 		m.depth = older.depth + 1
+		// Two jumps of equal length in a row are covered by one.
 		if j := older.jump; j != nil && j.jump != nil && older.depth-j.depth == j.depth-j.jump.depth {
 			m.jump = j.jump
 		}
@@ -85,7 +100,10 @@ func (l *List) Add(s kv.Span) {
 	}
 	n := l.insert(s.Start)
 	s.Start = n.key
-	for l.bytes += 64; n != last; l.bytes += 32 {
+	l.bytes += spanBytes
+	// Walk from the start to the end, marking at each node the highest link that does not
+	// overshoot. A span with no end has a nil last, which no link overshoots.
+	for n != last {
 		level := len(n.links) - 1
 		for ; last != nil && level > 0; level-- {
 			if next := n.links[level].next.Load(); next != nil && bytes.Compare(next.key, last.key) <= 0 {
@@ -94,6 +112,7 @@ func (l *List) Add(s kv.Span) {
 		}
 		link := &n.links[level]
 		link.marks.Store(newMark(&s, link.marks.Load()))
+		l.bytes += markBytes
 		n = link.next.Load()
 	}
 }
@@ -109,7 +128,9 @@ func (l *List) insert(key []byte) *node {
 	if bytes.Equal(n.key, key) {
 		return n
 	}
-	n = &node{key: bytes.Clone(key), links: make([]link, min(1+bits.LeadingZeros32(rand.Uint32())/2, maxHeight))}
+	height := min(1+bits.LeadingZeros32(rand.Uint32())/2, maxHeight) // One node in four rises a level.
+	n = &node{key: bytes.Clone(key), links: make([]link, height)}
+	// All the node's links have their marks before a reader can reach it on any level.
 	for level := range n.links {
 		n.links[level].next.Store(before[level].next.Load())
 		n.links[level].marks.Store(before[level].marks.Load())
@@ -117,7 +138,7 @@ func (l *List) insert(key []byte) *node {
 	for level := range n.links {
 		before[level].next.Store(n)
 	}
-	l.bytes += int64(48 + len(key) + 16*len(n.links))
+	l.bytes += int64(nodeBytes + len(key) + linkBytes*len(n.links))
 	return n
 }
 
@@ -145,7 +166,8 @@ func (l *List) Cover(key []byte, seq uint64) (c kv.Cover, _ error) {
 			c.Span = *m.Span
 		}
 	}
-	if c.Since = n.key; next != nil {
+	c.Since = n.key
+	if next != nil {
 		c.Until = next.key
 	}
 	return c, nil

@@ -6,19 +6,21 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A Mask tells which entries of a merge are hidden by range deletes. Those of a
-// child hide all that later children have, and that child's own older entries.
+// A Mask tells which entries of a merge are hidden by range deletes. The merge's
+// children are ordered newest first, so a child's range delete hides whatever later
+// children have in its range, and that child's own older entries.
 //
-// It remembers each child's last answer, so between bounds an entry costs two
+// The Mask remembers each child's last answer, so between two bounds an entry costs two
 // comparisons for each child that has range deletes.
 type Mask struct{ sources []source }
 
+// A source is the range deletes of one child.
 type source struct {
 	kv.Coverer
 	child int
 	seq   uint64
 	last  kv.Cover
-	asked bool
+	asked bool // last is valid
 }
 
 // Reset empties the mask.
@@ -27,7 +29,8 @@ func (m *Mask) Reset() {
 	m.sources = m.sources[:0]
 }
 
-// Add gives the next child, which reads at seq, its range deletes, if it has any.
+// Add records the range deletes of a child that reads at seq. c is nil if it has none.
+// Children must be added in order.
 func (m *Mask) Add(child int, c kv.Coverer, seq uint64) {
 	if c != nil {
 		m.sources = append(m.sources, source{Coverer: c, child: child, seq: seq})
@@ -42,9 +45,11 @@ func (m *Mask) Empty() bool { return len(m.sources) == 0 }
 func (m *Mask) Hider(e *kv.Entry, child int) (_ *kv.Span, from int, err error) {
 	for i := 0; i < len(m.sources) && m.sources[i].child <= child; i++ {
 		s := &m.sources[i]
+		// The last answer holds only for keys strictly between its Since and Until.
 		if !s.asked || !kv.Below(e.Key, s.last.Until) || bytes.Compare(e.Key, s.last.Since) <= 0 {
 			s.last, err = s.Cover(e.Key, s.seq)
-			if s.asked = err == nil; err != nil {
+			s.asked = err == nil
+			if err != nil {
 				return nil, 0, err
 			}
 		}
