@@ -23,11 +23,11 @@ func (o *opened[T, ID]) build(ctx context.Context) error {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			err := o.edit(func(txn *lsm.Txn, l *layout) error {
+			err := o.editLayout(func(txn *lsm.Txn, l *layout) error {
 				if !l.sameBuilds(planned) {
 					return fmt.Errorf("%w: it is being opened with other indexes at the same time", ErrSchema)
 				}
-				err := o.extend(txn, &l.Indexes[i])
+				err := o.buildStep(txn, &l.Indexes[i])
 				x = l.Indexes[i]
 				return err
 			})
@@ -39,6 +39,8 @@ func (o *opened[T, ID]) build(ctx context.Context) error {
 	return nil
 }
 
+// sameBuilds reports whether two layouts are of the same collection and the same builds
+// of its indexes, however far each build has come.
 func (l *layout) sameBuilds(other layout) bool {
 	return l.Nonce == other.Nonce && slices.EqualFunc(l.Indexes, other.Indexes, func(a, b indexLayout) bool { return a.Nonce == b.Nonce })
 }
@@ -47,7 +49,7 @@ func (l *layout) sameBuilds(other layout) bool {
 // from before fits again.
 func (o *opened[T, ID]) abandon(planned layout) error {
 	errOvertaken := errors.New("another Open has changed the layout")
-	err := o.edit(func(txn *lsm.Txn, l *layout) (err error) {
+	err := o.editLayout(func(txn *lsm.Txn, l *layout) (err error) {
 		if !l.sameBuilds(planned) {
 			return errOvertaken
 		}
@@ -64,15 +66,16 @@ func (o *opened[T, ID]) abandon(planned layout) error {
 	return err
 }
 
-// extend takes one step in the build of an index.
-func (o *opened[T, ID]) extend(txn *lsm.Txn, stored *indexLayout) error {
+// buildStep adds about stepBytes of entries to an index, for the records from stored.Next
+// on. It moves stored.Next past them, or sets it to nil if the index is complete.
+func (o *opened[T, ID]) buildStep(txn *lsm.Txn, stored *indexLayout) error {
 	const stepBytes, entryOverhead = 128 << 10, 32
 	if !stored.building() {
 		return nil
 	}
 	x, _ := o.indexNamed(stored.Name)
 	it := txn.Iter(lsm.Range{Start: stored.Next, End: lsm.Prefix(o.keys.records()).End})
-	defer func() { _ = it.Close() }() // Err is returned below
+	defer func() { _ = it.Close() }() // Any error is returned below, by Err.
 	stored.Next = nil
 	added := 0
 	for recordKey, data := range it.All() {
@@ -85,7 +88,8 @@ func (o *opened[T, ID]) extend(txn *lsm.Txn, stored *indexLayout) error {
 			return err
 		}
 		key := o.entryKey(x, record)
-		if err = o.admit(txn, x, key); err == nil {
+		err = o.checkNewEntry(txn, x, key)
+		if err == nil {
 			err = txn.Put(key, o.idIn(recordKey))
 		}
 		if err != nil {
@@ -96,19 +100,22 @@ func (o *opened[T, ID]) extend(txn *lsm.Txn, stored *indexLayout) error {
 	return it.Err()
 }
 
-// sample looks for signs that x was built with another function, which nothing
-// short of reading every record could rule out. It returns errStale if it finds
-// one. The records from end on, unless that is nil, are not in the index yet.
-func (o *opened[T, ID]) sample(txn *lsm.Txn, x index[T], end []byte) error {
+// spotCheck looks for signs that x was built with another function, which nothing short
+// of reading every record could rule out. It checks that the first and last few records
+// have their entries, and that the first and last few entries match their records. It
+// returns errStale if one does not. The records from end on, unless that is nil, are not
+// in the index yet.
+func (o *opened[T, ID]) spotCheck(txn *lsm.Txn, x index[T], end []byte) error {
 	const perEnd, maxBytes = 256, 4 << 20
 	for _, q := range []Query[T]{{}, {descending: true}, {index: x.definition}, {index: x.definition, descending: true}} {
 		err := o.walk(txn, q.Limit(perEnd), func(w *walk[T, ID]) error {
-			for n, read := 0, 0; read < maxBytes && w.within(n) && w.next(); n++ {
+			for n, read := 0, 0; read < maxBytes && w.withinLimit(n) && w.next(); n++ {
 				record, err := w.record()
 				if err != nil {
 					return err
 				}
 				if q.index != nil {
+					// Reading a record through the index has checked its entry already.
 					read += len(w.records.Value())
 					continue
 				}
@@ -128,6 +135,8 @@ func (o *opened[T, ID]) sample(txn *lsm.Txn, x index[T], end []byte) error {
 	return nil
 }
 
+// expectEntry returns errStale unless x has the entry of record, and it leads to that
+// record.
 func (o *opened[T, ID]) expectEntry(txn *lsm.Txn, x index[T], record T) error {
 	id, err := txn.Get(o.entryKey(x, record))
 	if errors.Is(err, lsm.ErrNotFound) || err == nil && !bytes.Equal(id, appendField(nil, o.id(record))) {

@@ -21,9 +21,10 @@ type Codec[T any] interface {
 	Decode(data []byte) (T, error)
 }
 
-// The library's defaults suit messages from strangers. These let back in whatever
-// was let out: times to the nanosecond, any bytes in a string, slices of any length.
-// Times are in UTC, since RFC 3339 would drop the seconds of an old zone's offset.
+// The CBOR library's defaults are limits for untrusted messages. These options let it
+// decode whatever it has encoded: times to the nanosecond, any bytes in a string, and
+// slices of any length. Times are stored in UTC, since RFC 3339 would drop the seconds
+// of an old zone's offset.
 var (
 	cborEncoder = must(cbor.EncOptions{
 		Time: cbor.TimeRFC3339NanoUTC, TimeTag: cbor.EncTagRequired, TextMarshaler: cbor.TextMarshalerTextString,
@@ -36,11 +37,12 @@ var (
 
 func must[M any](mode M, err error) M {
 	if err != nil {
-		panic(err) // the options are constants
+		panic(err) // The options are constants, so this is a bug here.
 	}
 	return mode
 }
 
+// cborCodec is the Codec of a Schema that names none.
 type cborCodec[T any] struct{}
 
 func (cborCodec[T]) Append(dst []byte, record T) ([]byte, error) {
@@ -54,6 +56,7 @@ func (cborCodec[T]) Decode(data []byte) (record T, err error) {
 	return record, err
 }
 
+// selfEncoders are the interfaces through which a type can replace its CBOR encoding.
 var selfEncoders = []reflect.Type{
 	reflect.TypeFor[cbor.Marshaler](), reflect.TypeFor[encoding.BinaryMarshaler](), reflect.TypeFor[encoding.TextMarshaler](),
 }
@@ -62,8 +65,8 @@ func encodesItself(t reflect.Type) bool {
 	return slices.ContainsFunc(selfEncoders, t.Implements) || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements)
 }
 
-// checkEmbedded finds a struct that may have its method from a field, such as a
-// time.Time, and would then be stored as that field alone.
+// checkEmbedded refuses a struct that may have inherited its marshalling method from an
+// embedded field, such as a time.Time. Its other fields would then not be stored.
 func checkEmbedded(t reflect.Type, path string) error {
 	if t.Kind() == reflect.Pointer {
 		t = t.Elem()
@@ -80,14 +83,18 @@ func checkEmbedded(t reflect.Type, path string) error {
 	return nil
 }
 
-// checkStorable finds what CBOR would leave out of a t, though nobody has asked it to.
+// checkStorable refuses a type of which CBOR would silently leave something out. path
+// names the type in errors, and seen ends the recursion of types that contain
+// themselves.
 func checkStorable(t reflect.Type, path string, seen map[reflect.Type]bool) error {
 	if seen[t] {
 		return nil
-	} else if encodesItself(t) {
+	}
+	if encodesItself(t) {
 		return checkEmbedded(t, path)
 	}
-	switch seen[t] = true; t.Kind() {
+	seen[t] = true
+	switch t.Kind() {
 	case reflect.Map:
 		return cmp.Or(checkStorable(t.Key(), path, seen), checkStorable(t.Elem(), path, seen))
 	case reflect.Pointer, reflect.Slice, reflect.Array:
@@ -98,14 +105,18 @@ func checkStorable(t reflect.Type, path string, seen map[reflect.Type]bool) erro
 	return nil
 }
 
+// checkFields is checkStorable for the fields of a struct. It refuses a struct that has
+// fields but exports none, and a field that only a tag meant for JSON leaves out.
 func checkFields(t reflect.Type, path string, seen map[reflect.Type]bool) error {
 	opaque := t.NumField() > 0
 	for f := range t.Fields() {
 		if !f.IsExported() && (!f.Anonymous || f.Type.Kind() != reflect.Struct && f.Type.Kind() != reflect.Pointer) {
 			continue
 		}
-		switch opaque = false; {
+		opaque = false
+		switch {
 		case f.Tag.Get("cbor") == "-":
+			// The field is left out on purpose.
 		case f.Tag.Get("cbor") == "" && f.Tag.Get("json") == "-":
 			return fmt.Errorf("varve: the tag `json:\"-\"` would leave %s.%s out of the store; add `cbor:%[2]q` to keep it, or `cbor:\"-\"`", path, f.Name)
 		default:
@@ -120,25 +131,29 @@ func checkFields(t reflect.Type, path string, seen map[reflect.Type]bool) error 
 	return nil
 }
 
-// checkNames finds two fields with one stored name, of which CBOR would keep one or
-// neither. The fields of an embedded struct count as those of the outer ones.
+// checkNames refuses two fields with one stored name, of which CBOR would keep one or
+// neither. The fields of an embedded struct count as those of the structs around it,
+// which are listed in outer. owners maps each stored name so far to its field.
 func checkNames(t reflect.Type, path string, owners map[string]string, outer []reflect.Type) error {
 	outer = append(outer, t)
 	for f := range t.Fields() {
 		tag := cmp.Or(f.Tag.Get("cbor"), f.Tag.Get("json"))
 		name, _, _ := strings.Cut(tag, ",")
-		inner, owner := f.Type, path+"."+f.Name
+		owner := path + "." + f.Name
+		inner := f.Type
 		if inner.Kind() == reflect.Pointer {
 			inner = inner.Elem()
 		}
 		switch {
 		case tag == "-" || slices.Contains(outer, inner) && f.Anonymous:
+			// The field is left out, or embeds a struct that is being checked already.
 		case f.Anonymous && name == "" && inner.Kind() == reflect.Struct:
 			if err := checkNames(inner, owner, owners, outer); err != nil {
 				return err
 			}
 		case f.IsExported():
-			if name = cmp.Or(name, f.Name); owners[name] != "" {
+			name = cmp.Or(name, f.Name)
+			if owners[name] != "" {
 				return fmt.Errorf("varve: %s and %s would both be stored as %q; give one another name with a `cbor` tag", owners[name], owner, name)
 			}
 			owners[name] = owner

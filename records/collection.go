@@ -19,17 +19,19 @@ type Collection[T any, ID Field] struct {
 	in lsm.Reader // the store, or what In was given
 }
 
-// opened is a schema, and the layout that agreed with it at Open.
+// opened is a schema, and the stored layout that agreed with it at Open. It does not
+// change after Open, so every Collection that In derives can share it.
 type opened[T any, ID Field] struct {
 	db      *lsm.DB
 	name    string
 	keys    keyspace
 	id      func(T) ID
 	codec   Codec[T]
-	indexes []index[T] // by name
-	layout  []byte
+	indexes []index[T] // sorted by name
+	layout  []byte     // as it is stored
 }
 
+// An index is a definition, as one schema lists it.
 type index[T any] struct {
 	*definition[T]
 	unique bool
@@ -59,9 +61,11 @@ func (c *Collection[T, ID]) ByID() Index1[T, ID] {
 
 func (o *opened[T, ID]) recordKey(id ID) []byte { return appendField(o.keys.records(), id) }
 
+// idIn returns the encoded id with which a record's key ends.
 func (o *opened[T, ID]) idIn(recordKey []byte) []byte { return recordKey[len(o.keys)+1:] }
 
-// entryKey returns the key of a record's entry in x.
+// entryKey returns the key of a record's entry in x. Unless x is unique, the id follows
+// the fields, so that records with equal fields have entries of their own.
 func (o *opened[T, ID]) entryKey(x index[T], record T) []byte {
 	key := x.append(o.keys.index(x.name), record)
 	if !x.unique {
@@ -70,10 +74,12 @@ func (o *opened[T, ID]) entryKey(x index[T], record T) []byte {
 	return key
 }
 
+// A buffer is pooled memory for one encoded record.
 type buffer struct{ bytes []byte }
 
 var buffers = sync.Pool{New: func() any { return new(buffer) }}
 
+// release returns b to the pool, unless one large record has made it too big to keep.
 func (b *buffer) release() {
 	const maxIdleBytes = 1 << 20
 	if cap(b.bytes) <= maxIdleBytes {
@@ -81,17 +87,22 @@ func (b *buffer) release() {
 	}
 }
 
+// load reads and decodes the record at key, or returns ErrNotFound.
 func (o *opened[T, ID]) load(r lsm.Reader, key []byte) (record T, err error) {
 	b := buffers.Get().(*buffer)
 	defer b.release()
-	if b.bytes, err = r.AppendValue(b.bytes[:0], key); errors.Is(err, lsm.ErrNotFound) {
+	b.bytes, err = r.AppendValue(b.bytes[:0], key)
+	if errors.Is(err, lsm.ErrNotFound) {
 		return record, ErrNotFound
-	} else if err != nil {
+	}
+	if err != nil {
 		return record, err
 	}
 	return o.decode(key, b.bytes)
 }
 
+// decode decodes the record that is stored at key, and checks that its id still leads
+// to that key.
 func (o *opened[T, ID]) decode(key, data []byte) (T, error) {
 	record, err := o.codec.Decode(data)
 	if err != nil {
@@ -119,6 +130,7 @@ func (o *opened[T, ID]) checkLayout(r lsm.Reader) (err error) {
 	return err
 }
 
+// wrap adds the record's id and the collection's name to an error.
 func (o *opened[T, ID]) wrap(err error, id ID) error {
 	if err == nil {
 		return nil
@@ -126,6 +138,7 @@ func (o *opened[T, ID]) wrap(err error, id ID) error {
 	return fmt.Errorf("%w (id %s in %q)", err, quote(id), o.name)
 }
 
+// quote formats an id for an error. Text is quoted and cut to 100 characters.
 func quote[F Field](f F) string {
 	if kindOf[F]() == kindBytes {
 		return fmt.Sprintf("%.100q", any(f))

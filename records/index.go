@@ -11,13 +11,16 @@ type Index[T any] interface {
 	isIndex()
 }
 
-// A definition is an index, less the types of its fields.
+// A definition is an index without the Go types of its fields, so that indexes of
+// different types can be listed together.
 type definition[T any] struct {
 	name   string
 	fields []fieldKind
-	append func(dst []byte, record T) []byte // nil if the user's function is
+	append func(dst []byte, record T) []byte // encodes the fields; nil if the caller gave no function
 }
 
+// define returns the query for all of a new index. If valid is false, because the
+// caller's function is nil, Open refuses the index.
 func define[T any, A Field](name string, valid bool, appendFields func([]byte, T) []byte, fields ...fieldKind) Range[T, A] {
 	d := &definition[T]{name: name, fields: fields}
 	if valid {

@@ -52,8 +52,8 @@ func kindOf[F Field]() fieldKind {
 
 const signBit = 1 << 63
 
-// appendField appends an encoding that sorts as the field does, and that is never
-// the start of another of its kind. So fields in a row sort as tuples.
+// appendField appends an order-preserving encoding of field. No encoding is a prefix of
+// another of its kind, so fields in a row sort as tuples do.
 func appendField[F Field](dst []byte, field F) []byte {
 	v := reflect.ValueOf(&field).Elem()
 	switch kindOf[F]() {
@@ -80,11 +80,15 @@ func appendField[F Field](dst []byte, field F) []byte {
 	return binary.BigEndian.AppendUint64(dst, v.Uint())
 }
 
-// appendText writes a zero byte as 00 ff, and ends with 00 01.
+// appendText escapes each zero byte as 00 ff, and ends the text with 00 01. That end
+// sorts below anything with which a longer text could go on.
 func appendText(dst []byte, text string) []byte {
 	return append(append(dst, strings.ReplaceAll(text, "\x00", "\x00\xff")...), 0, 1)
 }
 
+// orderedBits maps a float to an integer with the same order. Negative numbers are
+// inverted, so that larger magnitudes come first. The others get the sign bit, which
+// puts them above and makes -0 equal to 0.
 func orderedBits(f float64) uint64 {
 	switch {
 	case math.IsNaN(f):
@@ -95,21 +99,26 @@ func orderedBits(f float64) uint64 {
 	return math.Float64bits(f) | signBit
 }
 
-// A keyspace is the start of every key of one collection.
+// A keyspace is the prefix of every key of one collection. The keys that follow it are:
+//
+//	'l'                        the layout, as JSON
+//	'r' id                     a record
+//	'x' index name, fields     an entry of a unique index, whose value is the id
+//	'x' index name, fields, id an entry of any other index, with the same value
 type keyspace string
 
 func keyspaceOf(collection string) keyspace {
 	return keyspace(appendText([]byte("\xffrec\x00"), collection))
 }
 
-// layout is the key of the collection's layout.
+// layout returns the key of the collection's layout.
 func (k keyspace) layout() []byte { return []byte(k + "l") }
 
-// records is what a record's key has before its id.
+// records returns the prefix of the records' keys, in new memory with room for an id.
 func (k keyspace) records() []byte { return append(append(make([]byte, 0, len(k)+24), k...), 'r') }
 
-// index is what an entry's key has before its fields, which the record's id
-// follows unless the index is unique. The entry's value is that id.
+// index returns the prefix of an index's entries, in new memory with room for their
+// fields.
 func (k keyspace) index(name string) []byte {
 	return appendText(append(append(make([]byte, 0, len(k)+len(name)+48), k...), 'x'), name)
 }

@@ -45,7 +45,7 @@ type Schema[T any, ID Field] struct {
 func Open[T any, ID Field](ctx context.Context, db *lsm.DB, schema Schema[T, ID]) (*Collection[T, ID], error) {
 	o, err := schema.compile(db)
 	if err == nil {
-		err = o.edit(func(txn *lsm.Txn, l *layout) error { return o.plan(txn, l, schema.Drop) })
+		err = o.editLayout(func(txn *lsm.Txn, l *layout) error { return o.plan(txn, l, schema.Drop) })
 	}
 	if err == nil {
 		err = o.build(ctx)
@@ -74,6 +74,8 @@ func checkName(name string) error {
 	return nil
 }
 
+// compile checks the schema, without reading the store, and returns it in the form that
+// a Collection uses. The layout is not set yet.
 func (s Schema[T, ID]) compile(db *lsm.DB) (*opened[T, ID], error) {
 	o := &opened[T, ID]{db: db, name: s.Name, keys: keyspaceOf(s.Name), id: s.ID, codec: s.Codec}
 	if s.Codec == nil {
@@ -97,15 +99,16 @@ func (s Schema[T, ID]) compile(db *lsm.DB) (*opened[T, ID], error) {
 		if err := checkName(d.name); err != nil {
 			return nil, err
 		}
-		names, o.indexes = append(names, d.name), append(o.indexes, index[T]{d, i >= len(s.Indexes)})
+		names = append(names, d.name)
+		o.indexes = append(o.indexes, index[T]{definition: d, unique: i >= len(s.Indexes)})
 	}
 	slices.SortFunc(o.indexes, func(a, b index[T]) int { return strings.Compare(a.name, b.name) })
 	return o, checkName(s.Name)
 }
 
-// edit changes the layout in a transaction, and remembers the outcome. It writes
-// nothing if there is no change.
-func (o *opened[T, ID]) edit(change func(*lsm.Txn, *layout) error) error {
+// editLayout changes the layout in a transaction, and keeps the result in o.layout. It
+// writes nothing if there is no change, so a read-only store can be opened.
+func (o *opened[T, ID]) editLayout(change func(*lsm.Txn, *layout) error) error {
 	return o.db.Update(func(txn *lsm.Txn) error {
 		l, stored, err := o.readLayout(txn)
 		if err == nil {
@@ -121,7 +124,9 @@ func (o *opened[T, ID]) edit(change func(*lsm.Txn, *layout) error) error {
 	})
 }
 
-// plan gives l exactly o's indexes. Those that are new to it are yet to be built.
+// plan makes l list exactly o's indexes. It drops each stored index that is no longer
+// wanted, is defined differently now, or fails a spot check. It then adds the missing
+// ones, marked as yet to be built.
 func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
 	if err := o.checkCodec(txn); err != nil {
 		return err
@@ -134,10 +139,11 @@ func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
 		}
 		keep := listed && x.fits(stored)
 		if keep {
-			err := o.sample(txn, x, stored.Next)
-			if keep = err == nil; !keep && !errors.Is(err, errStale) {
+			err := o.spotCheck(txn, x, stored.Next)
+			if err != nil && !errors.Is(err, errStale) {
 				return err
 			}
+			keep = err == nil
 		}
 		if !keep {
 			if err := o.dropIndex(txn, l, i); err != nil {
@@ -158,7 +164,7 @@ func (o *opened[T, ID]) plan(txn *lsm.Txn, l *layout, drop []string) error {
 }
 
 // checkCodec refuses a codec that can read neither the first record nor the last,
-// before it has written any.
+// before it can add records of a second encoding to the collection.
 func (o *opened[T, ID]) checkCodec(txn *lsm.Txn) (err error) {
 	it := txn.Iter(lsm.Prefix(o.keys.records()))
 	for _, move := range []func() bool{it.First, it.Last} {
@@ -171,9 +177,12 @@ func (o *opened[T, ID]) checkCodec(txn *lsm.Txn) (err error) {
 	return cmp.Or(it.Close(), err)
 }
 
+// clearRange deletes the keys in r. It writes no range delete if there are none.
 func clearRange(txn *lsm.Txn, r lsm.Range) error {
 	it := txn.Iter(r)
-	if found, err := it.First(), it.Close(); !found {
+	found := it.First()
+	err := it.Close()
+	if !found {
 		return err
 	}
 	return txn.DeleteRange(r)
@@ -187,6 +196,8 @@ func (o *opened[T, ID]) indexNamed(name string) (index[T], bool) {
 	return o.indexes[i], true
 }
 
+// fits reports whether the stored index has the same definition as x, as far as a
+// layout can tell.
 func (x index[T]) fits(stored indexLayout) bool {
 	return x.name == stored.Name && x.unique == stored.Unique && slices.Equal(x.fields, stored.Fields)
 }

@@ -21,17 +21,18 @@ type Selection[T any] interface{ query() Query[T] }
 // goroutines may use it.
 type Query[T any] struct {
 	index      *definition[T] // nil for the ids
-	byID       bool           // it comes from ByID, and not from an index that was never made
+	byID       bool           // tells the result of ByID from a zero Index, which also has no index
 	matched    string         // the encoded leading fields
 	kinds      []fieldKind    // of those
 	bounds     []bound        // on the next field
 	descending bool
 	limit      int // zero for none
 	after      Cursor
-	err        error
+	err        error // from a method that cannot return it; reported when the query runs
 }
 
-// A bound cuts the entries just before, or just after, all that have a field.
+// A bound is an upper or lower limit on a field. It lies just before all the entries
+// whose field has the given value or, if after is set, just after them.
 type bound struct {
 	field        []byte
 	kind         fieldKind
@@ -48,7 +49,8 @@ func (q Query[T]) Descending() Query[T] {
 
 // Limit stops after n records, which must be at least one.
 func (q Query[T]) Limit(n int) Query[T] {
-	if q.limit = n; n < 1 {
+	q.limit = n
+	if n < 1 {
 		q.err = fmt.Errorf("varve: the limit is %d; use 1 or more, or leave Limit out", n)
 	}
 	return q
@@ -75,6 +77,8 @@ func (r Range[T, F]) Below(f F) Range[T, F] { return r.with(f, bound{upper: true
 // AtMost keeps the records whose field is <= f.
 func (r Range[T, F]) AtMost(f F) Range[T, F] { return r.with(f, bound{upper: true, after: true}) }
 
+// with returns r with one more bound. Here and in is, clipping makes append copy the
+// slice, which other queries may share.
 func (r Range[T, F]) with(f F, b bound) Range[T, F] {
 	b.field, b.kind = appendField(nil, f), kindOf[F]()
 	r.bounds = append(slices.Clip(r.bounds), b)
@@ -82,7 +86,8 @@ func (r Range[T, F]) with(f F, b bound) Range[T, F] {
 }
 
 func (r Range[T, F]) is(f F) Query[T] {
-	r.matched, r.kinds = r.matched+string(appendField(nil, f)), append(slices.Clip(r.kinds), kindOf[F]())
+	r.matched += string(appendField(nil, f))
+	r.kinds = append(slices.Clip(r.kinds), kindOf[F]())
 	return r.Query
 }
 
@@ -96,7 +101,8 @@ func (q Query[T]) fits(fields []fieldKind) bool {
 // keys returns the range that q selects, among the keys that start with prefix.
 func (q Query[T]) keys(prefix []byte) (lsm.Range, error) {
 	matched := slices.Concat(prefix, []byte(q.matched))
-	r := lsm.Prefix(matched) // End is not nil, since the prefix is not all 0xff
+	r := lsm.Prefix(matched) // End is not nil, since the prefix is not all 0xff.
+	// cut only ever narrows the range, so no bound or cursor can widen the query.
 	cut := func(key []byte, upper bool) {
 		if upper && bytes.Compare(key, r.End) < 0 {
 			r.End = key
@@ -130,6 +136,9 @@ func (q Query[T]) keys(prefix []byte) (lsm.Range, error) {
 // shows the indexed fields and the id of a record. It never widens a query.
 type Cursor string
 
+// cursorAt returns the cursor for an entry's key: a checksum, and the key without its
+// prefix. The checksum also covers the prefix, the kinds of the fields and the
+// direction, so that a query can refuse the cursor of another.
 func (q Query[T]) cursorAt(prefix, key []byte) Cursor {
 	sum := crc32.ChecksumIEEE(key)
 	if q.index != nil {

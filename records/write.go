@@ -24,6 +24,7 @@ func (c *Collection[T, ID]) Delete(id ID) error {
 	return c.wrap(c.commit(row{key: c.recordKey(id), deleted: true}, mustBePresent), id)
 }
 
+// An expectation says whether a write requires its record to exist already.
 type expectation uint8
 
 const (
@@ -35,7 +36,7 @@ const (
 // A row is a record as the store has it.
 type row struct {
 	key, data []byte
-	entries   [][]byte // the key in each index
+	entries   [][]byte // its key in each index, in the order of opened.indexes
 	deleted   bool
 }
 
@@ -49,14 +50,18 @@ func (c *Collection[T, ID]) save(record T, want expectation) error {
 	return c.wrap(err, c.id(record))
 }
 
-// encode also decodes what it has made. Entries are removed by the keys that the
-// stored record gives, so a field that the codec drops or rounds would leave
-// them behind for ever.
+// encode turns a record into a row, whose data lies in b.
+//
+// It also decodes the result, to check that the id and the indexed fields survive the
+// codec. Index entries are removed by the keys that the stored record gives, so a field
+// that the codec drops or rounds would leave its entries behind for ever.
 func (o *opened[T, ID]) encode(b *buffer, record T) (r row, err error) {
-	if r.data, err = o.codec.Append(b.bytes[:0], record); err != nil {
+	r.data, err = o.codec.Append(b.bytes[:0], record)
+	if err != nil {
 		return r, fmt.Errorf("varve: encoding a record: %w", err)
 	}
-	b.bytes, r.key = r.data, o.recordKey(o.id(record))
+	b.bytes = r.data
+	r.key = o.recordKey(o.id(record))
 	stored, err := o.codec.Decode(r.data)
 	if err != nil {
 		return r, fmt.Errorf("varve: the codec cannot read back what it wrote: %w", err)
@@ -82,6 +87,7 @@ func (o *opened[T, ID]) entryKeys(record T) [][]byte {
 	return keys
 }
 
+// commit writes r in the transaction that In was given, or else in one of its own.
 func (c *Collection[T, ID]) commit(r row, want expectation) error {
 	switch in := c.in.(type) {
 	case *lsm.Txn:
@@ -92,7 +98,9 @@ func (c *Collection[T, ID]) commit(r row, want expectation) error {
 	return errors.New("varve: a snapshot, or any Reader but the store and its transactions, is read-only; to write, give In a *lsm.Txn")
 }
 
-// write makes every check before its first change.
+// write changes a record and its index entries. It makes every check before its first
+// change, so that a refusal leaves txn as it was. If a later change fails, it rolls txn
+// back, since a commit would leave the indexes at odds with the record.
 func (o *opened[T, ID]) write(txn *lsm.Txn, r row, want expectation) error {
 	if err := o.checkLayout(txn); err != nil {
 		return err
@@ -103,13 +111,14 @@ func (o *opened[T, ID]) write(txn *lsm.Txn, r row, want expectation) error {
 	}
 	for i, key := range r.entries {
 		if !bytes.Equal(key, old[i]) {
-			if err := o.admit(txn, o.indexes[i], key); err != nil {
+			if err := o.checkNewEntry(txn, o.indexes[i], key); err != nil {
 				return err
 			}
 		}
 	}
 	if r.deleted {
-		r.entries, err = make([][]byte, len(old)), txn.Delete(r.key)
+		r.entries = make([][]byte, len(old))
+		err = txn.Delete(r.key)
 	} else {
 		err = txn.Put(r.key, r.data)
 	}
@@ -124,16 +133,22 @@ func (o *opened[T, ID]) write(txn *lsm.Txn, r row, want expectation) error {
 	return nil
 }
 
-// oldEntries returns the keys of the stored record in each index, or nils.
+// oldEntries returns the stored record's key in each index, or a nil for each if there
+// is no such record. It fails if the record's presence is not what want requires.
 func (o *opened[T, ID]) oldEntries(txn *lsm.Txn, key []byte, want expectation) ([][]byte, error) {
 	var found bool
 	var err error
 	if want == mustBeAbsent || len(o.indexes) == 0 {
+		// There are no entries to remove, so the record need not be decoded.
 		found, err = txn.Has(key)
-	} else if record, err := o.load(txn, key); err == nil {
-		return o.entryKeys(record), nil
-	} else if !errors.Is(err, ErrNotFound) {
-		return nil, err
+	} else {
+		record, loadErr := o.load(txn, key)
+		if loadErr == nil {
+			return o.entryKeys(record), nil
+		}
+		if !errors.Is(loadErr, ErrNotFound) {
+			return nil, loadErr
+		}
 	}
 	switch {
 	case err != nil:
@@ -146,8 +161,9 @@ func (o *opened[T, ID]) oldEntries(txn *lsm.Txn, key []byte, want expectation) (
 	return make([][]byte, len(o.indexes)), nil
 }
 
-// admit returns why a new entry may not be made, if it may not.
-func (o *opened[T, ID]) admit(txn *lsm.Txn, x index[T], key []byte) error {
+// checkNewEntry fails if an entry's key is too long, or if x is unique and another
+// record has that entry.
+func (o *opened[T, ID]) checkNewEntry(txn *lsm.Txn, x index[T], key []byte) error {
 	if len(key) > kv.MaxKeyBytes {
 		return fmt.Errorf("%w: an entry of %d bytes in index %q; the limit is 64 KiB", lsm.ErrTooLarge, len(key), x.name)
 	}
@@ -160,7 +176,7 @@ func (o *opened[T, ID]) admit(txn *lsm.Txn, x index[T], key []byte) error {
 	}
 	var other T
 	if err == nil {
-		other, err = o.follow(txn, x, key, id)
+		other, err = o.loadByEntry(txn, x, key, id)
 	}
 	if err != nil {
 		return err
@@ -168,7 +184,8 @@ func (o *opened[T, ID]) admit(txn *lsm.Txn, x index[T], key []byte) error {
 	return fmt.Errorf("%w: record %s has the same entry in index %q", ErrNotUnique, quote(o.id(other)), x.name)
 }
 
-// moveEntry takes nil for no entry.
+// moveEntry replaces the index entry at from with one at to. Either is nil for no
+// entry.
 func moveEntry(txn *lsm.Txn, from, to, id []byte) (err error) {
 	if bytes.Equal(from, to) {
 		return nil

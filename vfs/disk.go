@@ -62,7 +62,8 @@ func (f diskFile) WriteAt(p []byte, offset int64) (int, error) {
 	return n, asNoSpace(err)
 }
 
-// asNoSpace makes the system's other names for a full disk match ENOSPC too.
+// asNoSpace makes errDiskFull, the platform's other error for a full disk, match ENOSPC
+// too, so that callers need test for only one.
 func asNoSpace(err error) error {
 	if err != nil && errors.Is(err, errDiskFull) {
 		return fmt.Errorf("%w (%w)", err, syscall.ENOSPC)

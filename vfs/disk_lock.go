@@ -39,6 +39,8 @@ type diskLock struct {
 	locks []*flock.Flock
 }
 
+// acquire locks the directory and then the lock file. If it fails, Close releases what
+// it had taken.
 func (l *diskLock) acquire(shared bool) error {
 	if runtime.GOOS != "windows" {
 		// Any other error means that this file system cannot lock a directory.
@@ -61,6 +63,8 @@ func (l *diskLock) acquire(shared bool) error {
 	return nil
 }
 
+// lockFile locks the lock file. A shared lock changes nothing on disk, so it does
+// without a file that is missing. An exclusive lock creates the file.
 func (l *diskLock) lockFile(shared bool) error {
 	path := filepath.Join(l.dir, lockName)
 	if shared {
@@ -72,7 +76,7 @@ func (l *diskLock) lockFile(shared bool) error {
 	}
 	// Create gives a new lock file its owner. If that fails, take says why.
 	if f, err := (rootDisk{l.root}).Create(lockName); err == nil {
-		_ = f.Close() // it is empty
+		_ = f.Close() // Nothing was written, so nothing can be lost.
 	}
 	err := l.take(path, os.O_RDWR|os.O_CREATE, false)
 	if !l.canDoWithoutFile(err) {
@@ -91,6 +95,8 @@ func (l *diskLock) canDoWithoutFile(err error) bool {
 	return errors.Is(err, fs.ErrPermission) && len(l.locks) > 0 && mayIgnoreLockFile(l.dir)
 }
 
+// take opens name with flag and locks it, without waiting. It returns ErrLocked if
+// another holder is in the way.
 func (l *diskLock) take(name string, flag int, shared bool) error {
 	lock := flock.New(name, flock.SetFlag(flag), flock.SetPermissions(0o666))
 	try := lock.TryLock

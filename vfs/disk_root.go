@@ -8,8 +8,9 @@ import (
 	"slices"
 )
 
-// InRoot returns the disk as seen from an open directory. The engine finds this
-// method, and those of its result, through interfaces of its own.
+// InRoot returns the disk as seen from an open directory, so that a store keeps working
+// when its directory is moved. The engine finds this method, and those of its result,
+// through interfaces of its own.
 func (disk) InRoot(root *os.Root) any { return rootDisk{root} }
 
 // A rootDisk has those methods of FS that an open directory can serve by itself.

@@ -18,8 +18,9 @@ func syncDir(dir string, open func(string) (*os.File, error)) error {
 	if err != nil {
 		return err
 	}
-	if err = d.Sync(); errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
-		err = nil // some shared folders and network file systems have no such call
+	err = d.Sync()
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, errors.ErrUnsupported) {
+		err = nil // Some shared folders and network file systems cannot sync a directory.
 	}
 	return errors.Join(err, d.Close())
 }
@@ -55,15 +56,17 @@ func (f diskFile) Map(offset int64, length int, writable bool) (Mapping, error) 
 	return m, nil
 }
 
+// A diskMapping is a shared mapping of a range of a file.
 type diskMapping struct {
 	file      diskFile
-	offset    int64
-	data      []byte
+	offset    int64  // of data in the file
+	data      []byte // nil once closed
 	populated populatedSet
 }
 
 func (m *diskMapping) ReadAt(p []byte, offset int64) (int, error) {
-	if offset -= m.offset; offset < 0 || offset > int64(len(m.data)-len(p)) {
+	offset -= m.offset
+	if offset < 0 || offset > int64(len(m.data)-len(p)) {
 		return 0, errOutsideMapping
 	}
 	m.populated.populate(m.data, int(offset), int(offset)+len(p))
@@ -71,7 +74,8 @@ func (m *diskMapping) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (m *diskMapping) WriteAt(p []byte, offset int64) (int, error) {
-	if offset -= m.offset; offset < 0 || offset > int64(len(m.data)-len(p)) {
+	offset -= m.offset
+	if offset < 0 || offset > int64(len(m.data)-len(p)) {
 		return 0, errOutsideMapping
 	}
 	return guardedCopy(m.data[offset:], p)
@@ -95,8 +99,10 @@ func guardedCopy(dst, src []byte) (n int, err error) {
 			_ = recover()
 		}
 	}()
+	// Only a fault keeps the return statement from replacing this error.
 	err = errFault
 	return copy(dst, src), nil
 }
 
+// errDiskFull is the error of an exhausted quota, which to a store is a full disk.
 const errDiskFull = unix.EDQUOT

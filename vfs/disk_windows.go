@@ -23,6 +23,7 @@ func rename(oldname, newname string) error {
 	return nil
 }
 
+// syncDir does nothing, since Windows cannot sync a directory. See rename.
 func syncDir(string, func(string) (*os.File, error)) error { return nil }
 
 // Sync also works on a file that was opened to read. Windows flushes only
@@ -36,6 +37,7 @@ func (f diskFile) Sync() error {
 	if openErr != nil {
 		return errors.Join(err, openErr)
 	}
+	// The name may lead to another file by now, and syncing that would prove nothing.
 	if sameOpenFile(f.File, writable) {
 		err = writable.Sync()
 	}
@@ -61,9 +63,10 @@ func freeBytes(dir string) (int64, error) {
 	}
 	var free uint64
 	err = windows.GetDiskFreeSpaceEx(name, &free, nil, nil)
-	return int64(min(free, 1<<62)), err
+	return int64(min(free, maxFreeBytes)), err
 }
 
 func (diskFile) Map(int64, int, bool) (Mapping, error) { return nil, errors.ErrUnsupported }
 
+// errDiskFull is what Windows returns in place of ENOSPC.
 const errDiskFull = windows.ERROR_DISK_FULL

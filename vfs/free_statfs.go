@@ -17,9 +17,11 @@ func freeBytes(dir string) (int64, error) {
 	return availableBytes(&s)
 }
 
+// availableBytes returns the space that a user other than root may still write.
 func availableBytes(s *unix.Statfs_t) (int64, error) {
-	if s.Blocks == 0 { // as ramfs and some FUSE file systems say
+	if s.Blocks == 0 {
+		// Ramfs and some FUSE file systems report no size at all. They are not full.
 		return 0, errors.ErrUnsupported
 	}
-	return int64(min(float64(s.Bavail)*float64(blockBytes(s)), 1<<62)), nil
+	return int64(min(float64(s.Bavail)*float64(blockBytes(s)), maxFreeBytes)), nil
 }

@@ -14,19 +14,27 @@ func Memory() FS {
 	return &memory{files: map[string]*memData{}, dirs: map[string]bool{}, locks: map[string]int{}}
 }
 
+// A memory is the FS that Memory returns. Its maps are keyed by cleaned paths. mu guards
+// them, and the unexported methods need it. Each file's contents have their own lock,
+// which is never held together with mu.
 type memory struct {
 	mu    sync.Mutex
 	files map[string]*memData
 	dirs  map[string]bool
-	locks map[string]int // the number of sharers, or -1
+	locks map[string]int // the number of shared locks, or exclusiveLock
 }
+
+const exclusiveLock = -1
 
 func pathError(op, name string, err error) error {
 	return &fs.PathError{Op: op, Path: name, Err: err}
 }
 
+// hasDir reports whether dir exists. A root, which is its own parent, always does.
 func (m *memory) hasDir(dir string) bool { return m.dirs[dir] || dir == filepath.Dir(dir) }
 
+// add gives data a name, for the operation op. A nil data stands for a source file that
+// does not exist.
 func (m *memory) add(op, name string, data *memData, replace bool) error {
 	name = filepath.Clean(name)
 	switch {
@@ -62,7 +70,8 @@ func (m *memory) Open(name string) (File, error) {
 func (m *memory) Remove(name string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	switch name = filepath.Clean(name); {
+	name = filepath.Clean(name)
+	switch {
 	case m.files[name] == nil && !m.dirs[name]:
 		return pathError("remove", name, fs.ErrNotExist)
 	case m.dirs[name] && len(m.list(name)) > 0:
@@ -109,7 +118,8 @@ func (m *memory) MkdirAll(dir string) error {
 func (m *memory) List(dir string) ([]string, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if dir = filepath.Clean(dir); !m.hasDir(dir) {
+	dir = filepath.Clean(dir)
+	if !m.hasDir(dir) {
 		return nil, pathError("list", dir, fs.ErrNotExist)
 	}
 	return m.list(dir), nil
@@ -134,21 +144,22 @@ func (m *memory) list(dir string) (names []string) {
 func (m *memory) SyncDir(dir string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if dir = filepath.Clean(dir); !m.hasDir(dir) {
+	dir = filepath.Clean(dir)
+	if !m.hasDir(dir) {
 		return pathError("sync", dir, fs.ErrNotExist)
 	}
 	return nil
 }
 
-func (m *memory) FreeBytes(string) (int64, error) { return 1 << 62, nil }
+func (m *memory) FreeBytes(string) (int64, error) { return maxFreeBytes, nil }
 
 func (m *memory) Lock(dir string, shared bool) (io.Closer, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	dir = filepath.Clean(dir)
-	weight := -1
+	claim := exclusiveLock
 	if shared {
-		weight = 1
+		claim = 1
 	}
 	switch held := m.locks[dir]; {
 	case !m.hasDir(dir):
@@ -156,14 +167,15 @@ func (m *memory) Lock(dir string, shared bool) (io.Closer, error) {
 	case held < 0 || held > 0 && !shared:
 		return nil, ErrLocked
 	}
-	m.locks[dir] += weight
+	m.locks[dir] += claim
 	return unlocker(sync.OnceFunc(func() {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		m.locks[dir] -= weight
+		m.locks[dir] -= claim
 	})), nil
 }
 
+// An unlocker releases a lock when it is closed.
 type unlocker func()
 
 func (u unlocker) Close() error {

@@ -13,6 +13,7 @@ type memData struct {
 	bytes []byte
 }
 
+// grow extends the contents with zeros to at least size. It needs the write lock.
 func (d *memData) grow(size int64) {
 	if n := size - int64(len(d.bytes)); n > 0 {
 		d.bytes = append(d.bytes, make([]byte, n)...)
@@ -27,6 +28,7 @@ type memFile struct {
 	closed     atomic.Bool
 }
 
+// check returns the reason why f may not read, or write, a range, or nil if it may.
 func (f *memFile) check(offset int64, length int, write bool) error {
 	switch {
 	case f.closed.Load():
@@ -45,7 +47,8 @@ func (f *memFile) ReadAt(p []byte, offset int64) (n int, err error) {
 	}
 	f.data.RLock()
 	defer f.data.RUnlock()
-	if n = copy(p, f.data.bytes[min(offset, int64(len(f.data.bytes))):]); n < len(p) {
+	n = copy(p, f.data.bytes[min(offset, int64(len(f.data.bytes))):])
+	if n < len(p) {
 		err = io.EOF
 	}
 	return n, err
@@ -62,6 +65,7 @@ func (f *memFile) WriteAt(p []byte, offset int64) (int, error) {
 }
 
 func (f *memFile) Allocate(offset, length int64) error {
+	// An empty write grows the file up to its offset.
 	_, err := f.WriteAt(nil, offset+length)
 	return err
 }

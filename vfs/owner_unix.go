@@ -19,8 +19,8 @@ func keepOwner(f *os.File, name string, stat func(name string) (fs.FileInfo, err
 	if os.Geteuid() != 0 || !strings.HasPrefix(name, "varve") {
 		return
 	}
-	for _, witness := range []string{".", "varve.MANIFEST"} {
-		info, err := stat(witness)
+	for _, reference := range []string{".", "varve.MANIFEST"} {
+		info, err := stat(reference)
 		if err != nil {
 			continue
 		}
@@ -35,4 +35,7 @@ func keepOwner(f *os.File, name string, stat func(name string) (fs.FileInfo, err
 
 // mayIgnoreLockFile reports whether this process may write the directory. It could
 // then replace the lock file, so a lock file that it may not open protects nothing.
-func mayIgnoreLockFile(dir string) bool { return unix.Access(dir, 2) == nil } // 2 is W_OK
+func mayIgnoreLockFile(dir string) bool {
+	const writeAccess = 2 // W_OK
+	return unix.Access(dir, writeAccess) == nil
+}

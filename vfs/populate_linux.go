@@ -6,13 +6,13 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A populatedSet has a bit for each stretch of MapAlignment bytes of a mapping
-// that has been read.
+// A populatedSet has a bit for each chunk of MapAlignment bytes of a mapping, which is
+// set once the chunk has been read.
 //
-// The runtime cannot stop a goroutine that is in a page fault, so a fault that
-// waits for the disk holds up the garbage collector, and then every goroutine. The
-// first read of a stretch therefore takes its faults in a system call, which costs
-// about a tenth more. A page that the kernel evicts later still faults.
+// The runtime cannot stop a goroutine that is in a page fault, so a fault that waits
+// for the disk holds up the garbage collector, and then every goroutine. The first read
+// of a chunk therefore takes its faults in a system call, which costs about a tenth
+// more. A page that the kernel evicts later still faults.
 type populatedSet []atomic.Uint32
 
 func newPopulatedSet(length int) populatedSet { return make(populatedSet, length/MapAlignment/32+1) }

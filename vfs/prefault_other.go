@@ -2,4 +2,5 @@
 
 package vfs
 
+// prefault does nothing here: only Linux takes page faults in a system call.
 func prefault([]byte) {}

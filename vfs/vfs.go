@@ -29,11 +29,14 @@ type FS interface {
 	Remove(name string) error
 	// Rename atomically replaces the file newname. A store renames no directory.
 	Rename(oldname, newname string) error
-	// Link gives a file a second name. It may always fail.
+	// Link gives a file a second name, as a hard link. An FS need not support it:
+	// callers cope with any error.
 	Link(oldname, newname string) error
+	// MkdirAll makes dir and any missing parents. It is no error if dir exists.
 	MkdirAll(dir string) error
 	// List returns the names in dir, sorted.
 	List(dir string) ([]string, error)
+	// SyncDir makes the creations, removals and renames in dir durable.
 	SyncDir(dir string) error
 	// Lock locks dir until the result is closed or the process ends, or fails
 	// at once with ErrLocked. A shared lock changes nothing on disk.
@@ -55,28 +58,31 @@ type File interface {
 	// Sync makes the contents and size durable, mapped writes included. If it
 	// fails, what was not yet durable may be gone, whatever a retry says.
 	Sync() error
-	// Allocate reserves space for a stretch of the file, which grows with
-	// zeros to include it. It may return errors.ErrUnsupported.
+	// Allocate reserves space for a range of the file, which grows with zeros to
+	// include it. It may return errors.ErrUnsupported.
 	Allocate(offset, length int64) error
-	// Map maps a stretch of the file, starting at a multiple of MapAlignment.
-	// It may always fail: the caller then uses the file itself.
+	// Map maps a range of the file into memory, starting at a multiple of MapAlignment.
+	// A File need not support it: after any error the caller uses the file itself.
 	Map(offset int64, length int, writable bool) (Mapping, error)
 }
 
 // MapAlignment is a multiple of the page size of every platform.
 const MapAlignment = 64 << 10
 
-// A Mapping reaches a stretch of a file without system calls. Offsets are those
-// of the file. Bytes are copied in and out, so that a fault is an error and no
-// slice outlives Close. After an error the caller asks the file for the cause.
-// What was written survives the death of the process.
+// A Mapping reads and writes a range of a file without system calls. Offsets are those
+// of the file. Bytes are copied in and out, so that a fault is an error and no slice
+// outlives Close. After an error, the caller repeats the access on the file to learn
+// the cause. What was written survives the death of the process.
 //
 // If it also has the method DropCache(), as the disk's do on Linux, the engine calls
-// that to have the system's cache forget a stretch of a log that has been synced.
+// that to drop a synced part of the write-ahead log from the page cache.
 type Mapping interface {
 	io.ReaderAt
 	io.WriterAt
 	io.Closer
 }
+
+// maxFreeBytes is the most that FreeBytes reports. It is far from overflowing an int64.
+const maxFreeBytes = 1 << 62
 
 var errOutsideMapping = errors.New("varve: access outside a mapping")

@@ -15,11 +15,11 @@ import (
 type node struct {
 	dir      bool
 	data     []byte  // as the process sees it
-	shared   bool    // data is also some durable state, so it is copied before a write
+	shared   bool    // an image or a caller also holds data, so it is copied before a write
 	durable  []byte  // never changed in place
 	unsynced []write // in order
-	open     int
-	links    int // made by Link
+	open     int     // handles
+	links    int     // further names that Link has made
 }
 
 type write struct {
@@ -27,19 +27,23 @@ type write struct {
 	data   []byte
 }
 
+// resized cuts b to size, or extends it with zeros. It may reuse b's memory.
 func resized(b []byte, size int) []byte {
 	return append(b[:min(len(b), size)], make([]byte, max(size-len(b), 0))...)
 }
 
 func (n *node) write(p []byte, offset int) {
 	if n.shared {
-		n.data, n.shared = slices.Clone(n.data), false
+		n.data = slices.Clone(n.data)
+		n.shared = false
 	}
 	n.data = resized(n.data, max(len(n.data), offset+len(p)))
 	copy(n.data[offset:], p)
 	n.unsynced = append(n.unsynced, write{offset, slices.Clone(p)})
 }
 
+// sync applies the unsynced writes to the durable contents. It does not just copy data,
+// which may also have writes that a failed sync has dropped.
 func (n *node) sync() {
 	if len(n.unsynced) > 0 {
 		n.durable = resized(slices.Clone(n.durable), len(n.data))
@@ -67,6 +71,7 @@ func (f *FS) newHandle(name string, n *node, writable bool) *handle {
 	return &handle{fs: f, name: name, node: n, writable: writable}
 }
 
+// do is FS.do for a call on a handle. Through a mapping, the kind has "map" in front.
 func (h *handle) do(kind string, body func(fault error) error) error {
 	if h.mapped && kind != "close" {
 		kind = "map" + kind
@@ -82,17 +87,19 @@ func (h *handle) do(kind string, body func(fault error) error) error {
 	})
 }
 
-// faults reports whether a mapping does not reach that far.
-func (h *handle) faults(offset int64, n int) bool {
+// outsideMapping reports whether h is a mapping, and an access would fault because it
+// leaves the mapping or passes the end of the file.
+func (h *handle) outsideMapping(offset int64, n int) bool {
 	return h.mapped && (offset < h.start || offset+int64(n) > min(h.end, int64(len(h.node.data))))
 }
 
 func (h *handle) ReadAt(p []byte, offset int64) (n int, err error) {
 	err = h.do("read", func(fault error) error {
-		if fault != nil || h.faults(offset, len(p)) {
+		if fault != nil || h.outsideMapping(offset, len(p)) {
 			return cmp.Or(fault, error(syscall.EFAULT))
 		}
-		if n = copy(p, h.node.data[min(offset, int64(len(h.node.data))):]); n < len(p) {
+		n = copy(p, h.node.data[min(offset, int64(len(h.node.data))):])
+		if n < len(p) {
 			return io.EOF
 		}
 		return nil
@@ -103,7 +110,7 @@ func (h *handle) ReadAt(p []byte, offset int64) (n int, err error) {
 func (h *handle) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = h.do("write", func(fault error) error {
 		switch {
-		case !h.writable || h.faults(offset, len(p)):
+		case !h.writable || h.outsideMapping(offset, len(p)):
 			return syscall.EFAULT
 		case errors.Is(fault, io.ErrShortWrite):
 			p = p[:len(p)/2]
@@ -111,9 +118,12 @@ func (h *handle) WriteAt(p []byte, offset int64) (n int, err error) {
 			return fault
 		}
 		if room := max(h.room(offset+int64(len(p)))-offset, 0); room < int64(len(p)) {
-			p, fault = p[:room], syscall.ENOSPC
+			// A full disk takes the part that fits.
+			p = p[:room]
+			fault = syscall.ENOSPC
 		}
-		if n = len(p); n > 0 {
+		n = len(p)
+		if n > 0 {
 			h.node.write(p, int(offset))
 		}
 		return fault
@@ -121,7 +131,8 @@ func (h *handle) WriteAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// room returns how near to size the file can grow.
+// room returns size or, if the disk would be full before the file grew to that, the
+// size that it can reach.
 func (h *handle) room(size int64) int64 {
 	if size <= int64(len(h.node.data)) {
 		return size
@@ -168,7 +179,8 @@ func (h *handle) Map(offset int64, length int, writable bool) (m vfs.Mapping, er
 			return cmp.Or(fault, error(syscall.EINVAL))
 		}
 		mapping := h.fs.newHandle(h.name, h.node, writable && h.writable)
-		mapping.mapped, mapping.start, mapping.end = true, offset, offset+int64(length)
+		mapping.mapped = true
+		mapping.start, mapping.end = offset, offset+int64(length)
 		m = mapping
 		return nil
 	})

@@ -7,6 +7,7 @@ import (
 	"slices"
 )
 
+// sectorBytes is the unit that a disk writes whole or not at all.
 const sectorBytes = 512
 
 // Kill returns a copy of the file system as the next process would find it: all
@@ -44,8 +45,11 @@ func (f *FS) Kill() *FS {
 func (f *FS) PowerCut(rng *rand.Rand) *FS {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	// The odds that an unsynced change survives are drawn once for the directories and
+	// once for each file, so that the extremes of none and all are common.
 	odds := func() float64 { return []float64{0, 0.5, 0.5, 0.95, 1}[rng.IntN(5)] }
-	names, keep := maps.Clone(f.durable), odds()
+	names := maps.Clone(f.durable)
+	keep := odds()
 	for _, c := range f.unsynced {
 		if rng.Float64() < keep {
 			c.apply(names)
@@ -57,9 +61,11 @@ func (f *FS) PowerCut(rng *rand.Rand) *FS {
 	for _, path := range slices.Sorted(maps.Keys(names)) {
 		n := names[path]
 		if copies[n] == nil {
-			data := n.survivor(rng, odds())
+			data := n.afterPowerCut(rng, odds())
 			copies[n] = &node{dir: n.dir, data: data, shared: true, durable: data, links: n.links}
 		}
+		// A file is lost with its directory. Sorted paths put each directory before its
+		// files.
 		if isDir(image.nodes, filepath.Dir(path)) {
 			image.nodes[path], image.durable[path] = copies[n], copies[n]
 		}
@@ -67,28 +73,33 @@ func (f *FS) PowerCut(rng *rand.Rand) *FS {
 	return image
 }
 
-func (n *node) survivor(rng *rand.Rand, keep float64) []byte {
+// afterPowerCut returns what the disk might hold of a file, if each unsynced write to a
+// sector survives with the probability keep.
+func (n *node) afterPowerCut(rng *rand.Rand, keep float64) []byte {
 	if len(n.unsynced) == 0 || keep == 0 {
 		return n.durable
 	}
 	data := resized(slices.Clone(n.durable), len(n.data))
-	if rng.IntN(4) == 0 { // blocks that were allocated, and never written
+	if rng.IntN(4) == 0 {
+		// Blocks that were allocated but never written hold garbage in place of zeros.
 		for i := (len(n.durable) + sectorBytes - 1) / sectorBytes * sectorBytes; i < len(data); i++ {
 			data[i] = byte(i*7 + i>>8)
 		}
 	}
-	stuck := map[int]bool{} // sectors that no later write reached
+	stuck := map[int]bool{} // A sector that has lost one write loses all the later ones.
 	for _, w := range n.unsynced {
 		for at := w.offset; at < w.offset+len(w.data); {
 			sector := at / sectorBytes
 			end := min((sector+1)*sectorBytes, w.offset+len(w.data))
-			if stuck[sector] = stuck[sector] || rng.Float64() >= keep; !stuck[sector] {
+			stuck[sector] = stuck[sector] || rng.Float64() >= keep
+			if !stuck[sector] {
 				copy(data[at:end], w.data[at-w.offset:])
 			}
 			at = end
 		}
 	}
 	if rng.Float64() >= keep {
+		// The file's new size did not reach the disk, or only an earlier one did.
 		data = data[:len(n.durable)+rng.IntN(len(data)-len(n.durable)+1)]
 	}
 	return data
@@ -101,7 +112,8 @@ func (f *FS) Files() map[string][]byte {
 	files := map[string][]byte{}
 	for path, n := range f.nodes {
 		if !n.dir {
-			files[path], n.shared = n.data, true
+			files[path] = n.data
+			n.shared = true
 		}
 	}
 	return files
@@ -121,5 +133,8 @@ func (f *FS) SetFile(path string, data []byte) {
 		f.nodes[path] = new(node)
 	}
 	n := f.nodes[path]
-	n.data, n.durable, n.shared, n.unsynced, f.durable[path] = data, data, true, nil, n
+	n.data, n.durable = data, data
+	n.shared = true
+	n.unsynced = nil
+	f.durable[path] = n
 }

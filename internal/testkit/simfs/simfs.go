@@ -45,32 +45,41 @@ type Hooks struct {
 	Stall func(Op)
 }
 
-// An FS is a vfs.FS.
+// An FS is a vfs.FS. It keeps two trees of names: nodes, which the process sees, and
+// durable, which is certain to survive a power cut. The directory changes that are in
+// the first and not yet in the second are listed in unsynced. Each node does the same
+// for its contents.
+//
+// Locks are taken in the order calls, mu. Hooks run under calls but not under mu, so
+// that they can take an image with Kill or PowerCut.
 type FS struct {
 	calls sync.Mutex // held for a call and its hooks
 
-	mu       sync.Mutex
-	hooks    Hooks
+	mu       sync.Mutex // guards the fields below, and all nodes and handles
+	hooks    Hooks      // changed under both locks
 	capacity int64
-	nodes    map[string]*node // as the process sees them
+	nodes    map[string]*node
 	durable  map[string]*node
-	unsynced []dirChange
-	locks    map[string]int // the number of sharers, or -1
+	unsynced []dirChange    // oldest first
+	locks    map[string]int // the number of shared locks, or exclusiveLock
 	handles  int
 	misuse   []string
 }
 
-// A dirChange reaches the disk whole or not at all.
+// A dirChange is a creation or link (only add is set), a removal (only remove), or a
+// rename (both). It reaches the disk whole or not at all.
 type dirChange struct {
 	remove, add string
 	node        *node
 }
 
 func (c dirChange) apply(nodes map[string]*node) {
-	if delete(nodes, c.remove); c.add != "" {
+	delete(nodes, c.remove)
+	if c.add != "" {
 		nodes[c.add] = c.node
 	}
 	if c.remove != "" && c.add != "" && c.node.dir {
+		// A directory that is renamed takes its contents along.
 		for path, n := range maps.Clone(nodes) {
 			if rest, inside := strings.CutPrefix(path, c.remove+string(filepath.Separator)); inside {
 				delete(nodes, path)
@@ -129,7 +138,9 @@ func (f *FS) Misuse() []string {
 	return slices.Clone(f.misuse)
 }
 
-// do runs a call. Its body is given the injected error, if it asks for that.
+// do runs a call between its hooks. The body runs under f.mu, and is given the error
+// that Hooks.Fail injected, or nil. It decides how much of the call happens all the
+// same.
 func (f *FS) do(kind, path string, body func(fault error) error) error {
 	op := Op{kind, path}
 	f.mu.Lock()
@@ -169,15 +180,21 @@ func (f *FS) try(kind, path string, body func() error) error {
 	})
 }
 
+// isDir reports whether path is a directory. A root, which is its own parent, always
+// is.
 func isDir(nodes map[string]*node, path string) bool {
 	return path == filepath.Dir(path) || nodes[path] != nil && nodes[path].dir
 }
 
+// change checks a change to a directory, and makes it visible but not yet durable.
 func (f *FS) change(c dirChange) error {
 	if c.add != "" && !isDir(f.nodes, filepath.Dir(c.add)) || c.node == nil {
 		return fs.ErrNotExist
 	}
-	if c.remove != "" && (c.node.open > 0 || f.nodes[c.add] != nil && f.nodes[c.add].open > 0) && c.node.links == 0 {
+	// Windows neither removes, renames nor replaces an open file. A file with hard links
+	// is exempt here, since it may be open under another of its names.
+	open := c.node.open > 0 || f.nodes[c.add] != nil && f.nodes[c.add].open > 0
+	if c.remove != "" && open && c.node.links == 0 {
 		f.misuse = append(f.misuse, fmt.Sprintf("%s was removed or renamed while open", c.remove))
 		return fs.ErrPermission
 	}
@@ -224,7 +241,8 @@ func (f *FS) Remove(name string) error {
 	})
 }
 
-// Rename implements vfs.FS. A failure may come after the deed, as over NFS.
+// Rename implements vfs.FS. With an injected EIO the file is renamed and the call still
+// fails, as can happen over NFS.
 func (f *FS) Rename(oldname, newname string) error {
 	return f.do("rename", newname, func(fault error) error {
 		if fault != nil && !errors.Is(fault, syscall.EIO) {
@@ -306,9 +324,9 @@ func (f *FS) FreeBytes(dir string) (n int64, err error) {
 
 // Lock implements vfs.FS.
 func (f *FS) Lock(dir string, shared bool) (io.Closer, error) {
-	l := &lock{f, dir, -1}
+	l := &lock{fs: f, dir: dir, claim: exclusiveLock}
 	if shared {
-		l.weight = 1
+		l.claim = 1
 	}
 	return l, f.try("lock", dir, func() error {
 		if !isDir(f.nodes, dir) {
@@ -317,25 +335,28 @@ func (f *FS) Lock(dir string, shared bool) (io.Closer, error) {
 		if held := f.locks[dir]; held < 0 || held > 0 && !shared {
 			return vfs.ErrLocked
 		}
-		f.locks[dir] += l.weight
+		f.locks[dir] += l.claim
 		f.handles++
 		return nil
 	})
 }
 
+const exclusiveLock = -1
+
+// A lock is a hold on a directory.
 type lock struct {
-	fs     *FS
-	dir    string
-	weight int
+	fs    *FS
+	dir   string
+	claim int // what it added to FS.locks; zero once closed
 }
 
 func (l *lock) Close() error {
 	l.fs.mu.Lock()
 	defer l.fs.mu.Unlock()
-	l.fs.locks[l.dir] -= l.weight
-	if l.weight != 0 {
+	l.fs.locks[l.dir] -= l.claim
+	if l.claim != 0 {
 		l.fs.handles--
 	}
-	l.weight = 0
+	l.claim = 0
 	return nil
 }
