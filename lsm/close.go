@@ -32,6 +32,5 @@ func (db *DB) release() {
 	db.reads.RevokeIterators()
 	db.versions.AwaitFreeing()
 	db.pipeline.Close()
-	db.putBuffer.free()
 	db.scratch.Close()
 }

@@ -44,7 +44,6 @@ type DB struct {
 	dirLock *catalog.Lock
 	scratch *recovery.Scratch // nil unless the store is read-only
 
-	putBuffer            spareBuffer
 	loadBytes, conflicts atomic.Int64
 	closeOnce            sync.Once
 }

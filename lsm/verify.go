@@ -14,7 +14,8 @@ import (
 const maxFindings = 1000
 
 // Verify reads every byte of the store from its files, and checks checksums,
-// order, filters, indexes and levels. Reads and writes go on meanwhile.
+// order, filters, indexes and levels. Reads and writes go on meanwhile, though a
+// flush waits while the manifest is being read.
 //
 // Damage is an error that matches ErrCorrupt. It joins, as errors.Join does, a
 // *kv.CorruptError for each damaged place, up to a thousand.

@@ -67,7 +67,8 @@ func (db *DB) writeSingle(b *Batch) error {
 // A write that fails with an I/O error is not visible, but may be there, whole,
 // after a crash. Any other error means that it was not done.
 //
-// Other writes go on while a batch of many megabytes is being written.
+// Other writes go on while a batch of many megabytes is being written, unless it
+// has a range delete.
 func (db *DB) Write(b *Batch) error {
 	switch {
 	case b == nil:

@@ -172,7 +172,12 @@ func TestReadersSeeAllOfALargeBatchOrNoneBesideABusyWriter(t *testing.T) {
 	})
 	for round := range rounds {
 		var b lsm.Batch
-		b.DeleteRange(lsm.Range{End: key(keys)})
+		if round%5 == 0 {
+			b.DeleteRange(lsm.Range{End: key(keys)}) // This batch takes the log.
+		}
+		for i := range keys {
+			b.Delete(key(i))
+		}
 		for i := round % 2; i < keys; i += 2 {
 			b.Put(key(i), value(round, 10))
 		}

@@ -169,8 +169,7 @@ func (c *Compactor) pickAndRun(ctx context.Context, pick picker) (ran bool, err 
 	view, h, done := c.Versions.AcquireForCompaction()
 	defer done()
 	version := view.Version
-	covered := tablecache.Covered(view.Runs, h.Snapshots)
-	view.Release() // Held any longer, it would keep on the disk the tables that the job replaces.
+	covered := coveredTables(view, h)
 
 	sizes := c.Output.Sizes(0)
 	policy := c.policy(sizes, h)
@@ -186,7 +185,7 @@ func (c *Compactor) pickAndRun(ctx context.Context, pick picker) (ran bool, err 
 	}
 	switch {
 	case len(covered) > 0:
-		// Range deletes hide these tables from every reader, so they are dropped unread.
+		// These are dropped unread.
 		err = c.Versions.Apply(versions.Edit{Edit: manifest.Edit{Remove: versions.Numbers(covered)}})
 	case job == nil:
 		c.rest(version, policy.Now)
@@ -208,6 +207,13 @@ func (c *Compactor) pickAndRun(ctx context.Context, pick picker) (ran bool, err 
 		err = fmt.Errorf("varve: compacting: %w", err)
 	}
 	return true, err
+}
+
+// coveredTables returns the tables that range deletes hide from every reader, and releases
+// the view. Held during the job, that would keep on the disk the tables that the job replaces.
+func coveredTables(view *versions.View, h versions.Horizon) []*manifest.Table {
+	defer view.Release()
+	return tablecache.Covered(view.Runs, h.Snapshots)
 }
 
 // move runs a job that only changes the level of its tables: LevelDB's "trivial move".

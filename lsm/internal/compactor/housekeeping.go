@@ -45,6 +45,7 @@ func (h *housekeeper) StillBusy() {
 
 func (h *housekeeper) BecameIdle() {
 	h.Versions.RecycleMemtables(false)
+	h.pipeline.PutBuffer.Free()
 	enough := h.shareOfStore(idleShare, idleMinBytes)
 	if h.pipeline.ActiveLogBytes() >= enough || h.memtableHides(enough) {
 		h.pipeline.Seal()

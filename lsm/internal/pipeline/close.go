@@ -89,10 +89,11 @@ func (p *Pipeline) finishRecoveredLogs(g *generation) (finished []manifest.File,
 	return finished, nil
 }
 
-// Close closes the logs of a store whose scheduler has stopped.
+// Close frees the logs and the memory of a store whose scheduler has stopped.
 func (p *Pipeline) Close() {
 	for _, g := range p.unflushed() {
 		g.log.close()
 	}
 	p.mu.spare.close()
+	p.PutBuffer.Free()
 }

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/varve/varve/compaction"
-	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/runwriter"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/txn"
@@ -23,15 +21,11 @@ import (
 // writer's lock there remain the flush of at most residueBytes, the ingest record and the
 // manifest, whatever the size of the commit.
 type ingestion struct {
-	run       tablecache.Run // written with the ID of record; may be empty; the caller holds it
+	run       tablecache.Run // written with the ID of record; the caller holds it
 	record    manifest.File  // the ingest record, which repeats the sequence number for Repair
 	writes    uint64         // how many sequence numbers it takes; run has the last
 	userBytes int64
 	check     *txn.Checker // may be nil
-	// rangeDeletes, if set, returns nil or range deletes that come before run, and gives
-	// them a sequence number. Tables that are written before their sequence number is
-	// known cannot hold those, so they join the last flush.
-	rangeDeletes func(seq uint64) kv.Coverer
 }
 
 const (
@@ -152,7 +146,7 @@ func (p *Pipeline) commitIngestion(in ingestion) error {
 	}
 	h, done := p.flushHorizon(g.lastTime)
 	defer done()
-	residue, err := p.writeResidue(g, in, h)
+	residue, err := p.writeResidue(g, h)
 	if err != nil {
 		return err
 	}
@@ -176,23 +170,13 @@ func (p *Pipeline) commitIngestion(in ingestion) error {
 	return nil
 }
 
-// writeResidue writes the memtable of g, if it has one, with the range deletes of in. It
-// needs p.writer.
-func (p *Pipeline) writeResidue(g *generation, in ingestion, h versions.Horizon) (runwriter.Written, error) {
-	merge := compaction.Merge{Older: p.Versions.Version().Runs(), Snapshots: h.Snapshots, Now: h.Now}
-	if g.mem != nil {
-		merge.AddMemtable(g.mem, kv.AllVersions)
-		p.writer.scanned = g.mem.Scanned()
+// writeResidue writes the memtable of g, if it has one. It needs p.writer.
+func (p *Pipeline) writeResidue(g *generation, h versions.Horizon) (runwriter.Written, error) {
+	if g.mem == nil {
+		return runwriter.Written{}, nil
 	}
-	if in.rangeDeletes != nil {
-		before := p.Versions.Seq()
-		if deletes := in.rangeDeletes(before + 1); deletes != nil {
-			merge.Spans = append(merge.Spans, deletes)
-			// Until the commit is visible, new readers must still see what it deletes.
-			merge.Snapshots = slices.Compact(append(slices.Clone(h.Snapshots), before))
-		}
-	}
-	return p.Output.OnTop(0).Write(merge.Run)
+	p.writer.scanned = g.mem.Scanned()
+	return p.Output.Flush(g.mem, h, func(float64) {}) // No writer can run to be paced by it.
 }
 
 // applyIngestion gives the tables of in their sequence number, and applies the edit. It
@@ -203,14 +187,12 @@ func (p *Pipeline) applyIngestion(in ingestion, edit versions.Edit) error {
 	if err != nil {
 		return err
 	}
-	if len(in.run.Run) > 0 {
-		record, err := p.Catalog.WriteIngestRecord(in.record, edit.FlushedSeq)
-		if err != nil {
-			empty.Free()
-			return err
-		}
-		p.Tables.AssignSeq([]tablecache.Run{in.run}, edit.FlushedSeq, record)
+	record, err := p.Catalog.WriteIngestRecord(in.record, edit.FlushedSeq)
+	if err != nil {
+		empty.Free()
+		return err
 	}
+	p.Tables.AssignSeq([]tablecache.Run{in.run}, edit.FlushedSeq, record)
 	err = errPanicked
 	defer func() {
 		if err == nil {

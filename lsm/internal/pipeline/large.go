@@ -21,9 +21,13 @@ import (
 // copy instead.
 const entryCost = 128
 
-// IsLarge reports whether logging a load and adding it to a memtable would take too long.
+// IsLarge reports whether a load is to be ingested, because logging it and adding it to a
+// memtable would take too long.
+//
+// One that has range deletes never is. A table of an ingestion cannot hold those, and in
+// any other table Repair could not tell whether their commit had taken effect.
 func (p *Pipeline) IsLarge(l memtable.Load) bool {
-	return l.Bytes+int64(l.Entries)*entryCost >= p.LargeCost
+	return l.Spans == 0 && l.Bytes+int64(l.Entries)*entryCost >= p.LargeCost
 }
 
 // memtableBytesFor returns about how much of a memtable a load takes, with its nodes and
@@ -67,8 +71,7 @@ func (p *Pipeline) writeLargeBatch(b *batch.Batch, check *txn.Checker) error {
 			return err
 		}
 		defer sorted.Free()
-		in := ingestion{check: check, rangeDeletes: sorted.RangeDeletes}
-		return p.writeAndIngest(ctx, b.Load, in, func(out compaction.Sink) error {
+		return p.writeAndIngest(ctx, b.Load, ingestion{check: check}, func(out compaction.Sink) error {
 			return sorted.EachKey(unassignedSeq, func(e *kv.Entry) error {
 				if p.Scheduler.Stopped() {
 					return storeerr.ErrClosed

@@ -1,7 +1,6 @@
 package pipeline
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
-	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/wal"
 )
@@ -103,10 +101,19 @@ func (p *Pipeline) logFailed(g *generation, cause error) {
 	}
 }
 
-// removeLogs removes the logs of a generation that has been flushed.
+// removeLogs removes the logs of a generation that has been flushed. If Verify is reading
+// one of them, it leaves that to the end of Verify: a file is never removed while it is
+// open, and a flush that waited for a reader would hold up the writers.
 func (p *Pipeline) removeLogs(g *generation) {
-	p.logReaders.Lock()
-	defer p.logReaders.Unlock()
+	p.mu.Lock()
+	inUse := slices.ContainsFunc(g.obsoleteLogs, func(log manifest.File) bool { return slices.Contains(p.mu.verifying, log.Number) })
+	if inUse {
+		p.mu.unremoved = append(p.mu.unremoved, g)
+	}
+	p.mu.Unlock()
+	if inUse {
+		return
+	}
 	g.log.close()
 	for _, log := range g.obsoleteLogs {
 		p.Catalog.Discard(catalog.Log.Name(log.Number))
@@ -136,41 +143,4 @@ func (p *Pipeline) ActiveLogBytes() int64 {
 		return 0
 	}
 	return p.mu.active.log.bytes()
-}
-
-// VerifyLogs reads the logs, and returns an error, or nil, for each.
-func (p *Pipeline) VerifyLogs(ctx context.Context) (errs []error) {
-	p.logReaders.RLock()
-	defer p.logReaders.RUnlock()
-	for _, log := range p.logsToVerify() {
-		_, err := recovery.Log(p.Catalog.Dir, log, func(wal.Frame, *batch.Batch) error { return ctx.Err() })
-		errs = append(errs, err)
-	}
-	return errs
-}
-
-// logsToVerify gives each log that this process writes its present size. It must be
-// intact up to there, and whatever is appended while it is being read is ignored.
-func (p *Pipeline) logsToVerify() (logs []manifest.File) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	add := func(log *logFile) {
-		sized := log.File
-		sized.Size = log.bytes()
-		logs = append(logs, sized)
-	}
-	for _, g := range p.generations() {
-		switch {
-		case g.log == nil:
-			logs = append(logs, g.obsoleteLogs...)
-		case g.mustFlushBeforeWrites:
-			// Its log is known to have failed, and Stats.Degraded tells of that.
-		default:
-			add(g.log)
-		}
-	}
-	if p.mu.spare != nil {
-		add(p.mu.spare)
-	}
-	return logs
 }

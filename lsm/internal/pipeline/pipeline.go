@@ -54,7 +54,7 @@ type Parts struct {
 //   - There are at most two generations, except during recovery and after a failed ingestion.
 //   - A commit leaves the dead ranges, and becomes visible, within one hold of writer.
 //
-// Locks are taken in the order ingesting, logReaders, writer, mu. The versions' and the
+// Locks are taken in the order ingesting, writer, mu. The versions' and the
 // scheduler's come after writer, and are never taken under mu. The flusher does not need
 // writer, so a writer may wait for a flush while it holds that lock.
 //
@@ -70,11 +70,13 @@ type Pipeline struct {
 	_          [64]byte // Readers load the dead ranges, so what writers change lies apart.
 	History    txn.History
 
-	ingesting  chan struct{} // holds a token during an ingestion
-	logReaders sync.RWMutex  // is held, shared, while Verify reads the logs, so that none is removed
-	solitude   Solitude
-	queue      Queue
-	syncDue    scheduler.Alarm
+	// PutBuffer is for long puts, which are encoded outside the Go heap.
+	PutBuffer SpareBuffer
+
+	ingesting chan struct{} // holds a token during an ingestion
+	solitude  Solitude
+	queue     Queue
+	syncDue   scheduler.Alarm
 
 	writer struct {
 		sync.Mutex
@@ -90,6 +92,9 @@ type Pipeline struct {
 		sealed    []*generation // oldest first
 		spare     *logFile      // named in the manifest, and empty; or nil
 		needSpare bool          // the flusher should make a spare log, if there is none
+
+		verifying []uint64      // the logs that Verify is reading, once for each call
+		unremoved []*generation // flushed, and with a log among those
 	}
 
 	userBytes, flushedLogBytes, flushBytes, flushes atomic.Int64

@@ -77,11 +77,12 @@ func (s *Set) AcquireView() *View {
 // the view has, and needs only the newest version of each key. With the horizon first,
 // a snapshot could open, and a flush could add tables that hide what it sees.
 func (s *Set) AcquireForCompaction() (v *View, h Horizon, done func()) {
+	now := s.options.Now() // This is the user's code, which may panic, so nothing is held yet.
 	v = s.AcquireView()
 	// An ingestion publishes its tables and then its sequence number, both under mu.
 	// Taking mu here ensures that any snapshot opened from now on sees that number.
 	s.mu.Lock()
 	s.mu.Unlock() //nolint:staticcheck // The empty critical section is the point.
-	h, done = s.Horizon(s.options.Now())
+	h, done = s.Horizon(now)
 	return v, h, done
 }
