@@ -18,7 +18,7 @@ type options struct {
 	jsonPath, htmlPath string
 }
 
-// newCommand returns a command that calls start once its flags have proved sound.
+// newCommand returns a command that validates its flags and then calls start.
 func newCommand(start func(*options) error) *cobra.Command {
 	o := &options{Config: workload.DefaultConfig()}
 	cmd := &cobra.Command{
@@ -46,7 +46,8 @@ func newCommand(start func(*options) error) *cobra.Command {
 	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
 		if flag, _, ok := strings.Cut(err.Error(), "strconv."); ok {
 			return errors.New(flag + "give a number, in digits")
-		} else if strings.HasPrefix(err.Error(), "unknown") {
+		}
+		if strings.HasPrefix(err.Error(), "unknown") {
 			return fmt.Errorf("%w; lsmbench --help lists the flags", err)
 		}
 		return err
@@ -72,7 +73,8 @@ func newCommand(start func(*options) error) *cobra.Command {
 	f.BoolVar(&o.Keep, "keep", false, "leave the last store in --dir")
 	f.StringVar(&o.jsonPath, "json", "", "write every figure to `FILE`")
 	f.StringVar(&o.htmlPath, "html", "", "write a self-contained page of plots to `FILE`")
-	f.Bool("version", false, "print the version") // or cobra would take -v as well
+	// Left to define this flag itself, cobra would take -v for it as well.
+	f.Bool("version", false, "print the version")
 	return cmd
 }
 
@@ -89,6 +91,7 @@ func (o *options) check() error {
 	return cmp.Or(checkWritable("--json", o.jsonPath), checkWritable("--html", o.htmlPath))
 }
 
+// description returns the help text, with the list of workloads.
 func description() string {
 	var b strings.Builder
 	b.WriteString("lsmbench puts varve under load, checks every answer, and reports speed, latency,\n" +

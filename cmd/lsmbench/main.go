@@ -26,10 +26,14 @@ const (
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait for the clean-up
+	// The first signal removes the handler, so that a second Ctrl-C does not wait for the
+	// clean-up.
+	context.AfterFunc(ctx, stop)
 	os.Exit(run(ctx, os.Args[1:], os.Stdout, os.Stderr))
 }
 
+// run runs the program and returns its exit status. An error counts as a mistake in
+// usage until the benchmark has started.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) (exitCode int) {
 	exitCode = exitUsage
 	cmd := newCommand(func(o *options) error {
@@ -45,11 +49,12 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) (exitCode
 	if ctx.Err() != nil {
 		exitCode = exitInterrupted
 	}
-	_, _ = fmt.Fprintln(stderr, "lsmbench:", human.Printable(err.Error())) // nowhere is left to report a failure
+	_, _ = fmt.Fprintln(stderr, "lsmbench:", human.Printable(err.Error())) // There is nowhere left to report a failure.
 	return exitCode
 }
 
-// benchmark reports the workloads that finished, even if a later one did not.
+// benchmark runs the workloads and reports those that finished, even if a later one
+// failed.
 func benchmark(ctx context.Context, o *options, stdout, stderr io.Writer) error {
 	r := report.New(o.Config)
 	bar := newProgressBar(stderr)

@@ -10,7 +10,8 @@ import (
 	"os"
 )
 
-// checkWritable finds a bad path before a long run, and changes nothing.
+// checkWritable checks that path can be written, so that a bad one is found before a
+// long run and not after it. It leaves no new file, and does not change an existing one.
 func checkWritable(flag, path string) error {
 	if path == "" {
 		return nil
@@ -29,6 +30,8 @@ func checkWritable(flag, path string) error {
 	return nil
 }
 
+// save creates the file at path and fills it with write. It does nothing if path is
+// empty.
 func save(path string, write func(io.Writer) error) error {
 	if path == "" {
 		return nil

@@ -11,11 +11,12 @@ import (
 	"github.com/varve/varve/internal/loadgen/workload"
 )
 
-// A progressBar shows nothing unless it has a terminal. Its errors are dropped,
-// because a run should outlive its display.
+// A progressBar shows nothing unless it has a terminal. It ignores errors, because a run
+// should continue even if its display fails.
 type progressBar struct{ bar *progressbar.ProgressBar }
 
-// progressSteps is one more than is ever shown: a full bar takes no more updates.
+// progressSteps is one more than the highest step shown, because a full bar ignores
+// further updates.
 const progressSteps = 1001
 
 func newProgressBar(w io.Writer) progressBar {

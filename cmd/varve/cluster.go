@@ -33,6 +33,8 @@ func (o *peerOptions) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&o.key, "peer-key", "", "and the key in `FILE`")
 }
 
+// resolve fills in o.peers from the environment if no flag gave them, and loads the
+// password and the TLS files.
 func (o *peerOptions) resolve() (s peer.Security, err error) {
 	if text := os.Getenv("VARVE_PEERS"); len(o.peers) == 0 && text != "" {
 		if err := o.peers.Set(text); err != nil {
@@ -51,6 +53,7 @@ func (o *peerOptions) resolve() (s peer.Security, err error) {
 	return s, err
 }
 
+// An adminFunc is the body of one subcommand of cluster.
 type adminFunc func(ctx context.Context, admin cluster.Admin, args []string) error
 
 func (s *session) clusterCommand() *cobra.Command {
@@ -59,13 +62,13 @@ func (s *session) clusterCommand() *cobra.Command {
 	group := command(&cobra.Command{
 		Use: "cluster", Short: "See and change the members of a cluster",
 		Example: "  export VARVE_PEERS=a=127.0.0.1:7001,b=127.0.0.1:7002,c=127.0.0.1:7003\n  varve cluster status",
-	}, -1, func(context.Context, []string) error {
+	}, anyArgs, func(context.Context, []string) error {
 		return errors.New("cluster takes status, add, remove or transfer; see \"varve cluster --help\"")
 	})
 	o.addFlags(group.PersistentFlags())
-	add := func(use, short, example string, n int, run adminFunc) *cobra.Command {
+	add := func(use, short, example string, argCount int, run adminFunc) *cobra.Command {
 		cmd := &cobra.Command{Use: use, Short: short, Example: "  varve cluster " + example, PreRunE: refuseEmptyFlags}
-		group.AddCommand(command(cmd, n, func(ctx context.Context, args []string) error {
+		group.AddCommand(command(cmd, argCount, func(ctx context.Context, args []string) error {
 			security, err := o.resolve()
 			if err == nil && len(o.peers) == 0 {
 				err = errors.New("name a node or more with --peers NAME=HOST:PORT, or set VARVE_PEERS")
@@ -77,17 +80,18 @@ func (s *session) clusterCommand() *cobra.Command {
 		}))
 		return cmd
 	}
-	add("status", "Print each member's role, term and lag", "status --peers a=127.0.0.1:7001", 0,
+	statusCmd := add("status", "Print each member's role, term and lag", "status --peers a=127.0.0.1:7001", 0,
 		func(ctx context.Context, admin cluster.Admin, _ []string) error {
 			return s.printMembers(ctx, admin, asJSON)
-		},
-	).Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
+		})
+	statusCmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON object")
 	add("add NAME=HOST:PORT", "Admit a running node, and wait until it has caught up", "add d=127.0.0.1:7004", 1, s.addMember)
 	add("remove NAME", "Take a node out of the cluster", "remove c", 1, s.removeMember)
-	add("transfer [NAME]", "Hand the leadership to a node, or to any other", "transfer b", -1, s.transferLead)
+	add("transfer [NAME]", "Hand the leadership to a node, or to any other", "transfer b", anyArgs, s.transferLeadership)
 	return group
 }
 
+// A clusterStatus is the output of cluster status --json.
 type clusterStatus struct {
 	Members []cluster.Member `json:"members"`
 }
@@ -110,7 +114,8 @@ func (s *session) printMembers(ctx context.Context, admin cluster.Admin, asJSON 
 		if m.Term > 0 {
 			progress = fmt.Sprintf("%d\t%d\t%d", m.Term, m.Applied, m.Lag)
 		}
-		_, _ = fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\n", // Flush has the error
+		// Flush returns the error of a failed write.
+		_, _ = fmt.Fprintf(out, "%s\t%s\t%s\t%s\t%s\n",
 			human.Printable(m.Name), human.Printable(m.Addr), human.Printable(m.Role), votes, progress)
 	}
 	err = cmp.Or(err, out.Flush())
@@ -127,13 +132,14 @@ func (s *session) printMembers(ctx context.Context, admin cluster.Admin, asJSON 
 
 func (s *session) addMember(ctx context.Context, admin cluster.Admin, args []string) error {
 	p, err := peer.Parse(args[0])
-	if err == nil {
-		err = admin.Add(ctx, p)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		s.say("%s has caught up, and votes", p.Name)
+	if err := admin.Add(ctx, p); err != nil {
+		return err
 	}
-	return err
+	s.say("%s has caught up, and votes", p.Name)
+	return nil
 }
 
 func (s *session) removeMember(ctx context.Context, admin cluster.Admin, args []string) error {
@@ -144,7 +150,7 @@ func (s *session) removeMember(ctx context.Context, admin cluster.Admin, args []
 	return err
 }
 
-func (s *session) transferLead(ctx context.Context, admin cluster.Admin, args []string) error {
+func (s *session) transferLeadership(ctx context.Context, admin cluster.Admin, args []string) error {
 	if len(args) > 1 {
 		return errors.New("transfer takes one name, or none")
 	}

@@ -20,16 +20,20 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
+// These are the exit statuses other than zero.
 const (
-	exitMissing = 1
+	exitMissing = 1 // a key was not found
 	exitError   = 2
 )
 
 func main() {
 	s := &session{dir: os.Getenv("VARVE_DB"), stdin: os.Stdin, stdout: os.Stdout, stderr: os.Stderr}
-	os.Exit(max(s.executeAlone(s.rootCommand(), os.Args[1:]), s.report(s.close())))
+	commandStatus := s.executeAlone(s.rootCommand(), os.Args[1:])
+	closeStatus := s.report(s.close())
+	os.Exit(max(commandStatus, closeStatus))
 }
 
+// rootCommand returns all the commands of the program.
 func (s *session) rootCommand() *cobra.Command {
 	root := s.newRoot()
 	root.Long = `varve reads, writes, checks and serves a store, which is a directory.
@@ -40,20 +44,23 @@ The exit status is 0, 1 for a missing key, and 2 for any error.`
   varve scan --prefix user/
   varve import --key id cows.csv`
 	root.Version = human.Version()
-	root.Flags().Bool("version", false, "print the version") // or cobra would take -v as well
+	// Left to define this flag itself, cobra would take -v for it as well.
+	root.Flags().Bool("version", false, "print the version")
 	root.PersistentFlags().StringVar(&s.dir, "db", s.dir, "the store's `DIR` (or set VARVE_DB)")
 	root.PersistentFlags().Lookup("db").DefValue = ""
-	_ = root.MarkPersistentFlagDirname("db") // it fails only for an unknown flag
+	// This call fails only for an unknown flag.
+	_ = root.MarkPersistentFlagDirname("db")
 	root.AddCommand(s.shellCommand(), s.serveCommand(), s.clusterCommand())
 	root.InitDefaultCompletionCmd()
-	if completion, _, err := root.Find([]string{"completion"}); err == nil { // or an unknown shell would be no error
+	// Without a RunE, cobra would not treat the name of an unknown shell as an error.
+	if completion, _, err := root.Find([]string{"completion"}); err == nil {
 		completion.Example = "  source <(varve completion bash)"
 		completion.RunE = func(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 	}
 	return root
 }
 
-// newRoot has the commands that the shell has too.
+// newRoot returns the commands that the program and its shell share.
 func (s *session) newRoot() *cobra.Command {
 	root := &cobra.Command{Use: "varve", SilenceErrors: true, SilenceUsage: true}
 	root.SetOut(s.stdout)
@@ -74,12 +81,14 @@ func (s *session) newRoot() *cobra.Command {
 	return root
 }
 
+// explainFlag rewrites an error of the flag parser so that it says what to type instead.
 func explainFlag(cmd *cobra.Command, err error) error {
 	help := fmt.Sprintf("see %q", cmd.CommandPath()+" --help")
 	if bad, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-		if kind := bad.GetFlag().Value.Type(); kind == "duration" {
+		if bad.GetFlag().Value.Type() == "duration" {
 			return fmt.Errorf("--%s cannot be %q; use a time such as 90s, 10m or 48h", bad.GetFlag().Name, bad.GetValue())
-		} else if number, ok := errors.AsType[*strconv.NumError](err); ok {
+		}
+		if number, ok := errors.AsType[*strconv.NumError](err); ok {
 			return fmt.Errorf("--%s cannot be %q (%w); %s", bad.GetFlag().Name, bad.GetValue(), number.Err, help)
 		}
 		return err
@@ -92,12 +101,15 @@ func explainFlag(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w; %s, or put -- before arguments that start with a dash", err, help)
 }
 
-// command completes c. It takes n arguments, or any number if n is negative.
-func command(c *cobra.Command, n int, run func(ctx context.Context, args []string) error) *cobra.Command {
+// anyArgs is the argument count of a command that checks its arguments itself.
+const anyArgs = -1
+
+// command makes c check that it has argCount arguments and then call run. It returns c.
+func command(c *cobra.Command, argCount int, run func(ctx context.Context, args []string) error) *cobra.Command {
 	c.Args = func(_ *cobra.Command, args []string) error {
-		if n >= 0 && len(args) != n {
+		if argCount != anyArgs && len(args) != argCount {
 			return fmt.Errorf("%s takes %s, not %d; usage: %s\nfor example: %s",
-				c.Name(), human.Plural(int64(n), "argument"), len(args), c.UseLine(), strings.TrimSpace(strings.Split(c.Example, "\n")[0]))
+				c.Name(), human.Plural(int64(argCount), "argument"), len(args), c.UseLine(), strings.TrimSpace(strings.Split(c.Example, "\n")[0]))
 		}
 		return nil
 	}
@@ -108,18 +120,21 @@ func command(c *cobra.Command, n int, run func(ctx context.Context, args []strin
 	return c
 }
 
-// untilSignal returns a context that a signal ends. It leaves alone those that are
-// ignored, as under nohup.
+// untilSignal returns a context that SIGINT, SIGHUP or SIGTERM cancels. If either of the
+// first two is being ignored, as under nohup, it stays ignored.
 func untilSignal() (context.Context, context.CancelFunc) {
 	signals := append(slices.DeleteFunc([]os.Signal{os.Interrupt, syscall.SIGHUP}, signal.Ignored), syscall.SIGTERM)
 	ctx, stop := signal.NotifyContext(context.Background(), signals...)
-	context.AfterFunc(ctx, stop) // a second Ctrl-C does not wait
+	// The first signal removes the handler, so that a second Ctrl-C ends the process at
+	// once.
+	context.AfterFunc(ctx, stop)
 	return ctx, stop
 }
 
 // executeAlone runs one command, which a signal cancels, and returns its exit status.
 func (s *session) executeAlone(root *cobra.Command, args []string) int {
-	if cmd, _, _ := root.Find(args); cmd != nil && cmd.Name() == "shell" { // it takes the signals itself
+	// The shell handles signals itself, so that Ctrl-C cancels only its current command.
+	if cmd, _, _ := root.Find(args); cmd != nil && cmd.Name() == "shell" {
 		return s.execute(context.Background(), root, args)
 	}
 	ctx, stop := untilSignal()
@@ -127,22 +142,24 @@ func (s *session) executeAlone(root *cobra.Command, args []string) int {
 	return s.execute(ctx, root, args)
 }
 
+// execute runs one command, prints its error if it fails, and returns its exit status.
 func (s *session) execute(ctx context.Context, root *cobra.Command, args []string) int {
 	root.SetArgs(args)
 	err := root.ExecuteContext(ctx)
 	if errors.Is(err, context.Canceled) {
 		err = errors.New("interrupted")
-	} else if err != nil && strings.HasPrefix(err.Error(), "unknown command") { // cobra has no type for it
+	} else if err != nil && strings.HasPrefix(err.Error(), "unknown command") { // Cobra has no type for this error.
 		err = fmt.Errorf("%w\nvarve help lists the commands and flags", err)
 	}
 	return s.report(err)
 }
 
-// A status is an error that has already been reported.
+// A status is the exit status of an error that has already been printed.
 type status int
 
 func (status) Error() string { return "failed" }
 
+// report prints err, if there is one, and returns the exit status for it.
 func (s *session) report(err error) int {
 	if code, ok := errors.AsType[status](err); ok || err == nil {
 		return int(code)
@@ -158,7 +175,8 @@ func (s *session) report(err error) int {
 	return exitError
 }
 
-// say writes a line to standard error, where a failure could not be reported.
+// say writes a line to standard error. It ignores a failure, since there is nowhere left
+// to report one.
 func (s *session) say(format string, args ...any) {
 	_, _ = io.WriteString(s.stderr, human.Printable(fmt.Sprintf(format, args...))+"\n")
 }

@@ -124,7 +124,7 @@ func TestReleasedCommandsFlagsAndFieldsStay(t *testing.T) {
 		names = append(names, compat.FlagNames(commands[0].CommandPath(), commands[0].LocalFlags())...)
 		commands = append(commands[1:], commands[0].Commands()...)
 	}
-	names = append(names, compat.JSONNames("varve stats --json ", reflect.TypeFor[figures]())...)
+	names = append(names, compat.JSONNames("varve stats --json ", reflect.TypeFor[storeStats]())...)
 	names = append(names, compat.JSONNames("varve cluster status --json ", reflect.TypeFor[clusterStatus]())...)
 	compat.CheckNames(t, "varve.txt", names)
 }

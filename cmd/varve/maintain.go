@@ -27,14 +27,16 @@ func (s *session) verifyCommand() *cobra.Command {
 		size := db.Stats().DiskBytes
 		stop := s.progress("verifying", &s.traffic.read, size)
 		err = errors.Join(db.Verify(ctx), s.verifyLog(ctx))
-		if stop(); err == nil {
+		stop()
+		if err == nil {
 			s.say("no damage in %s", human.Bytes(size))
 		}
 		return err
 	})
 }
 
-// verifyLog checks a member's other store.
+// verifyLog verifies the store that holds the Raft log, if the directory belongs to a
+// member of a cluster.
 func (s *session) verifyLog(ctx context.Context) error {
 	if s.logDir == "" {
 		return nil
@@ -56,13 +58,16 @@ It keeps all that is intact, and sets damaged files aside. It is safe to stop, a
 		Example: "  varve repair --db data",
 	}
 	return command(cmd, 0, func(ctx context.Context, _ []string) error {
+		// Repair opens the store itself. Here locate only refuses a directory that must not
+		// be changed.
 		_, err := s.locate(change)
 		if err = cmp.Or(err, s.close()); err != nil {
 			return err
 		}
 		stop := s.progress("repairing", &s.traffic.read, 0)
 		report, err := lsm.Repair(ctx, s.dir, s.options(change))
-		if stop(); err != nil {
+		stop()
+		if err != nil {
 			return s.explain(err)
 		}
 		_, err = fmt.Fprintln(s.stdout, strings.TrimSpace(report.String()))
@@ -80,15 +85,17 @@ func (s *session) compactCommand() *cobra.Command {
 		before := db.Stats().DiskBytes
 		stop := s.progress("compacting", &s.traffic.written, 0)
 		err = db.Compact(ctx, lsm.Range{})
-		if stop(); err == nil {
-			s.say("compacted from %s to %s", human.Bytes(before), human.Bytes(filesBytes(db.Stats())))
+		stop()
+		if err == nil {
+			s.say("compacted from %s to %s", human.Bytes(before), human.Bytes(liveFileBytes(db.Stats())))
 		}
 		return err
 	})
 }
 
-// filesBytes leaves out the files that are about to be deleted.
-func filesBytes(stats lsm.Stats) int64 {
+// liveFileBytes returns the size of the live tables and value files. Unlike
+// Stats.DiskBytes, it leaves out obsolete files that are about to be deleted.
+func liveFileBytes(stats lsm.Stats) int64 {
 	n := stats.ValueFileBytes
 	for _, level := range stats.Levels {
 		n += level.Bytes

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/hex"
 	"fmt"
 
@@ -11,7 +12,8 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-// A notation is how a command's keys and values are written.
+// A notation says how a command's keys and values are written: as text or in
+// hexadecimal.
 type notation struct{ hex bool }
 
 func (n *notation) addFlag(cmd *cobra.Command) *cobra.Command {
@@ -19,6 +21,8 @@ func (n *notation) addFlag(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
+// parse returns the bytes that text spells. Hexadecimal may have spaces and a leading
+// 0x.
 func (n *notation) parse(text []byte) ([]byte, error) {
 	if !n.hex {
 		return text, nil
@@ -30,6 +34,7 @@ func (n *notation) parse(text []byte) ([]byte, error) {
 	return data, nil
 }
 
+// append appends data in a form that is safe to print.
 func (n *notation) append(dst, data []byte) []byte {
 	if n.hex {
 		return hex.AppendEncode(dst, data)
@@ -37,13 +42,14 @@ func (n *notation) append(dst, data []byte) []byte {
 	return human.AppendData(dst, data)
 }
 
-// A selection is the flags that choose a range of keys.
+// A selection holds the flags that choose a range of keys.
 type selection struct {
 	notation
 	prefix, from, to optional
 }
 
-// An optional is a flag that tells an empty value from none.
+// An optional is the value of a string flag. It is nil if the flag was not given, which
+// distinguishes that from an empty value.
 type optional []byte
 
 func (o *optional) Set(text string) error {
@@ -61,20 +67,19 @@ func (s *selection) addFlags(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-func (s *selection) keys() (r lsm.Range, err error) {
-	var prefix, from, to []byte
-	for _, flag := range []struct {
-		text optional
-		data *[]byte
-	}{{s.prefix, &prefix}, {s.from, &from}, {s.to, &to}} {
-		if *flag.data, err = s.parse(flag.text); err != nil {
-			return r, err
-		}
+// keyRange returns the intersection of the ranges that the flags select.
+func (s *selection) keyRange() (r lsm.Range, err error) {
+	prefix, prefixErr := s.parse(s.prefix)
+	from, fromErr := s.parse(s.from)
+	to, toErr := s.parse(s.to)
+	if err := cmp.Or(prefixErr, fromErr, toErr); err != nil {
+		return r, err
 	}
 	if s.to != nil && bytes.Compare(from, to) > 0 {
 		return r, fmt.Errorf("--from %q is after --to %q; --from is the lower key, with --reverse too", s.from, s.to)
 	}
-	if r = lsm.Prefix(prefix); bytes.Compare(from, r.Start) > 0 {
+	r = lsm.Prefix(prefix)
+	if bytes.Compare(from, r.Start) > 0 {
 		r.Start = from
 	}
 	if s.to != nil && (r.End == nil || bytes.Compare(to, r.End) < 0) {

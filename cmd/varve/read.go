@@ -72,7 +72,7 @@ A key or a value that is not plain text is put in double quotes, with Go's escap
 		} else if o.limit < 0 {
 			return fmt.Errorf("--limit is %d; leave it out for no limit", o.limit)
 		}
-		r, err := o.keys()
+		r, err := o.keyRange()
 		if err != nil {
 			return err
 		}
@@ -80,11 +80,14 @@ A key or a value that is not plain text is put in double quotes, with Go's escap
 		if err != nil {
 			return err
 		}
-		out, it := bufio.NewWriterSize(s.stdout, 64<<10), db.Iter(server.Within(s.prefix, r))
+		out := bufio.NewWriterSize(s.stdout, 64<<10)
+		it := db.Iter(server.Within(s.prefix, r))
 		return cmp.Or(o.print(ctx, out, it, len(s.prefix)), it.Close(), out.Flush())
 	})
 }
 
+// print writes a line for each key of the iterator, without the key's first strip bytes.
+// The caller gets any error of the iterator from Close.
 func (o *scanOptions) print(ctx context.Context, out *bufio.Writer, it *lsm.Iterator, strip int) (err error) {
 	next := it.Next
 	if o.reverse {
@@ -93,7 +96,10 @@ func (o *scanOptions) print(ctx context.Context, out *bufio.Writer, it *lsm.Iter
 	for n := int64(0); err == nil && n < o.limit && next(); n++ {
 		line := o.append(out.AvailableBuffer(), it.Key()[strip:])
 		if !o.keysOnly {
-			if line = o.append(append(line, '\t'), it.Value()); it.Err() != nil {
+			line = o.append(append(line, '\t'), it.Value())
+			// Reading a value can fail, and its key must not then be printed with an empty
+			// one.
+			if it.Err() != nil {
 				break
 			}
 		}

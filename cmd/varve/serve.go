@@ -40,9 +40,11 @@ type serveOptions struct {
 	node, peerListen, seed string
 }
 
+// syncModes maps each value of --sync to the engine's mode, and to the name of the
+// matching appendfsync setting in Redis.
 var syncModes = map[string]struct {
-	mode    lsm.SyncMode
-	inRedis string
+	mode        lsm.SyncMode
+	appendfsync string
 }{"always": {lsm.SyncAlways, "always"}, "periodic": {lsm.SyncPeriodic, "everysec"}, "never": {lsm.SyncNever, "no"}}
 
 func (s *session) serveCommand() *cobra.Command {
@@ -79,8 +81,9 @@ func (s *session) serveCommand() *cobra.Command {
 	})
 }
 
-// refuseEmptyFlags keeps a variable that a script forgot to set from turning off a
-// password, TLS or a cluster.
+// refuseEmptyFlags rejects a flag that is given with an empty value. Otherwise a
+// variable that a script forgot to set could silently turn off a password, TLS or
+// clustering.
 func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	cmd.Flags().Visit(func(f *pflag.Flag) {
 		if f.Value.String() == "" {
@@ -90,7 +93,8 @@ func refuseEmptyFlags(cmd *cobra.Command, _ []string) (err error) {
 	return err
 }
 
-// serve checks all that it can before it touches the store.
+// serve runs the server until ctx ends or the node fails. It checks the flags and binds
+// its ports before it opens the store, so that a mistake leaves the store untouched.
 func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
 	cfg, err := o.config()
 	if err != nil {
@@ -109,18 +113,20 @@ func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
 	if err != nil {
 		return err
 	}
-	defer func() { _ = clients.Close() }() // Serve has done it, if it ran
-	ready := []any{"addr", clients.Addr().String(), "db", s.dir, "version", cfg.Version, "password", cfg.Password != "", "tls", cfg.TLS != nil}
+	defer func() { _ = clients.Close() }() // If Serve ran, it has closed the listener already.
+	logAttrs := []any{"addr", clients.Addr().String(), "db", s.dir, "version", cfg.Version, "password", cfg.Password != "", "tls", cfg.TLS != nil}
 	var monitor net.Listener
 	if o.metrics != "" {
 		if monitor, err = net.Listen("tcp", o.metrics); err != nil {
 			return fmt.Errorf("--metrics takes a free address, such as 127.0.0.1:9121: %w", err)
 		}
-		defer func() { _ = monitor.Close() }() // likewise
-		ready = append(ready, "metrics", monitor.Addr().String())
+		defer func() { _ = monitor.Close() }() // If serveHTTP ran, it has closed the listener already.
+		logAttrs = append(logAttrs, "metrics", monitor.Addr().String())
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	// A node that cannot continue reports why from another goroutine, which stops the
+	// server.
 	var failure atomic.Pointer[error]
 	closeBackend, err := s.openBackend(ctx, o, &cfg, security, func(err error) {
 		failure.Store(&err)
@@ -130,7 +136,11 @@ func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
 		return s.explain(err)
 	}
 	defer func() {
-		if err = cmp.Or(err, closeBackend(), *cmp.Or(failure.Load(), new(error))); err == nil {
+		err = cmp.Or(err, closeBackend())
+		if nodeErr := failure.Load(); nodeErr != nil {
+			err = cmp.Or(err, *nodeErr)
+		}
+		if err == nil {
 			cfg.Logger.Info("stopped")
 		}
 	}()
@@ -138,13 +148,15 @@ func (s *session) serve(ctx context.Context, o *serveOptions) (err error) {
 	if monitor != nil {
 		defer serveHTTP(monitor, srv.Monitor(), cfg.Logger)()
 	}
-	cfg.Logger.Info("listening", ready...)
+	cfg.Logger.Info("listening", logAttrs...)
 	return srv.Serve(ctx, clients)
 }
 
-// adjustNode lets tests change what no flag does.
+// adjustNode lets tests change the settings of a node that have no flag.
 var adjustNode = func(*cluster.Config) {}
 
+// openBackend opens a single store, or a node of a cluster if --node is given, and sets
+// it as cfg.Backend. A node calls fail if it cannot continue.
 func (s *session) openBackend(ctx context.Context, o *serveOptions, cfg *server.Config, security peer.Security, fail func(error)) (closeBackend func() error, err error) {
 	if o.node == "" {
 		if cluster.IsMember(vfs.Disk(), s.dir) {
@@ -166,14 +178,18 @@ func (s *session) openBackend(ctx context.Context, o *serveOptions, cfg *server.
 	if err != nil {
 		return nil, err
 	}
-	cfg.Backend, cfg.Limits.Client.ArgBytes, cfg.Limits.Client.CommandBytes = node, cluster.MaxCommandBytes, cluster.MaxCommandBytes
+	cfg.Backend = node
+	cfg.Limits.Client.ArgBytes = cluster.MaxCommandBytes
+	cfg.Limits.Client.CommandBytes = cluster.MaxCommandBytes
 	return node.Close, nil
 }
 
+// config validates the flags and returns the server's configuration, still without a
+// backend. It creates the backup directory.
 func (o *serveOptions) config() (cfg server.Config, err error) {
 	cfg = server.Config{
 		BackupDir: o.backupDir, Limits: server.DefaultLimits(),
-		Version: human.Version(), Sync: syncModes[o.sync].inRedis, MemoryBytes: int64(o.memory),
+		Version: human.Version(), Sync: syncModes[o.sync].appendfsync, MemoryBytes: int64(o.memory),
 	}
 	if cfg.Sync == "" {
 		return cfg, fmt.Errorf("--sync is %q; use always, periodic or never", o.sync)
@@ -205,6 +221,8 @@ func (o *serveOptions) config() (cfg server.Config, err error) {
 	return cfg, nil
 }
 
+// listen binds the port for clients. Without a password it refuses an address that other
+// machines can reach, unless --allow-no-password is given.
 func (o *serveOptions) listen(hasPassword bool) (net.Listener, error) {
 	addr, err := net.ResolveTCPAddr("tcp", net.JoinHostPort(strings.Trim(o.host, "[]"), strconv.Itoa(int(o.port))))
 	if err != nil {
@@ -220,6 +238,8 @@ func (o *serveOptions) listen(hasPassword bool) (net.Listener, error) {
 	return l, nil
 }
 
+// serveHTTP serves the monitoring endpoints in the background. The function that it
+// returns stops the server and waits for it.
 func serveHTTP(l net.Listener, h http.Handler, log *slog.Logger) (stop func()) {
 	const maxConnections = 32
 	srv := &http.Server{
@@ -233,7 +253,7 @@ func serveHTTP(l net.Listener, h http.Handler, log *slog.Logger) (stop func()) {
 		}
 	})
 	return func() {
-		_ = srv.Close() // nothing is lost with a scrape
+		_ = srv.Close() // A scrape that is cut off loses nothing.
 		wg.Wait()
 	}
 }

@@ -26,21 +26,26 @@ type session struct {
 
 	db       *lsm.DB
 	writable bool
-	prefix   []byte // of the clients' keys, if the store is a member's data
-	logDir   string // of that member
 	traffic  traffic
+
+	// These are set only if dir belongs to a member of a cluster.
+	prefix []byte // the prefix under which the member stores its clients' keys
+	logDir string // the directory of the store that holds its Raft log
 }
 
+// An access is what a command needs to do to the store.
 type access int
 
 const (
-	read access = iota
-	change
-	create
+	read   access = iota // opens an existing store read-only
+	change               // writes to an existing store
+	create               // writes, and creates the store if there is none
 )
 
 var errNoStore = errors.New("name the store with --db DIR, or set VARVE_DB")
 
+// open returns the store. It reuses the one that is open, unless that is read-only and
+// the command needs to write.
 func (s *session) open(a access) (*lsm.DB, error) {
 	if s.db != nil && (s.writable || a == read) {
 		return s.db, nil
@@ -53,11 +58,13 @@ func (s *session) open(a access) (*lsm.DB, error) {
 		return nil, err
 	}
 	db, err := lsm.Open(dir, s.options(a))
-	s.db, s.writable = db, a != read
+	s.db = db
+	s.writable = a != read
 	return db, s.explain(err)
 }
 
-// locate returns the directory of the store.
+// locate returns the directory of the store. For a member of a cluster that is the
+// member's data store, which may only be read, and locate also sets prefix and logDir.
 func (s *session) locate(a access) (dir string, err error) {
 	switch {
 	case s.dir == "":
@@ -80,7 +87,7 @@ func (s *session) options(a access) *lsm.Options {
 	}
 }
 
-// explain puts a failure to open the store in the command's terms.
+// explain rewrites a failure to open the store so that it says what to do next.
 func (s *session) explain(err error) error {
 	switch {
 	case errors.Is(err, lsm.ErrLocked):
@@ -93,19 +100,21 @@ func (s *session) explain(err error) error {
 	return err
 }
 
+// close closes the store if one is open.
 func (s *session) close() error {
 	db := s.db
 	s.db = nil
 	return db.Close()
 }
 
-// input returns a file to read, or standard input for "-". A read that waits, as
-// on a pipe or a terminal, ends with ctx.
+// input opens the named file, or standard input for "-". The size is zero unless it is a
+// regular file. A read that blocks, as on a pipe or a terminal, returns when ctx ends.
 func (s *session) input(ctx context.Context, name string) (in io.ReadCloser, size int64, err error) {
 	f := s.stdin
 	if name == "-" && s.inShell {
 		return nil, 0, errors.New("in the shell, standard input holds the commands, so - cannot be used")
-	} else if name != "-" {
+	}
+	if name != "-" {
 		if f, err = os.Open(name); err != nil {
 			return nil, 0, err
 		}
@@ -115,7 +124,8 @@ func (s *session) input(ctx context.Context, name string) (in io.ReadCloser, siz
 	}
 	r, w := io.Pipe()
 	stop := context.AfterFunc(ctx, func() { w.CloseWithError(ctx.Err()) })
-	go func() { // nothing can stop a read of standard input, so nothing waits for this
+	// A read of standard input cannot be interrupted, so nothing waits for this goroutine.
+	go func() {
 		defer stop()
 		_, err := io.Copy(w, f)
 		w.CloseWithError(errors.Join(err, f.Close()))

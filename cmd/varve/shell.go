@@ -17,8 +17,9 @@ import (
 )
 
 const (
-	maxLineBytes        = 64 << 20
-	maxHistoryLineBytes = 4000 // the editor stops reading its history at a longer line
+	maxLineBytes = 64 << 20
+	// The line editor stops reading its history at a longer line.
+	maxHistoryLineBytes = 4000
 )
 
 func (s *session) shellCommand() *cobra.Command {
@@ -43,6 +44,8 @@ The history is kept in the file VARVE_HISTORY, or in your cache directory; set i
 	})
 }
 
+// shellRoot returns the commands of the shell. Each line gets a new set, so that no flag
+// keeps its value from an earlier line.
 func (s *session) shellRoot() *cobra.Command {
 	root := s.newRoot()
 	root.CompletionOptions.DisableDefaultCmd = true
@@ -50,10 +53,13 @@ func (s *session) shellRoot() *cobra.Command {
 	return root
 }
 
-// runLine returns the exit status of a line, and whether the shell goes on.
+// runLine runs one line. It returns the exit status, and whether the shell should
+// continue.
 func (s *session) runLine(ctx context.Context, line string) (code int, more bool) {
 	words, err := splitWords(line)
-	if len(words) > 0 && words[0] == "varve" { // as in the examples
+	// The examples in the help start with the program's name, and may be pasted as they
+	// are.
+	if len(words) > 0 && words[0] == "varve" {
 		words = words[1:]
 	}
 	switch {
@@ -65,6 +71,8 @@ func (s *session) runLine(ctx context.Context, line string) (code int, more bool
 	return s.execute(ctx, s.shellRoot(), words), true
 }
 
+// script runs the lines of standard input. A missing key only sets the exit status, and
+// any other error stops the script.
 func (s *session) script() error {
 	ctx, stop := untilSignal()
 	defer stop()
@@ -75,7 +83,8 @@ func (s *session) script() error {
 	s.inShell = true
 	lines := bufio.NewScanner(in)
 	lines.Buffer(nil, maxLineBytes)
-	worst, n := 0, 1
+	worst := 0
+	n := 1
 	for ; lines.Scan(); n++ {
 		if ctx.Err() != nil {
 			return fmt.Errorf("interrupted before line %d", n)
@@ -84,7 +93,8 @@ func (s *session) script() error {
 		if code == exitError {
 			return fmt.Errorf("stopped at line %d", n)
 		}
-		if worst = max(worst, code); !more {
+		worst = max(worst, code)
+		if !more {
 			break
 		}
 	}
@@ -94,19 +104,23 @@ func (s *session) script() error {
 	return cmp.Or(lines.Err(), error(status(worst)))
 }
 
+// prompt runs the interactive shell. The terminal is in raw mode while a line is edited,
+// and in its original, cooked mode while a command runs.
 func (s *session) prompt() error {
 	s.inShell = true
 	cooked, modeErr := liner.TerminalMode()
 	editor := liner.NewLiner()
-	defer func() { _ = editor.Close() }() // it only restores the terminal
+	defer func() { _ = editor.Close() }() // Close only restores the terminal.
 	raw, _ := liner.TerminalMode()
 	editor.SetCtrlCAborts(true)
 	editor.SetCompleter(s.completions)
-	defer s.keepHistory(editor)()
-	// The editor takes Ctrl-C as a key only from just after it has shown the prompt.
-	// The signal stays caught on the way out, while the history and the store are saved.
-	early := make(chan os.Signal, 1)
-	signal.Notify(early, os.Interrupt)
+	saveHistory := s.loadHistory(editor)
+	defer saveHistory()
+	// The editor reads Ctrl-C as a key only once it has shown the prompt. Before that it
+	// is a signal, which must be caught or it would kill the shell. It stays caught on the
+	// way out, while the history is saved and the store is closed.
+	strayInterrupts := make(chan os.Signal, 1)
+	signal.Notify(strayInterrupts, os.Interrupt)
 	s.say("Type help for the commands, and exit or Ctrl-D to leave.")
 	for more := true; more; {
 		line, err := editor.Prompt("varve> ")
@@ -120,19 +134,23 @@ func (s *session) prompt() error {
 			editor.AppendHistory(line)
 		}
 		if modeErr == nil {
-			_ = cooked.ApplyMode() // without it, the command's terminal is only less handy
+			// If this fails the command still runs, though in raw mode.
+			_ = cooked.ApplyMode()
 		}
 		ctx, stop := untilSignal()
-		signal.Stop(early) // or a second Ctrl-C would wait for the command
+		// While the signal is caught here too, a second Ctrl-C could not end the process.
+		signal.Stop(strayInterrupts)
 		_, more = s.runLine(ctx, line)
-		signal.Notify(early, os.Interrupt)
-		if stop(); modeErr == nil {
+		signal.Notify(strayInterrupts, os.Interrupt)
+		stop()
+		if modeErr == nil {
 			_ = raw.ApplyMode()
 		}
 	}
 	return nil
 }
 
+// completions returns the commands whose names start with line.
 func (s *session) completions(line string) (lines []string) {
 	for _, cmd := range s.shellRoot().Commands() {
 		if strings.HasPrefix(cmd.Name(), line) {
@@ -142,17 +160,20 @@ func (s *session) completions(line string) (lines []string) {
 	return lines
 }
 
-// keepHistory loads the history, and returns what saves it.
-func (s *session) keepHistory(editor *liner.State) (save func()) {
+// loadHistory loads the history into the editor, and returns a function that saves it.
+func (s *session) loadHistory(editor *liner.State) (save func()) {
 	path, named := os.LookupEnv("VARVE_HISTORY")
-	if dir, err := os.UserCacheDir(); !named && err == nil {
-		path = filepath.Join(dir, "varve", "history")
+	if !named {
+		if dir, err := os.UserCacheDir(); err == nil {
+			path = filepath.Join(dir, "varve", "history")
+		}
 	}
 	if path == "" {
 		return func() {}
 	}
 	if f, err := os.Open(path); err == nil {
-		_, _ = editor.ReadHistory(io.LimitReader(f, maxLineBytes)) // what it has read so far will do
+		// After an error the editor keeps the lines that it has read, which is good enough.
+		_, _ = editor.ReadHistory(io.LimitReader(f, maxLineBytes))
 		_ = f.Close()
 	}
 	return func() {

@@ -13,18 +13,18 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-// figures are those of lsm.Stats that mean something for a store that has just
+// storeStats has the parts of lsm.Stats that mean something for a store that has just
 // been opened.
-type figures struct {
-	EstimatedKeys  int64   `json:"estimated_keys"`
-	DiskBytes      int64   `json:"disk_bytes"`
-	GarbageBytes   int64   `json:"garbage_bytes"`
-	ValueFiles     int     `json:"value_files"`
-	ValueFileBytes int64   `json:"value_file_bytes"`
-	Levels         []level `json:"levels"`
+type storeStats struct {
+	EstimatedKeys  int64        `json:"estimated_keys"`
+	DiskBytes      int64        `json:"disk_bytes"`
+	GarbageBytes   int64        `json:"garbage_bytes"`
+	ValueFiles     int          `json:"value_files"`
+	ValueFileBytes int64        `json:"value_file_bytes"`
+	Levels         []levelStats `json:"levels"`
 }
 
-type level struct {
+type levelStats struct {
 	Tables  int   `json:"tables"`
 	Bytes   int64 `json:"bytes"`
 	Entries int64 `json:"entries"`
@@ -44,9 +44,15 @@ func (s *session) statsCommand() *cobra.Command {
 			return err
 		}
 		stats := db.Stats()
-		f := figures{estimate.Keys, stats.DiskBytes, stats.GarbageBytes, stats.ValueFiles, stats.ValueFileBytes, nil}
+		f := storeStats{
+			EstimatedKeys:  estimate.Keys,
+			DiskBytes:      stats.DiskBytes,
+			GarbageBytes:   stats.GarbageBytes,
+			ValueFiles:     stats.ValueFiles,
+			ValueFileBytes: stats.ValueFileBytes,
+		}
 		for _, l := range stats.Levels {
-			f.Levels = append(f.Levels, level{l.Tables, l.Bytes, l.Entries})
+			f.Levels = append(f.Levels, levelStats{Tables: l.Tables, Bytes: l.Bytes, Entries: l.Entries})
 		}
 		if asJSON {
 			return json.NewEncoder(s.stdout).Encode(f)
@@ -56,7 +62,7 @@ func (s *session) statsCommand() *cobra.Command {
 	})
 }
 
-func (f figures) text() string {
+func (f storeStats) text() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "keys     about %s\n", human.Count(f.EstimatedKeys))
 	fmt.Fprintf(&b, "disk     %s\n", human.Bytes(f.DiskBytes))

@@ -24,7 +24,7 @@ func (s *session) exportCommand() *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&sel.hex, "hex", false, "--prefix, --from and --to are in hexadecimal")
 	return command(sel.addFlags(cmd), 0, func(ctx context.Context, _ []string) error {
-		r, err := sel.keys()
+		r, err := sel.keyRange()
 		if err != nil {
 			return err
 		}
@@ -62,7 +62,8 @@ cannot make out by itself.`,
 	f.StringVar(&opts.Encoding, "encoding", "", "such as utf-8, utf-16le, windows-1251 or shift_jis")
 	f.StringVar(&delimiter, "delimiter", "", "the `CHARACTER` between cells, or tab")
 	f.Int64Var(&opts.HeaderLine, "header-line", 0, "the `LINE` that names the columns")
-	_ = cmd.RegisterFlagCompletionFunc("format", cobra.FixedCompletions([]string{"csv", "tsv", "json"}, cobra.ShellCompDirectiveNoFileComp)) // the flag is there
+	// This call fails only for an unknown flag.
+	_ = cmd.RegisterFlagCompletionFunc("format", cobra.FixedCompletions([]string{"csv", "tsv", "json"}, cobra.ShellCompDirectiveNoFileComp))
 	return command(cmd, 1, func(ctx context.Context, args []string) error {
 		switch {
 		case delimiter == "tab" || delimiter == `\t`:
@@ -92,12 +93,14 @@ cannot make out by itself.`,
 	})
 }
 
+// importFile reads the file as far as its first row before it opens the store, so that a
+// file in the wrong format does not leave a new, empty store behind.
 func (s *session) importFile(ctx context.Context, opts transfer.Options) (report transfer.Report, err error) {
 	in, size, err := s.input(ctx, opts.Name)
 	if err != nil {
 		return report, err
 	}
-	defer func() { _ = in.Close() }() // it is only read
+	defer func() { _ = in.Close() }() // The file is only read.
 	var read atomic.Int64
 	if opts.Name != "-" || !isTerminal(s.stdin) {
 		defer s.progress("importing", &read, size)()

@@ -8,12 +8,13 @@ import (
 	"unicode/utf8"
 )
 
-// splitWords splits a line at spaces. Single quotes keep what they hold, double
-// quotes take Go's escapes, and elsewhere a backslash protects a space, a quote or
-// itself. A line that starts with # is a comment.
+// splitWords splits a line of the shell at spaces. Text in single quotes is literal,
+// text in double quotes may have Go's escapes, and elsewhere a backslash escapes a
+// space, a quote or a backslash. A line that starts with # is a comment.
 func splitWords(line string) (words []string, err error) {
 	const spaces = " \t\r"
-	if line = strings.TrimLeft(line, spaces); strings.HasPrefix(line, "#") {
+	line = strings.TrimLeft(line, spaces)
+	if strings.HasPrefix(line, "#") {
 		return nil, nil
 	}
 	for ; line != ""; line = strings.TrimLeft(line, spaces) {
@@ -26,7 +27,8 @@ func splitWords(line string) (words []string, err error) {
 				if !closed {
 					return nil, errOpenQuote
 				}
-				word, line = append(word, text...), after
+				word = append(word, text...)
+				line = after
 			case c == '"' && len(word) > 0 && (word[0] == '{' || word[0] == '['):
 				return nil, errors.New("put JSON in single quotes, or it would lose its double ones")
 			case c == '"':
@@ -34,9 +36,11 @@ func splitWords(line string) (words []string, err error) {
 					return nil, err
 				}
 			case c == '\\' && rest != "" && strings.Contains(spaces+`'"\`, rest[:1]):
-				word, line = append(word, rest[0]), rest[1:]
+				word = append(word, rest[0])
+				line = rest[1:]
 			default:
-				word, line = append(word, c), rest
+				word = append(word, c)
+				line = rest
 			}
 		}
 		words = append(words, string(word))
@@ -46,14 +50,16 @@ func splitWords(line string) (words []string, err error) {
 
 var errOpenQuote = errors.New("a quote is not closed")
 
-// appendQuoted takes what follows an opening double quote, up to the closing one.
+// appendQuoted appends to word the unescaped text of line up to the closing double
+// quote, and returns the rest of the line. The caller has consumed the opening quote.
 func appendQuoted(word []byte, line string) (_ []byte, rest string, _ error) {
 	for line != "" {
 		if line[0] == '"' {
 			return word, line[1:], nil
 		}
 		if line[0] != '\\' {
-			word, line = append(word, line[0]), line[1:]
+			word = append(word, line[0])
+			line = line[1:]
 			continue
 		}
 		r, multibyte, tail, err := strconv.UnquoteChar(line, '"')

@@ -41,17 +41,21 @@ func (s *session) putCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		var at time.Time
+		var expiry time.Time
 		if ttl > 0 {
-			at = time.Now().Add(ttl)
+			expiry = time.Now().Add(ttl)
 		}
-		if err := ctx.Err(); err != nil { // a Ctrl-C may have cut the value short
+		// A Ctrl-C may also have killed the program that was piping the value in, and so cut
+		// it short.
+		if err := ctx.Err(); err != nil {
 			return err
 		}
-		return db.PutExpiring(key, value, at)
+		return db.PutExpiring(key, value, expiry)
 	})
 }
 
+// readValue returns the value that arg spells, or reads it from standard input if arg is
+// "-".
 func (s *session) readValue(ctx context.Context, n *notation, arg string) ([]byte, error) {
 	if arg != "-" {
 		return n.parse([]byte(arg))
@@ -62,7 +66,7 @@ func (s *session) readValue(ctx context.Context, n *notation, arg string) ([]byt
 	}
 	limit := int64(kv.MaxValueBytes)
 	if n.hex {
-		limit *= 3 // two digits and a space
+		limit *= 3 // A byte may take two digits and a space.
 	}
 	text, err := io.ReadAll(io.LimitReader(in, limit+1))
 	if err = cmp.Or(err, in.Close()); err != nil {
@@ -86,12 +90,12 @@ func (s *session) deleteCommand() *cobra.Command {
 	}
 	cmd.Flags().Var(&sel.prefix, "prefix", "remove every key that starts with `P`")
 	cmd.Flags().BoolVar(&all, "all", false, "remove every key")
-	return command(sel.addFlag(cmd), -1, func(_ context.Context, args []string) error {
+	return command(sel.addFlag(cmd), anyArgs, func(_ context.Context, args []string) error {
 		byKey, byPrefix := len(args) > 0, sel.prefix != nil
 		if byKey == (byPrefix || all) || byPrefix && all {
 			return errors.New("delete takes either keys, or --prefix, or --all")
 		}
-		r, err := sel.keys()
+		r, err := sel.keyRange()
 		if err != nil {
 			return err
 		}
@@ -109,6 +113,7 @@ func (s *session) deleteCommand() *cobra.Command {
 	})
 }
 
+// deleteKeys deletes the keys in one batch, and then reports those that did not exist.
 func deleteKeys(db *lsm.DB, n *notation, args []string) error {
 	var b lsm.Batch
 	var missing []error
@@ -117,7 +122,8 @@ func deleteKeys(db *lsm.DB, n *notation, args []string) error {
 		if err != nil {
 			return err
 		}
-		// A key that damage hides can still be deleted.
+		// If the lookup fails, as it does in a damaged table, the key may exist. It gets a
+		// tombstone all the same.
 		if found, err := db.Has(key); found || err != nil {
 			b.Delete(key)
 		} else {

@@ -26,6 +26,7 @@ import (
 // A Format appends stored bytes in a form that is safe to print.
 type Format func(dst, data []byte) []byte
 
+// A dumper prints the contents of one file.
 type dumper struct {
 	ctx    context.Context
 	out    *bufio.Writer // keeps its first error
@@ -40,20 +41,24 @@ func File(ctx context.Context, w io.Writer, path string, format Format) error {
 	if err != nil {
 		return err
 	}
-	defer func() { _ = f.Close() }() // it is only read
+	defer func() { _ = f.Close() }() // The file is only read.
 	info, err := f.Stat()
 	if err != nil {
 		return err
 	}
-	d := dumper{ctx, bufio.NewWriter(w), format, wire.Source{Name: path, File: f}, info.Size()}
-	var magic [8]byte
-	_, _ = f.ReadAt(magic[:], 0) // if that fails, the name decides and the error comes again
-	switch magic, kind := string(magic[:]), catalog.Kind(filepath.Ext(path)); {
+	d := dumper{ctx: ctx, out: bufio.NewWriter(w), format: format, Source: wire.Source{Name: path, File: f}, size: info.Size()}
+	// The magic number identifies a file that has been renamed, and the name identifies one
+	// whose header is damaged. If this read fails, the decoder meets the error again.
+	var header [8]byte
+	_, _ = f.ReadAt(header[:], 0)
+	magic := string(header[:])
+	kind := catalog.Kind(filepath.Ext(path))
+	switch {
 	case magic == wire.ManifestFormat.Magic || filepath.Base(path) == catalog.ManifestName:
 		err = d.manifest()
-	case magic == wire.LogFormat.Magic || kind == catalog.Log && ours(path):
+	case magic == wire.LogFormat.Magic || kind == catalog.Log && hasStoreName(path):
 		err = d.log()
-	case magic == wire.TableFormat.Magic || kind == catalog.Table && ours(path):
+	case magic == wire.TableFormat.Magic || kind == catalog.Table && hasStoreName(path):
 		err = d.table()
 	default:
 		err = fmt.Errorf("%s is not a log (varve-*.wal), a table (varve-*.sst) or a manifest (%s)", path, catalog.ManifestName)
@@ -61,11 +66,13 @@ func File(ctx context.Context, w io.Writer, path string, format Format) error {
 	return cmp.Or(err, d.out.Flush())
 }
 
-func ours(path string) bool {
+// hasStoreName reports whether path is named like a numbered file of a store.
+func hasStoreName(path string) bool {
 	_, _, ok := catalog.Parse(filepath.Base(path))
 	return ok
 }
 
+// line prints a line. It fails once the output has failed or the context has ended.
 func (d *dumper) line(format string, args ...any) error {
 	_, err := fmt.Fprintf(d.out, format+"\n", args...)
 	return cmp.Or(err, d.ctx.Err())
@@ -73,7 +80,9 @@ func (d *dumper) line(format string, args ...any) error {
 
 func (d *dumper) show(data []byte) []byte { return d.format(nil, data) }
 
-func instant(ms int64) string { return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z") }
+func formatMillis(ms int64) string {
+	return time.UnixMilli(ms).UTC().Format("2006-01-02T15:04:05.000Z")
+}
 
 func (d *dumper) entry(e *kv.Entry) error {
 	switch e.Kind {
@@ -82,17 +91,20 @@ func (d *dumper) entry(e *kv.Entry) error {
 	case kv.DeleteRange:
 		return d.line("%d\tdelete-range\t%s\t%s", e.Seq, d.show(e.Key), d.show(e.Value))
 	}
-	kind, value, expiry := "put", d.show(e.Payload()), ""
+	kind := "put"
+	value := d.show(e.Payload())
+	expiry := ""
 	if e.Kind.IsPointer() {
 		p := values.PointerOf(e)
 		kind, value = "pointer", fmt.Appendf(nil, "%s at %d", catalog.Values.Name(p.File), p.Offset)
 	}
 	if e.Kind.Expires() {
-		expiry = "\texpires " + instant(e.Expiry())
+		expiry = "\texpires " + formatMillis(e.Expiry())
 	}
 	return d.line("%d\t%s\t%s\t%s%s", e.Seq, kind, d.show(e.Key), value, expiry)
 }
 
+// log prints each commit of a write-ahead log, followed by its entries.
 func (d *dumper) log() error {
 	summary, err := wal.Replay(wal.Log{File: d.File, Size: d.size, Name: d.Name}, func(f wal.Frame) error {
 		if _, err := batch.Parse(f.Data); errors.Is(err, kv.ErrNewerFormat) {
@@ -100,11 +112,13 @@ func (d *dumper) log() error {
 		} else if err != nil {
 			return d.Corrupt(f.Offset, err.Error())
 		}
-		err := d.line("# commit at offset %d, %s", f.Offset, instant(f.Time))
+		err := d.line("# commit at offset %d, %s", f.Offset, formatMillis(f.Time))
 		e := kv.Entry{Seq: f.Seq}
-		for ops := (wire.Decoder{Rest: f.Data}); len(ops.Rest) > 0 && err == nil; e.Seq++ {
+		ops := wire.Decoder{Rest: f.Data}
+		for len(ops.Rest) > 0 && err == nil {
 			batch.Next(&ops, &e)
 			err = d.entry(&e)
+			e.Seq++
 		}
 		return err
 	})
@@ -119,6 +133,9 @@ func (d *dumper) describe(p kv.Properties) string {
 		p.Entries, p.Deletes, p.Spans, p.MinSeq, p.MaxSeq, d.show(p.Smallest), d.show(p.Largest))
 }
 
+// table prints a table's properties, its point entries and then its range tombstones. It
+// reads them as a repair does, so that it can skip damaged blocks, and returns the first
+// damage at the end.
 func (d *dumper) table() (err error) {
 	t := sstable.Table{File: d.File, Size: d.size, Name: d.Name}
 	if t.ID, _, err = sstable.Identify(t); err != nil {
@@ -134,9 +151,9 @@ func (d *dumper) table() (err error) {
 	if err != nil {
 		return err
 	}
-	found, err := sstable.Salvage(t, func(e *kv.Entry, afterGap bool) error {
-		if afterGap {
-			_ = d.line("# entries are missing here") // the next line has the same error
+	found, err := sstable.Salvage(t, func(e *kv.Entry, afterDamage bool) error {
+		if afterDamage {
+			_ = d.line("# entries are missing here") // Printing the entry returns the same error.
 		}
 		return d.entry(e)
 	})
@@ -148,6 +165,7 @@ func (d *dumper) table() (err error) {
 	return cmp.Or(err, damage)
 }
 
+// manifest prints the files of the version that a manifest describes.
 func (d *dumper) manifest() error {
 	v, err := manifest.Read(d.File, d.size, d.Name)
 	if err != nil {

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// Count writes n, which is not negative, with commas.
+// Count formats n, which must not be negative, with commas between the thousands.
 func Count(n int64) string {
 	digits := strconv.FormatInt(n, 10)
 	for i := len(digits) - 3; i > 0; i -= 3 {
@@ -14,13 +14,14 @@ func Count(n int64) string {
 	return digits
 }
 
-// Duration writes d to three figures.
+// Duration formats d to three significant digits.
 func Duration(d time.Duration) string { return scaled(float64(d), 1000, " ns", " µs", " ms", " s") }
 
-// Number writes x to three figures, or as a whole number if it has more.
+// Number formats x to three significant digits, or as a whole number if it is 100 or
+// more.
 func Number(x float64) string {
 	switch {
-	case x >= 1<<63: // which has no int64
+	case x >= 1<<63: // It would overflow an int64.
 		return strconv.FormatFloat(x, 'g', 3, 64)
 	case x >= 99.95:
 		return Count(int64(x + 0.5))
@@ -30,12 +31,13 @@ func Number(x float64) string {
 	return strconv.FormatFloat(x, 'f', 2, 64)
 }
 
-// Bytes writes a size to three figures.
+// Bytes formats a size to three significant digits.
 func Bytes(bytes int64) string {
 	return scaled(float64(bytes), 1024, " B", " KiB", " MiB", " GiB", " TiB")
 }
 
-// scaled writes x in the largest of units that suits it. The first is indivisible.
+// scaled formats x in the smallest unit that keeps it below 1,000. Each unit is step
+// times the one before, and the first is shown without a fraction.
 func scaled(x, step float64, units ...string) string {
 	i := 0
 	for ; x >= 999.5 && i < len(units)-1; i++ {
@@ -47,7 +49,7 @@ func scaled(x, step float64, units ...string) string {
 	return Number(x) + units[i]
 }
 
-// Plural writes a count of things, whose plural takes an s.
+// Plural formats a count and a noun, to which it adds an s unless n is 1.
 func Plural(n int64, thing string) string {
 	if n != 1 {
 		thing += "s"

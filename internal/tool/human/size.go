@@ -33,7 +33,7 @@ func (s *Size) Set(text string) error {
 	return errors.New("want a size such as 100, 4KiB or 256MiB")
 }
 
-// String uses the largest unit that loses nothing.
+// String formats s in the largest unit that divides it exactly.
 func (s Size) String() string {
 	for _, unit := range sizeUnits {
 		if s != 0 && s%unit.bytes == 0 {

@@ -1,5 +1,5 @@
-// Package human writes figures and stored bytes for people to read, and parses
-// the sizes that they type.
+// Package human formats numbers and stored bytes for people to read, and parses the
+// sizes that they type.
 package human
 
 import (
@@ -9,7 +9,8 @@ import (
 	"unicode/utf8"
 )
 
-// Printable escapes whatever a terminal would obey, hide or break a line at.
+// Printable escapes control characters, invisible characters and invalid UTF-8, so that
+// the text is safe to print on one line of a terminal.
 func Printable(text string) string {
 	var b strings.Builder
 	for len(text) > 0 {
@@ -24,13 +25,16 @@ func Printable(text string) string {
 	return b.String()
 }
 
-// AppendData appends data as it is if it is plain text, and otherwise as a quoted
-// Go string. Data that starts with a quote is quoted too, so no two look alike.
+// AppendData appends data as it is if it is plain text, and otherwise as a quoted Go
+// string. Data that starts with a quote is quoted too, so that the output is
+// unambiguous.
 func AppendData(dst, data []byte) []byte {
 	for i := 0; i < len(data); {
 		r, n := rune(data[i]), 1
 		if r < ' ' || r > '~' || r == '"' && i == 0 {
-			if r, n = utf8.DecodeRune(data[i:]); n == 1 || !unicode.IsGraphic(r) && !joins(r, data[:i]) {
+			r, n = utf8.DecodeRune(data[i:])
+			// A single byte here is a control character, a leading quote or invalid UTF-8.
+			if n == 1 || !unicode.IsGraphic(r) && !isJoiner(r, data[:i]) {
 				return strconv.AppendQuoteToGraphic(dst, string(data))
 			}
 		}
@@ -39,8 +43,8 @@ func AppendData(dst, data []byte) []byte {
 	return append(dst, data...)
 }
 
-// joins reports whether r is a joiner or a non-joiner after text that may need one,
-// as Persian and emoji do.
-func joins(r rune, before []byte) bool {
+// isJoiner reports whether r is a zero-width joiner or non-joiner that follows non-ASCII
+// text. Persian and emoji need these, so they count as plain text there.
+func isJoiner(r rune, before []byte) bool {
 	return (r == '\u200c' || r == '\u200d') && len(before) > 0 && before[len(before)-1] >= utf8.RuneSelf
 }

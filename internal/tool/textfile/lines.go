@@ -2,11 +2,11 @@ package textfile
 
 import "bytes"
 
-// Lines counts the lines of a text, which end in LF, CRLF or CR. The zero Lines
-// are at the first.
+// Lines counts the lines of a text, which may end in LF, CRLF or CR. The zero value is
+// at line 1.
 type Lines struct {
-	ended   int64
-	afterCR bool
+	ended   int64 // the number of line endings so far
+	afterCR bool  // the last byte was CR, so an LF next belongs to the same ending
 }
 
 // Add counts the next part of the text.
@@ -21,8 +21,9 @@ func (l *Lines) Add(b []byte) {
 	if l.afterCR && b[0] == '\n' {
 		ends--
 	}
-	l.ended, l.afterCR = l.ended+int64(ends), b[len(b)-1] == '\r'
+	l.ended += int64(ends)
+	l.afterCR = b[len(b)-1] == '\r'
 }
 
-// Current returns the number of the line that the next letter is on.
+// Current returns the number of the line that the next character is on.
 func (l *Lines) Current() int64 { return l.ended + 1 }

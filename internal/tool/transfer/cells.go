@@ -13,18 +13,19 @@ const maxColumns = 1 << 16
 
 // A cellScanner splits delimited text into rows of cells.
 //
-// encoding/csv will not do. It has no limit on a row, knows no lines that end in
-// CR alone, and takes the quote in 5" nail only in the mode in which an unclosed
-// quote silently swallows the rest of the file.
+// encoding/csv will not do. It does not limit the size of a row, and does not recognize
+// lines that end in CR alone. It accepts the quote in 5" nail only with LazyQuotes,
+// under which an unclosed quote silently swallows the rest of the file.
 type cellScanner struct {
 	in        *bufio.Reader
 	delimiter byte
-	ended     int64 // lines
+	ended     int64 // the number of line endings so far
 
-	line  int64 // at which the row starts
-	cells [][]byte
-	text  []byte
-	ends  []int
+	// These describe the current row.
+	line  int64    // the line on which it starts
+	cells [][]byte // slices of text
+	text  []byte   // the contents of its cells, end to end
+	ends  []int    // the offset in text at which each cell ends
 }
 
 // next returns the next byte, with every kind of line end as LF.
@@ -38,7 +39,7 @@ func (s *cellScanner) next() (byte, error) {
 		return 0, textfile.Errorf(s.ended+1, "a zero byte; is this a text file?")
 	case '\r':
 		if after, err := s.in.Peek(1); err == nil && after[0] == '\n' {
-			_, _ = s.in.Discard(1) // it was peeked
+			_, _ = s.in.Discard(1) // Discarding a peeked byte cannot fail.
 		} else if err != nil && !errors.Is(err, io.EOF) {
 			return 0, err
 		}
@@ -52,16 +53,20 @@ func (s *cellScanner) next() (byte, error) {
 
 // scan reads a row into s.cells, or returns io.EOF.
 func (s *cellScanner) scan() error {
-	s.line, s.text, s.ends, s.cells = s.ended+1, s.text[:0], s.ends[:0], s.cells[:0]
+	s.line = s.ended + 1
+	s.text = s.text[:0]
+	s.ends = s.ends[:0]
+	s.cells = s.cells[:0]
 	for {
 		last, err := s.scanCell()
 		if errors.Is(err, io.EOF) && len(s.text)+len(s.ends) > 0 {
-			last, err = '\n', nil
+			last, err = '\n', nil // The last line need not have a line ending.
 		}
 		if err != nil {
 			return err
 		}
-		if s.ends = append(s.ends, len(s.text)); last == '\n' {
+		s.ends = append(s.ends, len(s.text))
+		if last == '\n' {
 			break
 		}
 		if len(s.ends) == maxColumns {
@@ -70,43 +75,58 @@ func (s *cellScanner) scan() error {
 	}
 	start := 0
 	for _, end := range s.ends {
-		s.cells, start = append(s.cells, s.text[start:end:end]), end
+		s.cells = append(s.cells, s.text[start:end:end])
+		start = end
 	}
 	return nil
 }
 
 // scanCell adds a cell to s.text, and returns the byte that ended it.
 func (s *cellScanner) scanCell() (c byte, err error) {
-	start, quoted := len(s.text), false
-	for c, err = s.next(); err == nil && c != s.delimiter && c != '\n'; {
-		if c == '"' && !quoted && len(bytes.TrimLeft(s.text[start:], " ")) == 0 {
-			quoted = true
+	start := len(s.text)
+	// A quote opens a quoted cell only if nothing but spaces comes before it.
+	begun := false
+	c, err = s.next()
+	for err == nil && c != s.delimiter && c != '\n' {
+		if c == '"' && !begun {
+			begun = true
 			c, err = s.scanQuoted(start)
-		} else if err = s.add(c); err == nil {
-			quoted = quoted || c != ' ' // so no later quote can open the cell
-			c, err = s.next()
+			continue
 		}
+		if err = s.add(c); err != nil {
+			break
+		}
+		begun = begun || c != ' '
+		c, err = s.next()
 	}
 	return c, err
 }
 
 func (s *cellScanner) add(c byte) error {
-	if s.text = append(s.text, c); len(s.text) > maxRowBytes {
+	s.text = append(s.text, c)
+	if len(s.text) > maxRowBytes {
 		return textfile.Errorf(s.line, "the row is over the limit of 512 MiB; is a quote left open?")
 	}
 	return nil
 }
 
-// scanQuoted reads on from an opening quote, and returns the byte after the
-// closing one. Spaces outside the quotes are not part of the cell.
+// scanQuoted reads the rest of a cell after its opening quote, and returns the byte
+// after the closing one. The cell begins at s.text[start]. Spaces outside the quotes are
+// not part of it.
 func (s *cellScanner) scanQuoted(start int) (c byte, err error) {
-	line, lead, plain := s.ended+1, len(s.text)-start, true
-	for s.text = s.text[:start]; ; plain = plain && c != '"' && c != '\n' && c != s.delimiter {
-		if c, err = s.next(); errors.Is(err, io.EOF) {
+	line := s.ended + 1
+	leadingSpaces := len(s.text) - start
+	s.text = s.text[:start]
+	plain := true // The cell has nothing in it that needed the quotes.
+	for {
+		c, err = s.next()
+		if errors.Is(err, io.EOF) {
 			return 0, textfile.Errorf(line, "a quote is never closed")
 		}
 		if err == nil && c == '"' {
-			if c, err = s.next(); c != '"' {
+			// Two quotes stand for one, and a single one closes the cell.
+			c, err = s.next()
+			if c != '"' {
 				break
 			}
 		}
@@ -116,6 +136,7 @@ func (s *cellScanner) scanQuoted(start int) (c byte, err error) {
 		if err != nil {
 			return 0, err
 		}
+		plain = plain && c != '"' && c != '\n' && c != s.delimiter
 	}
 	spaces := 0
 	for ; err == nil && c == ' ' && spaces < headBytes; spaces++ {
@@ -124,9 +145,11 @@ func (s *cellScanner) scanQuoted(start int) (c byte, err error) {
 	switch {
 	case err != nil || c == s.delimiter || c == '\n':
 		return c, err
-	case plain && s.delimiter == '\t': // most programs that write tabs give quotes no meaning
+	case plain && s.delimiter == '\t':
+		// Text follows the closing quote. Most programs that write TSV give quotes no
+		// meaning, so the quotes and the spaces are put back as part of the cell.
 		space := []byte(" ")
-		literal := bytes.Join([][]byte{bytes.Repeat(space, lead), s.text[start:], bytes.Repeat(space, spaces)}, []byte(`"`))
+		literal := bytes.Join([][]byte{bytes.Repeat(space, leadingSpaces), s.text[start:], bytes.Repeat(space, spaces)}, []byte(`"`))
 		s.text = append(s.text[:start], literal...)
 		return c, nil
 	}

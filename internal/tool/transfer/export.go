@@ -1,5 +1,6 @@
-// Package transfer moves keys between a store and text files: exports, which lose
-// nothing, and the tables and JSON that other programs write.
+// Package transfer moves keys between a store and text files. It writes and reads a
+// lossless export in JSON Lines, and imports the CSV, TSV and JSON that other programs
+// write.
 package transfer
 
 import (
@@ -27,7 +28,8 @@ const (
 	base64Suffix = "_base64"
 )
 
-// failureLine ends an export that stops early, so that it is not taken for a whole one.
+// failureLine ends an export that stops early, so that import does not mistake it for a
+// complete one.
 const failureLine = `{"error":"the export stopped here, before its end"}` + "\n"
 
 // Export writes the keys of an iterator as JSON Lines, and closes it. It leaves
@@ -41,7 +43,7 @@ func Export(ctx context.Context, w io.Writer, it *lsm.Iterator, strip int) (err 
 		}
 	}
 	if err = cmp.Or(err, it.Close()); err != nil {
-		_, _ = out.WriteString(failureLine) // Flush would return its error
+		_, _ = out.WriteString(failureLine) // Flush returns the error of a failed write.
 	}
 	return cmp.Or(err, out.Flush())
 }
@@ -55,33 +57,42 @@ func appendLine(dst, key, value []byte, expiry time.Time) []byte {
 	return append(dst, "}\n"...)
 }
 
-// appendData uses base64 for text too if escapes would make it much longer, which
-// bounds the length of a line.
+// appendData appends a field of an exported line. It uses base64 for binary data, and
+// also for text that escapes would make much longer, which bounds the length of a line.
 func appendData(dst []byte, field string, data []byte) []byte {
 	start := len(dst)
 	if utf8.Valid(data) {
-		most := base64.StdEncoding.EncodedLen(len(data)) + 1024
-		if dst = appendString(append(appendString(dst, []byte(field), most), ':'), data, most); len(dst)-start <= most {
+		maxBytes := base64.StdEncoding.EncodedLen(len(data)) + 1024
+		dst = appendString(dst, []byte(field), maxBytes)
+		dst = append(dst, ':')
+		dst = appendString(dst, data, maxBytes)
+		if len(dst)-start <= maxBytes {
 			return dst
 		}
 	}
-	dst = append(append(append(dst[:start], '"'), field...), base64Suffix+`":"`...)
-	return append(base64.StdEncoding.AppendEncode(dst, data), '"')
+	dst = append(dst[:start], '"')
+	dst = append(dst, field...)
+	dst = append(dst, base64Suffix+`":"`...)
+	dst = base64.StdEncoding.AppendEncode(dst, data)
+	return append(dst, '"')
 }
 
-// appendString appends text as JSON, but gives up once it has added more than most
-// bytes. It escapes all that a terminal would obey, which encoding/json does not.
-func appendString(dst, text []byte, most int) []byte {
+// appendString appends text as a JSON string, but gives up once it has added more than
+// maxBytes. Unlike encoding/json, it escapes every character that could control a
+// terminal.
+func appendString(dst, text []byte, maxBytes int) []byte {
 	start := len(dst)
 	dst = append(dst, '"')
-	for i := 0; i < len(text) && len(dst)-start <= most; {
+	for i := 0; i < len(text) && len(dst)-start <= maxBytes; {
 		plain := i
 		for i < len(text) && text[i] >= ' ' && text[i] <= '~' && text[i] != '"' && text[i] != '\\' {
 			i++
 		}
-		if dst = append(dst, text[plain:i]...); i < len(text) {
+		dst = append(dst, text[plain:i]...)
+		if i < len(text) {
 			r, n := utf8.DecodeRune(text[i:])
-			dst, i = appendRune(dst, r), i+n
+			dst = appendRune(dst, r)
+			i += n
 		}
 	}
 	return append(dst, '"')

@@ -26,7 +26,7 @@ const (
 	headBytes = 1 << 20
 )
 
-// Options say how to read a file. What is left out is worked out from the file.
+// Options say how to read a file. Whatever is left at zero is detected from the file.
 type Options struct {
 	Name       string // of the file
 	Key        string // the field that is the key; empty for an export
@@ -46,19 +46,20 @@ type row struct {
 type rowReader interface {
 	// read returns io.EOF after the last row.
 	read(*row) error
-	// notes tells of what was passed over.
+	// notes describes any lines that were skipped.
 	notes() []string
 }
 
-// A Source is a file whose start has been understood.
+// A Source is a file whose format has been detected and whose first row has been read.
 type Source struct {
-	text      *textfile.Reader
-	rows      rowReader
-	first     row
-	firstErr  error
-	isExport  bool
-	loose     int64 // keys with a space at an end
-	looseLine int64
+	text     *textfile.Reader
+	rows     rowReader
+	first    row
+	firstErr error
+	isExport bool
+
+	paddedKeys int64 // the number of keys that start or end with a space
+	paddedLine int64 // the line of the first of them
 }
 
 // Open reads a file as far as its first row.
@@ -96,6 +97,8 @@ func Open(file io.Reader, opts Options) (*Source, error) {
 	return s, nil
 }
 
+// formatOf returns the format that the options name, or else the one that the file's
+// extension or first character suggests.
 func formatOf(opts Options, head []byte) string {
 	head = bytes.TrimSpace(head)
 	ext := strings.ToLower(filepath.Ext(opts.Name))
@@ -113,13 +116,14 @@ func formatOf(opts Options, head []byte) string {
 // A Report says what an import did.
 type Report struct {
 	lsm.LoadReport
-	Notes []string // on what the user may not expect
+	Notes []string // things that the user may not expect, such as skipped lines
 }
 
-// Load adds all the rows to db, or none. Of rows with one key, the last wins.
+// Load adds all the rows to db in one bulk load, or none of them. If several rows have
+// the same key, the last wins.
 func (s *Source) Load(ctx context.Context, db *lsm.DB) (report Report, err error) {
 	loader := db.NewLoader()
-	defer func() { _ = loader.Close() }() // it returns nil
+	defer func() { _ = loader.Close() }() // Close always returns nil.
 	r := s.first
 	for err = s.firstErr; err == nil; err = s.rows.read(&r) {
 		if err := ctx.Err(); err != nil {
@@ -139,8 +143,9 @@ func (s *Source) Load(ctx context.Context, db *lsm.DB) (report Report, err error
 
 func (s *Source) add(loader *lsm.Loader, r *row) error {
 	if !s.isExport && len(bytes.TrimFunc(r.key, isPadding)) < len(r.key) {
-		if s.loose++; s.loose == 1 {
-			s.looseLine = r.line
+		s.paddedKeys++
+		if s.paddedKeys == 1 {
+			s.paddedLine = r.line
 		}
 	}
 	err := loader.PutExpiring(r.key, r.value, r.expiry)
@@ -155,8 +160,8 @@ func (s *Source) notes(duplicates int64) []string {
 	if s.text.GuessedWindows1252() {
 		notes = append(notes, "the text is not UTF-8, and was read as Windows-1252; if that is wrong, use --encoding")
 	}
-	if s.loose > 0 {
-		notes = append(notes, fmt.Sprintf("kept the spaces round %s, first on line %d", human.Plural(s.loose, "key"), s.looseLine))
+	if s.paddedKeys > 0 {
+		notes = append(notes, fmt.Sprintf("kept the spaces round %s, first on line %d", human.Plural(s.paddedKeys, "key"), s.paddedLine))
 	}
 	if duplicates > 0 {
 		notes = append(notes, human.Plural(duplicates, "duplicate key")+": the last row of each was kept")
@@ -164,7 +169,8 @@ func (s *Source) notes(duplicates int64) []string {
 	return notes
 }
 
-// isPadding is true of what people do not see round a name.
+// isPadding reports whether r is invisible around a name: white space, a byte-order
+// mark, a zero-width space, or the Ctrl-Z that ends a DOS file.
 func isPadding(r rune) bool {
 	return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' || r == '\x1a'
 }
@@ -175,8 +181,8 @@ func sameName(a, b []byte) bool {
 	return bytes.EqualFold(bytes.TrimFunc(a, isPadding), bytes.TrimFunc(b, isPadding))
 }
 
-// findField returns the places of the names that are wanted: exactly or, failing
-// that, but for case and padding.
+// findField returns the indexes of the names that equal wanted. If there are none, it
+// ignores case and padding.
 func findField(names [][]byte, wanted string) (places []int) {
 	for i, name := range names {
 		if string(name) == wanted {
@@ -194,7 +200,7 @@ func findField(names [][]byte, wanted string) (places []int) {
 	return places
 }
 
-// list writes some names for a message.
+// list formats the first few names for an error message.
 func list(names [][]byte) string {
 	const most = 12
 	var quoted []string

@@ -15,17 +15,19 @@ import (
 	"github.com/varve/varve/internal/tool/textfile"
 )
 
-// An objectReader reads JSON objects: the lines of an export or, given a key
-// field, any others, which it stores as they were typed.
+// An objectReader reads JSON objects. With no key field they are the lines of an export.
+// With one they may be any objects, and each becomes a value with only its white space
+// removed.
 type objectReader struct {
 	values valueScanner
 	key    string
 
-	object  bytes.Buffer
-	names   [][]byte
+	object  bytes.Buffer // the current object, compacted
+	names   [][]byte     // the unquoted name of each of its members
 	members []member
 }
 
+// A member locates one name and value in the current object.
 type member struct {
 	nameStart, nameEnd int
 	value              []byte
@@ -42,7 +44,8 @@ func (o *objectReader) read(r *row) error {
 		return err
 	}
 	*r = row{line: o.values.line}
-	if o.split(); o.key == "" {
+	o.split()
+	if o.key == "" {
 		err = o.readExported(r)
 	} else {
 		err = o.readKeyed(r)
@@ -53,14 +56,16 @@ func (o *objectReader) read(r *row) error {
 	return nil
 }
 
+// split finds the top-level members of the current object.
 func (o *objectReader) split() {
 	b := o.object.Bytes()
 	o.names, o.members = o.names[:0], o.members[:0]
 	for i := 1; i < len(b)-1; {
 		colon := i + valueBytes(b[i:])
 		end := colon + 1 + valueBytes(b[colon+1:])
-		name, _ := unquote(b[i:colon]) // one that is not text matches nothing
-		o.names, o.members = append(o.names, name), append(o.members, member{i, colon, b[colon+1 : end]})
+		name, _ := unquote(b[i:colon]) // A name that is not valid text is nil, and matches no field.
+		o.names = append(o.names, name)
+		o.members = append(o.members, member{i, colon, b[colon+1 : end]})
 		i = end + 1
 	}
 }
@@ -77,13 +82,18 @@ func unquote(value []byte) ([]byte, error) {
 	if err := json.Unmarshal(value, &text); err != nil {
 		return nil, err
 	}
-	if n := strings.Count(text, string(utf8.RuneError)); n > 0 &&
-		n > bytes.Count(value, []byte(string(utf8.RuneError)))+bytes.Count(bytes.ToLower(value), []byte(`\ufffd`)) {
+	// Unmarshal turns an unpaired surrogate into U+FFFD. That has happened if the text has
+	// more of that character than the JSON spells out.
+	const replacement = string(utf8.RuneError)
+	if n := strings.Count(text, replacement); n > 0 &&
+		n > bytes.Count(value, []byte(replacement))+bytes.Count(bytes.ToLower(value), []byte(`\ufffd`)) {
 		return nil, errors.New("has half of a surrogate pair")
 	}
 	return []byte(text), nil
 }
 
+// readKeyed makes a row whose key is the key field of the current object, and whose
+// value is the whole object.
 func (o *objectReader) readKeyed(r *row) (err error) {
 	places := findField(o.names, o.key)
 	if len(places) == 0 && slices.ContainsFunc(o.members, func(m member) bool { return bytes.HasPrefix(m.value, []byte("[{")) }) {
@@ -101,29 +111,35 @@ func (o *objectReader) readKeyed(r *row) (err error) {
 		if r.key, err = unquote(m.value); err != nil {
 			return fmt.Errorf("the key %q %w", o.key, err)
 		}
-	case c != 'n':
+	case c != 'n': // A null is reported below, as an empty key.
 		return fmt.Errorf("the key %q is neither a string nor a number", o.key)
 	}
 	if blank(r.key) {
 		return fmt.Errorf("the key %q is empty", o.key)
 	}
-	if r.value = o.object.Bytes(); string(o.names[places[0]]) != o.key {
+	r.value = o.object.Bytes()
+	// The stored object spells the key field as the user did, whatever its case or padding
+	// in the file.
+	if string(o.names[places[0]]) != o.key {
 		r.value = slices.Concat(r.value[:m.nameStart], appendString(nil, []byte(o.key), maxRowBytes), r.value[m.nameEnd:])
 	}
 	return nil
 }
 
+// readExported makes a row from a line of an export.
 func (o *objectReader) readExported(r *row) (err error) {
 	for i, name := range o.names {
 		value := o.members[i].value
-		switch field, encoded := strings.CutSuffix(string(name), base64Suffix); {
+		field, encoded := strings.CutSuffix(string(name), base64Suffix)
+		switch {
 		case field == keyField && r.key == nil:
 			r.key, err = readData(value, encoded)
 		case field == valueField && r.value == nil:
 			r.value, err = readData(value, encoded)
 		case field == expiryField && !encoded && r.expiry.IsZero():
 			ms, parseErr := strconv.ParseInt(string(value), 10, 64)
-			if r.expiry = time.UnixMilli(ms); parseErr != nil {
+			r.expiry = time.UnixMilli(ms)
+			if parseErr != nil {
 				err = errors.New("is not a whole number")
 			}
 		default:
@@ -147,7 +163,8 @@ func (o *objectReader) notExported() error {
 		keyField, valueField, expiryField, list(o.names))
 }
 
-// readData never returns nil without an error.
+// readData decodes an exported key or value. Empty data is not nil, since the caller
+// takes nil for a missing field.
 func readData(value []byte, encoded bool) ([]byte, error) {
 	text, err := unquote(value)
 	if err != nil || !encoded {

@@ -15,15 +15,15 @@ import (
 // a string, as it was typed: to guess at numbers would turn 007 into 7.
 type tableReader struct {
 	cellScanner
-	header     [][]byte // less padding, and less the blank cells at its end
-	members    [][]byte // the start of each column's member, in JSON
-	key        int
+	header     [][]byte // the column names, trimmed, without the blank ones at the end
+	members    [][]byte // each column's name in JSON, with the colon
+	key        int      // the index of the key column
 	keyName    string
 	headerLine int64
-	titled     bool
-	isCSV      bool // by the user's word, so its quotes enclose cells
-	repeats    int64
-	object     []byte
+	titled     bool   // there is text above the header
+	isCSV      bool   // the user gave --format csv, so quotes certainly enclose cells
+	repeats    int64  // the number of repeated headers that were skipped
+	object     []byte // the current row, in JSON
 }
 
 func newTableReader(in *bufio.Reader, head []byte, opts Options) (*tableReader, error) {
@@ -47,6 +47,7 @@ func newTableReader(in *bufio.Reader, head []byte, opts Options) (*tableReader, 
 	return t, t.nameColumns()
 }
 
+// nameColumns takes the current row as the header, and finds the key column in it.
 func (t *tableReader) nameColumns() error {
 	for _, cell := range t.cells {
 		t.header = append(t.header, bytes.Clone(bytes.TrimFunc(cell, isPadding)))
@@ -55,13 +56,14 @@ func (t *tableReader) nameColumns() error {
 	if len(places) != 1 {
 		return textfile.Errorf(t.line, "%d columns could be %q; the columns are %s", len(places), t.keyName, list(t.header))
 	}
-	for t.key = places[0]; len(t.header) > t.key+1 && len(t.header[len(t.header)-1]) == 0; {
+	t.key = places[0]
+	for len(t.header) > t.key+1 && len(t.header[len(t.header)-1]) == 0 {
 		t.header = t.header[:len(t.header)-1]
 	}
 	seen := map[string]bool{}
 	for i, name := range t.header {
 		if i == t.key {
-			name = []byte(t.keyName) // however this copy of the file spells it
+			name = []byte(t.keyName) // The user's spelling wins over the file's.
 		} else if len(name) == 0 {
 			name = fmt.Append(nil, "column ", i+1)
 		}
@@ -105,17 +107,21 @@ func (t *tableReader) read(r *row) error {
 	t.object = t.object[:0]
 	for i, cell := range t.cells[:n] {
 		if len(cell) > 0 || len(t.header[i]) > 0 {
-			t.object = appendString(append(append(t.object, ','), t.members[i]...), cell, kv.MaxValueBytes-len(t.object))
+			room := kv.MaxValueBytes - len(t.object)
+			t.object = append(t.object, ',')
+			t.object = append(t.object, t.members[i]...)
+			t.object = appendString(t.object, cell, room)
 		}
 	}
 	t.object = append(t.object, '}')
-	t.object[0] = '{'
+	t.object[0] = '{' // This replaces the first member's comma.
 	*r = row{line: t.line, key: t.cells[t.key], value: t.object}
 	return nil
 }
 
-// headerName reads a cell of the header of a file that was joined on. A byte-order mark
-// there hides the quotes of the first cell.
+// headerName returns the column name in a cell of a repeated header. Where files were
+// concatenated, a byte-order mark may come before the first cell, and then the scanner
+// has not removed that cell's quotes.
 func headerName(cell []byte) []byte {
 	if bytes.HasPrefix(cell, []byte("\ufeff\"")) {
 		cell = bytes.Trim(cell, "\ufeff\"")
@@ -123,12 +129,16 @@ func headerName(cell []byte) []byte {
 	return bytes.TrimFunc(cell, isPadding)
 }
 
+// repeatsHeader reports whether the current row is the header again, as where files were
+// concatenated.
 func (t *tableReader) repeatsHeader() bool {
 	return len(t.header) > 1 && len(t.cells) >= len(t.header) && slices.EqualFunc(t.header, t.cells[:len(t.header)], func(name, cell []byte) bool {
 		return bytes.EqualFold(name, headerName(cell))
 	})
 }
 
+// reordersHeader reports whether the current row has the header's names in any order.
+// The rows below such a header would go into the wrong columns.
 func (t *tableReader) reordersHeader() bool {
 	if len(t.header) < 2 || !slices.ContainsFunc(t.cells, func(cell []byte) bool { return bytes.EqualFold(headerName(cell), t.header[t.key]) }) {
 		return false
@@ -143,8 +153,9 @@ func (t *tableReader) reordersHeader() bool {
 	return slices.Equal(sorted(t.header), sorted(t.cells))
 }
 
-// swallowsRows reports whether each line of a row with tabs would be a row by itself,
-// as it is to the many programs that give quotes no meaning there.
+// swallowsRows reports whether a quoted cell of TSV spans lines that would each be a
+// whole row. Many programs give quotes no meaning in TSV, so two stray quotes may have
+// joined several rows into one.
 func (t *tableReader) swallowsRows() bool {
 	if t.delimiter != '\t' || t.isCSV || len(t.header) < 2 || !bytes.Contains(t.text, []byte("\n")) {
 		return false

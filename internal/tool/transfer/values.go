@@ -11,16 +11,18 @@ import (
 	"github.com/varve/varve/internal/tool/textfile"
 )
 
-// A valueScanner finds the objects of JSON Lines or of a JSON array. It knows the
-// line of each and limits its size, which json.Decoder cannot, and leaves the
+// A valueScanner finds the objects of JSON Lines or of a JSON array. Unlike
+// json.Decoder, it knows the line of each and limits its size. It leaves checking the
 // grammar to encoding/json.
 type valueScanner struct {
 	in    *bufio.Reader
 	lines textfile.Lines
-	last  byte // outside any object: '[', ',' or '}' in an array, and otherwise zero
+	// last is the latest token of the top-level array: '[', ',' or, after an object, '}'.
+	// It is zero outside an array.
+	last byte
 
-	line int64
-	raw  []byte
+	line int64  // the line on which raw starts
+	raw  []byte // the current object, not yet validated
 }
 
 // scan reads an object into s.raw, or returns io.EOF.
@@ -34,6 +36,8 @@ func (s *valueScanner) scan() error {
 		case err != nil:
 			return err
 		case isPadding(r):
+			// Only CR and LF matter to the count, so all padding above ASCII's space counts as
+			// a space.
 			s.lines.Add([]byte{byte(min(r, ' '))})
 		case r == '[' && s.last == 0, r == ',' && s.last == '}':
 			s.last = byte(r)
@@ -52,9 +56,11 @@ func (s *valueScanner) scan() error {
 	}
 }
 
+// scanObject reads the rest of an object, after its opening brace, into s.raw.
 func (s *valueScanner) scanObject() error {
 	s.raw = append(s.raw[:0], '{')
-	for n := (nesting{depth: 1, last: '{'}); n.depth > 0; {
+	n := nesting{depth: 1, last: '{'}
+	for n.depth > 0 {
 		if _, err := s.in.Peek(1); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
@@ -62,10 +68,11 @@ func (s *valueScanner) scanObject() error {
 		}
 		b, _ := s.in.Peek(s.in.Buffered())
 		b = b[:n.advance(b)]
-		if s.raw = append(s.raw, b...); len(s.raw) > maxRowBytes {
+		s.raw = append(s.raw, b...)
+		if len(s.raw) > maxRowBytes {
 			return textfile.Errorf(s.line, "the object is over the limit of 512 MiB")
 		}
-		_, _ = s.in.Discard(len(b)) // they were peeked
+		_, _ = s.in.Discard(len(b)) // Discarding peeked bytes cannot fail.
 	}
 	s.lines.Add(s.raw)
 	return nil
@@ -75,12 +82,14 @@ func (s *valueScanner) scanObject() error {
 type nesting struct {
 	depth            int
 	inString, escape bool
-	last             byte // that was not a space
+	last             byte // the latest byte that was not white space
 }
 
-// advance returns how much of b it took for the depth to reach zero. That happens
-// early at what a missing quote or brace leads to, so that the error names the row
-// at fault, and not the end of the file.
+// advance consumes b until the depth reaches zero, and returns how many bytes it took.
+//
+// It also stops at a control character in a string, and at a brace where no value can
+// start. Those are the signs of a missing quote or brace, and stopping there lets the
+// error name the faulty row instead of the end of the file.
 func (n *nesting) advance(b []byte) int {
 	for i, c := range b {
 		switch {
@@ -89,7 +98,8 @@ func (n *nesting) advance(b []byte) int {
 		case n.escape:
 			n.escape = false
 		case n.inString:
-			n.inString, n.escape = c != '"', c == '\\'
+			n.inString = c != '"'
+			n.escape = c == '\\'
 		case c == '"':
 			n.inString = true
 		case c == '{' || c == '[':
@@ -109,10 +119,12 @@ func (n *nesting) advance(b []byte) int {
 
 // compact checks s.raw, and writes it with no spaces between its tokens.
 func (s *valueScanner) compact(dst *bytes.Buffer) error {
-	if dst.Reset(); json.Compact(dst, s.raw) == nil {
+	dst.Reset()
+	if json.Compact(dst, s.raw) == nil {
 		return nil
 	}
-	err := json.Unmarshal(s.raw, new(json.RawMessage)) // whose error has an offset
+	// Unmarshal's error gives the offset of the mistake, which Compact's does not.
+	err := json.Unmarshal(s.raw, new(json.RawMessage))
 	var lines textfile.Lines
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
 		lines.Add(s.raw[:max(syntax.Offset-1, 0)])
