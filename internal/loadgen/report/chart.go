@@ -11,7 +11,8 @@ import (
 	"github.com/varve/varve/internal/tool/human"
 )
 
-// The plot's edges, inside the view box of 360 by 190 that page.html gives it.
+// These are the edges of a plot, inside the view box of 360 by 190 that page.html gives
+// it.
 const plotLeft, plotRight, plotTop, plotBottom = 50, 342, 10, 166
 
 // A plot is a line over two axes, in the coordinates of its view box.
@@ -30,6 +31,7 @@ type tick struct {
 // An axis maps [low, high] onto [from, to].
 type axis struct{ low, high, from, to float64 }
 
+// place returns the coordinate of v, rounded to a tenth.
 func (a axis) place(v float64) float64 {
 	return math.Round(10*(a.from+(a.to-a.from)*(v-a.low)/(a.high-a.low))) / 10
 }
@@ -42,7 +44,8 @@ func (a axis) ticks(step float64, label func(float64) string) []tick {
 	return ticks
 }
 
-// roundStep is the least of 1, 2, 5, 10 and so on that covers span in five steps.
+// roundStep returns the smallest step of 1, 2 or 5 times a power of ten that covers span
+// in five steps.
 func roundStep(span float64) float64 {
 	power := math.Pow(10, math.Floor(math.Log10(span/5)))
 	for _, factor := range []float64{1, 2, 5} {
@@ -77,7 +80,8 @@ func throughputPlot(r *workload.Result) plot {
 	y := axis{0, math.Ceil(peak/step) * step, plotBottom, plotTop}
 	var line strings.Builder
 	start := 0.0
-	for _, s := range r.Timeline { // steps, since a sample is the mean over its stretch
+	// The line is drawn as steps, since each sample is the mean over its interval.
+	for _, s := range r.Timeline {
 		fmt.Fprintf(&line, "%g,%g %g,%[2]g ", x.place(start), y.place(s.OpsPerSecond), x.place(s.Seconds))
 		start = s.Seconds
 	}
@@ -93,9 +97,11 @@ func throughputPlot(r *workload.Result) plot {
 func latencyPlot(l workload.Latency) plot {
 	nines := func(percent float64) float64 { return -math.Log10(1 - percent/100) }
 	decades := func(d time.Duration) float64 { return math.Log10(float64(max(d, 1))) }
-	fastest, last := l.Max, 1.0
+	fastest := l.Max
+	last := 1.0
 	if n := len(l.Curve); n > 0 {
-		fastest, last = l.Curve[0].Time, math.Ceil(nines(l.Curve[n-1].Percent)+1e-6)
+		fastest = l.Curve[0].Time
+		last = math.Ceil(nines(l.Curve[n-1].Percent) + 1e-6)
 	}
 	x := axis{0, last, plotLeft, plotRight}
 	y := axis{math.Floor(decades(fastest)), math.Floor(decades(l.Max)) + 1, plotBottom, plotTop}
@@ -114,7 +120,7 @@ func latencyPlot(l workload.Latency) plot {
 		switch {
 		case v == last:
 			return "max"
-		case v > 4 && last > 6 && math.Mod(last-v, 2) == 1: // the long labels would collide
+		case v > 4 && last > 6 && math.Mod(last-v, 2) == 1: // Every other label is left out, or the long ones would overlap.
 			return ""
 		}
 		return strconv.FormatFloat(100-100*math.Pow(10, -v), 'f', max(int(v)-2, 0), 64)
@@ -122,7 +128,7 @@ func latencyPlot(l workload.Latency) plot {
 	return p
 }
 
-// A levelBar is one level of the tree, drawn as long as its share of the largest.
+// A levelBar draws one level of the LSM tree, with a length in proportion to its size.
 type levelBar struct {
 	Level    int
 	Y, Width float64
@@ -130,7 +136,7 @@ type levelBar struct {
 }
 
 func levelBars(levels []workload.Level) []levelBar {
-	const longest = 190 // leaves room for the label
+	const longest = 190 // This leaves room for the label.
 	var largest int64 = 1
 	for _, l := range levels {
 		largest = max(largest, l.Bytes)

@@ -17,7 +17,8 @@ type table [][]string
 func (r *Report) speedTable() table {
 	t := table{{"workload", "threads", "ops", "ops/s", "MB/s", "p50", "p99", "p99.9", "max"}}
 	for _, x := range r.Results {
-		l, name := x.Latency, x.Name
+		l := x.Latency
+		name := x.Name
 		if l.Per != "" {
 			name += " *"
 		}
@@ -64,7 +65,8 @@ func levels(all []workload.Level) string {
 func (r *Report) speedNote() string {
 	var parts []string
 	for _, x := range r.Results {
-		if part := x.Name + " per " + x.Latency.Per; x.Latency.Per != "" && !slices.Contains(parts, part) {
+		part := x.Name + " per " + x.Latency.Per
+		if x.Latency.Per != "" && !slices.Contains(parts, part) {
 			parts = append(parts, part)
 		}
 	}
@@ -94,7 +96,8 @@ func (r *Report) WriteTable(w io.Writer) error {
 	return err
 }
 
-// lines sets the first column to the left and figures to the right.
+// lines lays the table out as text. Columns are aligned right, except for the first and,
+// if endsInText is set, the last.
 func (t table) lines(endsInText bool) []string {
 	lines := make([]string, len(t))
 	for column := range t[0] {

@@ -25,17 +25,17 @@ type workload struct {
 	plan        planner
 	data        dataKind
 	fresh       bool  // starts from an empty store, not from a full one
-	synced      bool  // whatever Config.Sync says
-	threads     int   // the default
-	pinned      bool  // Config.Threads does not apply
-	keysPerOp   int64 // makes the default count smaller, where operations are dear
+	synced      bool  // syncs every write, whatever Config.Sync says
+	threads     int   // the default number of threads
+	pinned      bool  // ignores Config.Threads
+	keysPerOp   int64 // divides the default number of operations, where each is expensive
 }
 
-// A planner prepares ops operations on a store.
+// A planner prepares a task of ops operations on a store.
 type planner func(s *store, cfg *Config, ops int64) task
 
-// The order is Schedule's: reads come straight after the random fill, and before
-// anything that changes its store.
+// catalog lists the workloads in the order in which Schedule runs them. Reads come
+// straight after the random fill, and before anything that changes its store.
 var catalog = []workload{
 	{name: "fillseq", about: "single puts, in key order", plan: fill(false, 1), fresh: true, threads: 1},
 	{name: "fillbatch", about: "batches of 1,000 puts, in random order", plan: fill(true, batchLen), fresh: true, threads: 1},
@@ -82,20 +82,25 @@ func Catalog() iter.Seq2[string, string] {
 	}
 }
 
-// Schedule orders the named workloads, once each, so that reads follow a random
-// fill whichever others were chosen. It adds fillrandom if the store of fillseq or
-// fillload would be read.
+// Schedule puts the named workloads in the catalog's order, once each. It adds
+// fillrandom if the reads would otherwise run on the store of fillseq or fillload, so
+// that they measure the same shape of tree whichever other workloads were chosen.
 func Schedule(names []string) []string {
 	var order []string
-	filled, read := false, false
+	var hasFill, hasRead bool
 	for _, w := range catalog {
 		if !slices.Contains(names, w.name) {
 			continue
 		}
-		if w.data == plainData && !w.fresh && filled && !slices.Contains(order, "fillrandom") && order[len(order)-1] != "fillbatch" && !read {
-			order = append(order, "fillrandom")
+		if w.data == plainData && !w.fresh && hasFill && !hasRead {
+			filledAtRandom := slices.Contains(order, "fillrandom") || order[len(order)-1] == "fillbatch"
+			if !filledAtRandom {
+				order = append(order, "fillrandom")
+			}
 		}
-		order, filled, read = append(order, w.name), filled || w.fresh, read || !w.fresh
+		order = append(order, w.name)
+		hasFill = hasFill || w.fresh
+		hasRead = hasRead || !w.fresh
 	}
 	return order
 }
@@ -108,7 +113,8 @@ func find(name string) (workload, bool) {
 	return catalog[i], true
 }
 
-// A dataset describes a store's contents. Workloads with equal ones share a store.
+// A dataset describes a store's contents. Consecutive workloads with equal datasets
+// share a store.
 type dataset struct {
 	kind      dataKind
 	keys      int64
@@ -116,7 +122,7 @@ type dataset struct {
 	sync      string
 }
 
-// size works out w's store and its number of operations.
+// size returns the dataset that w needs, and its number of operations.
 func (w workload) size(cfg *Config) (d dataset, ops int64) {
 	d = dataset{kind: w.data, keys: cfg.Keys, valueSize: int(cfg.ValueSize), sync: cfg.Sync}
 	if w.synced {
@@ -125,7 +131,8 @@ func (w workload) size(cfg *Config) (d dataset, ops int64) {
 	keysPerOp := max(w.keysPerOp, 1)
 	switch {
 	case w.data == largeData:
-		d.keys, d.valueSize = max(d.keys/10, 1), 4<<10
+		d.keys = max(d.keys/10, 1)
+		d.valueSize = 4 << 10
 	case w.data == smallData && cfg.Duration == 0:
 		d.keys = cmp.Or(cfg.Ops, max(d.keys/keysPerOp, 1))
 	}

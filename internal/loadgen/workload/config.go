@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	maxKeys      = 1_000_000_000 // two slots a key must fit an int of 32 bits
+	maxKeys      = 1_000_000_000 // The model has two slots for each key, and a slot must fit a 32-bit int.
 	maxThreads   = 4096
 	maxValueSize = 64 << 20
 	minMemory    = 4 << 20
@@ -21,7 +21,7 @@ const (
 
 // A Config describes a run. Start from DefaultConfig.
 type Config struct {
-	Workloads []string `json:"workloads"` // in order; none: a representative set
+	Workloads []string `json:"workloads"` // run in this order; a representative set if empty
 	Files     string   `json:"files,omitempty"`
 
 	Keys     int64         `json:"keys"`
@@ -49,7 +49,7 @@ type Config struct {
 	Compression string     `json:"compression"`
 	Memory      human.Size `json:"memory"`
 
-	Dir  string `json:"dir,omitempty"`  // empty or absent; "": the system's temporary directory
+	Dir  string `json:"dir,omitempty"`  // must be empty or absent; "" is the system's temporary directory
 	Keep bool   `json:"keep,omitempty"` // leave the last store in Dir
 }
 
@@ -76,18 +76,18 @@ func (c *Config) Validate() error {
 		}
 	}
 	return cmp.Or(
-		demand(c.Files == "" || slices.ContainsFunc(c.workloads(), func(w workload) bool { return w.data == treeData }),
+		failUnless(c.Files == "" || slices.ContainsFunc(c.workloads(), func(w workload) bool { return w.data == treeData }),
 			"--files serves only filesload, filesget and filesscan; name one of them, or no workload"),
-		demand(c.Keys >= 1 && c.Keys <= maxKeys, fmt.Sprintf("--keys must be from 1 to %d", maxKeys)),
-		demand(c.Ops >= 0 && c.Ops <= maxKeys, fmt.Sprintf("--ops must be from 1 to %d", maxKeys)),
-		demand(c.Duration >= 0, "--duration must not be negative"),
-		demand(c.Ops == 0 || c.Duration == 0, "give --ops or --duration, not both"),
-		demand(c.Threads >= 0 && c.Threads <= maxThreads, fmt.Sprintf("--threads must be from 1 to %d", maxThreads)),
-		demand(c.Rate == 0 || c.Rate >= minRate && c.Rate <= 1e9, "--rate must be from 0.001 to 1e9 operations a second"),
-		demand(c.ValueSize >= 0 && c.ValueSize <= maxValueSize, "--value-size must be at most "+human.Size(maxValueSize).String()),
-		demand(c.CompressRatio > 0 && c.CompressRatio <= 1, "--compress-ratio must be above 0 and at most 1"),
-		demand(c.Memory >= minMemory, "--memory must be at least "+human.Size(minMemory).String()),
-		demand(!c.Keep || c.Dir != "", "--keep needs --dir"),
+		failUnless(c.Keys >= 1 && c.Keys <= maxKeys, fmt.Sprintf("--keys must be from 1 to %d", maxKeys)),
+		failUnless(c.Ops >= 0 && c.Ops <= maxKeys, fmt.Sprintf("--ops must be from 1 to %d", maxKeys)),
+		failUnless(c.Duration >= 0, "--duration must not be negative"),
+		failUnless(c.Ops == 0 || c.Duration == 0, "give --ops or --duration, not both"),
+		failUnless(c.Threads >= 0 && c.Threads <= maxThreads, fmt.Sprintf("--threads must be from 1 to %d", maxThreads)),
+		failUnless(c.Rate == 0 || c.Rate >= minRate && c.Rate <= 1e9, "--rate must be from 0.001 to 1e9 operations a second"),
+		failUnless(c.ValueSize >= 0 && c.ValueSize <= maxValueSize, "--value-size must be at most "+human.Size(maxValueSize).String()),
+		failUnless(c.CompressRatio > 0 && c.CompressRatio <= 1, "--compress-ratio must be above 0 and at most 1"),
+		failUnless(c.Memory >= minMemory, "--memory must be at least "+human.Size(minMemory).String()),
+		failUnless(!c.Keep || c.Dir != "", "--keep needs --dir"),
 		oneOf("--key-shape", c.KeyShape, "prefix", "long", "decimal", "uuid"),
 		oneOf("--distribution", cmp.Or(c.Distribution, uniform), uniform, zipfian, latest),
 		oneOf("--sync", c.Sync, "never", "periodic", "always"),
@@ -95,7 +95,7 @@ func (c *Config) Validate() error {
 	)
 }
 
-func demand(ok bool, complaint string) error {
+func failUnless(ok bool, complaint string) error {
 	if ok {
 		return nil
 	}
@@ -103,10 +103,11 @@ func demand(ok bool, complaint string) error {
 }
 
 func oneOf(flag, got string, choices ...string) error {
-	return demand(slices.Contains(choices, got),
+	return failUnless(slices.Contains(choices, got),
 		fmt.Sprintf("%s must be one of %s, not %q", flag, strings.Join(choices, ", "), got))
 }
 
+// workloads returns the workloads to run: those that c names, or else the default set.
 func (c *Config) workloads() []workload {
 	names := c.Workloads
 	switch {

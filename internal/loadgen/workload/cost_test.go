@@ -114,7 +114,7 @@ func BenchmarkScanCheck(b *testing.B) {
 			}
 			for n := 0; n < b.N; n += chunkLen {
 				w.scanSlot = 0
-				_, err := w.follow(it, it.First(), forward, chunkLen)
+				_, err := w.checkScan(it, it.First(), forward, chunkLen)
 				require.NoError(b, err)
 			}
 		})

@@ -10,8 +10,9 @@ import (
 	"time"
 )
 
-// timeRecovery opens a copy of the open store, which is what a kill would leave
-// if no file changes meanwhile.
+// timeRecovery times crash recovery. It copies the files of the open store, and opens
+// the copy. Provided that no file changes meanwhile, the copy is what killing the
+// process would leave.
 func (s *store) timeRecovery() (_ time.Duration, err error) {
 	dir := filepath.Join(s.dir, "killed")
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
@@ -34,7 +35,8 @@ func (s *store) timeRecovery() (_ time.Duration, err error) {
 	return time.Since(start), engine.Close()
 }
 
-// copySparse leaves holes for zeros, of which some engines reserve gigabytes.
+// copySparse copies a file, and leaves holes where it has zeros. Some engines reserve
+// files of gigabytes.
 func copySparse(from, to string) (err error) {
 	src, err := os.Open(from)
 	if err != nil {
@@ -48,7 +50,8 @@ func copySparse(from, to string) (err error) {
 		if errors.Is(readErr, io.EOF) {
 			return dst.Truncate(offset)
 		}
-		if err = readErr; err == nil && !bytes.Equal(buf[:n], zeros[:n]) {
+		err = readErr
+		if err == nil && !bytes.Equal(buf[:n], zeros[:n]) {
 			_, err = dst.WriteAt(buf[:n], offset)
 		}
 		offset += int64(n)

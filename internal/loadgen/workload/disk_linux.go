@@ -9,7 +9,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// evict drops a file that nothing has mapped from the page cache.
+// evict drops a file from the page cache. The kernel keeps pages that are dirty or
+// mapped, so evict syncs the file first, and nothing may have it mapped.
 func evict(path string) error {
 	f, err := os.Open(path)
 	if err != nil {
@@ -18,7 +19,7 @@ func evict(path string) error {
 	return errors.Join(f.Sync(), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED), f.Close())
 }
 
-// diskBytes leaves out the holes of a sparse file.
+// diskBytes returns the size of a file, not counting the holes of a sparse one.
 func diskBytes(info fs.FileInfo) int64 {
 	if stat, ok := info.Sys().(*syscall.Stat_t); ok {
 		return min(info.Size(), stat.Blocks*512)

@@ -1,16 +1,19 @@
-// Package workload generates load for an ordered key-value store, times it,
-// and checks every answer that the store gives.
+// Package workload generates load for an ordered key-value store, times it, and checks
+// every answer that the store gives.
 //
-// The engines that it measures take a fraction of a microsecond for an
-// operation, so the timed path allocates nothing, takes no lock and reads the
-// clock once.
+// Each possible key has a number, called its slot, and keys sort as their slots do. A
+// value is a function of its slot and its version. To check a read, the model therefore
+// needs to know only each slot's version.
+//
+// The engines that it measures take a fraction of a microsecond for an operation, so the
+// timed path allocates nothing, takes no lock and reads the clock once.
 package workload
 
 // An Opener opens the store in dir, and creates it if dir is empty.
 type Opener func(dir string, opts EngineOptions) (Engine, error)
 
-// EngineOptions are the settings for an engine. The peers in bench/ heed only the
-// memory, and whether Sync is always.
+// EngineOptions are the settings for an engine. The other engines in bench/ use only
+// MemoryBytes, and whether Sync is "always".
 type EngineOptions struct {
 	MemoryBytes int64  // memtables and caches together
 	Sync        string // "never", "periodic" or "always"
@@ -26,7 +29,7 @@ type Engine interface {
 	// Get appends a copy of the key's value to dst.
 	Get(dst, key []byte) (value []byte, found bool, err error)
 	NewBatch() Batch
-	// Iter sees [start, end) as it is now. A nil bound is no bound.
+	// Iter returns an iterator over a snapshot of [start, end). A nil bound is no bound.
 	Iter(start, end []byte) (Iterator, error)
 	Status() (Status, error)
 	Close() error
@@ -45,8 +48,8 @@ type Batch interface {
 	Commit() error
 }
 
-// An Iterator's key and value are valid until it next moves. Close reports the
-// error, if any, that stopped it.
+// An Iterator visits keys in order. Its key and value are valid until it next moves.
+// Close reports the error, if any, that stopped it.
 type Iterator interface {
 	First() bool
 	Last() bool
@@ -58,7 +61,7 @@ type Iterator interface {
 	Close() error
 }
 
-// Status is an engine's account of itself.
+// Status is what an engine reports about itself.
 type Status struct {
 	Busy         bool    // background work is running or due
 	WrittenBytes int64   // to logs and tables, since it was opened

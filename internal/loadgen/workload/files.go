@@ -6,6 +6,7 @@ import (
 	"fmt"
 )
 
+// loadFiles plans a put of every entry of the tree, in key order.
 func loadFiles(s *store, _ *Config, _ int64) task {
 	t := s.tree
 	ops := int64(len(t.entries))
@@ -23,6 +24,7 @@ func loadFiles(s *store, _ *Config, _ int64) task {
 	}
 }
 
+// getFiles plans gets of the tree's entries, in random order.
 func getFiles(s *store, cfg *Config, _ int64) task {
 	t := s.tree
 	count := int64(len(t.entries))
@@ -32,6 +34,7 @@ func getFiles(s *store, cfg *Config, _ int64) task {
 	}}
 }
 
+// scanFiles plans scans of the tree's prefixes, in random order.
 func scanFiles(s *store, cfg *Config, _ int64) task {
 	t := s.tree
 	count := int64(len(t.prefixes))
@@ -42,12 +45,13 @@ func scanFiles(s *store, cfg *Config, _ int64) task {
 		if err != nil {
 			return 0, err
 		}
-		err = w.followTree(it, t, p.entries)
+		err = w.checkTreeScan(it, t, p.entries)
 		return 1, cmp.Or(it.Close(), err)
 	}}
 }
 
-// onePass is count, unless cfg asks for some other amount of work.
+// onePass returns the number of operations for a workload over count items: one for
+// each, unless cfg sets a duration or a number.
 func onePass(cfg *Config, count int64) int64 {
 	if cfg.Duration > 0 {
 		return unlimited
@@ -69,11 +73,12 @@ func (w *worker) getTreeEntry(t *tree, e treeEntry) error {
 	if !found {
 		return wrong(key, "is missing")
 	}
-	w.buf = value // it grows to fit the largest file
+	w.buf = value // The buffer is kept, so that it grows to fit the largest file.
 	return w.checkTreeValue(key, value, want)
 }
 
-func (w *worker) followTree(it Iterator, t *tree, entries []treeEntry) error {
+// checkTreeScan checks that the iterator yields exactly the given entries.
+func (w *worker) checkTreeScan(it Iterator, t *tree, entries []treeEntry) error {
 	valid := it.First()
 	for _, e := range entries {
 		key, want := w.treeEntry(t, e)

@@ -7,8 +7,8 @@ import (
 
 const batchLen = 1000
 
-// fill writes every key once, perBatch at a time. It needs no model until it
-// has ended.
+// fill plans a put of every key, perBatch at a time. It does not update the model while
+// it runs. Only if it stops early does it record which keys it wrote.
 func fill(shuffled bool, perBatch int64) planner {
 	return func(s *store, _ *Config, ops int64) task {
 		m := s.model
@@ -38,7 +38,8 @@ func fill(shuffled bool, perBatch int64) planner {
 			}
 		}
 		t.after = func(workers []*worker, done int64) {
-			if s.whole = done == ops; s.whole {
+			s.whole = done == ops
+			if s.whole {
 				return
 			}
 			m.empty()
@@ -52,14 +53,15 @@ func fill(shuffled bool, perBatch int64) planner {
 	}
 }
 
-// crashFill is a random fill that all stays in the log, for recovery to read.
+// crashFill plans a random fill that is followed by a timed recovery. It is meant to be
+// small enough that all of it is still in the write-ahead log.
 func crashFill(s *store, cfg *Config, ops int64) task {
 	t := fill(true, 1)(s, cfg, ops)
 	t.crash = true
 	return t
 }
 
-// fillLoad is a random fill as one bulk load or, for an engine that has none, in
+// fillLoad plans a random fill as one bulk load or, for an engine that has none, in
 // batches.
 func fillLoad(s *store, cfg *Config, ops int64) task {
 	t := fill(true, batchLen)(s, cfg, ops)
@@ -77,7 +79,8 @@ func fillLoad(s *store, cfg *Config, ops int64) task {
 	return t
 }
 
-// A wholeLoad commits only with its worker's last batch.
+// A wholeLoad makes one bulk load look like a series of batches. It ignores every Commit
+// but its worker's last.
 type wholeLoad struct {
 	Batch
 	w *worker
@@ -90,8 +93,9 @@ func (l *wholeLoad) Commit() error {
 	return l.Batch.Commit()
 }
 
-// queue leaves a growing run of tombstones in front of the only live key, which
-// an iterator that starts from the beginning has to get past.
+// queue plans rounds of a put, a read of the first key and a delete. That leaves a
+// growing run of tombstones in front of the only live key, which each iterator has to
+// get past.
 func queue(s *store, _ *Config, ops int64) task {
 	s.model.empty()
 	return task{ops: ops, writes: true, step: func(w *worker) (int64, error) {

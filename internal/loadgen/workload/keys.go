@@ -5,33 +5,37 @@ import (
 	"encoding/binary"
 )
 
-// A keyWriter turns slots into keys, in a buffer of its own. In every shape
-// keys sort as their slots do, so a scan is checked by counting.
+// A keyWriter turns slots into keys, in a buffer of its own. Keys of every shape sort as
+// their slots do, so a scan can be checked by counting. A key encodes twice its slot,
+// which leaves the odd numbers for keys that are never written.
 type keyWriter struct {
-	layout keyLayout
-	length int
-	stride int64 // a UUID's room for random leading digits
-	buf    [64]byte
+	layout      keyLayout
+	length      int
+	uuidSpacing int64 // how many 48-bit UUID prefixes belong to each number
+	buf         [64]byte
 }
 
+// A keyLayout says how a key encodes its number.
 type keyLayout int
 
 const (
-	binaryTail keyLayout = iota
-	decimalText
-	uuidText
+	binaryTail  keyLayout = iota // a fixed prefix and 8 big-endian bytes
+	decimalText                  // 16 decimal digits
+	uuidText                     // a UUID in its usual text form
 )
 
 func newKeyWriter(shape string, slots int64) keyWriter {
-	k := keyWriter{stride: 1 << 48 / (2 * slots)}
+	k := keyWriter{uuidSpacing: 1 << 48 / (2 * slots)}
 	template := "varve/k/########"
 	switch shape {
 	case "long":
 		template = "tenants/acme/tables/orders/indexes/main/########"
 	case "decimal":
-		k.layout, template = decimalText, "0000000000000000"
+		k.layout = decimalText
+		template = "0000000000000000"
 	case "uuid":
-		k.layout, template = uuidText, "########-####-####-####-############"
+		k.layout = uuidText
+		template = "########-####-####-####-############"
 	}
 	k.length = copy(k.buf[:], template)
 	return k
@@ -43,6 +47,8 @@ func (k *keyWriter) of(slot int64) []byte { return k.write(2 * slot) }
 // after returns a key that is never written, between slot's and the next.
 func (k *keyWriter) after(slot int64) []byte { return k.write(2*slot + 1) }
 
+// matches reports whether key is the key of slot. For the default shape it compares two
+// words, and does not build the key.
 func (k *keyWriter) matches(key []byte, slot int64) bool {
 	if k.layout == binaryTail && k.length == 16 {
 		return len(key) == 16 && [8]byte(key) == [8]byte(k.buf[:]) && binary.BigEndian.Uint64(key[8:]) == uint64(2*slot)
@@ -50,6 +56,7 @@ func (k *keyWriter) matches(key []byte, slot int64) bool {
 	return bytes.Equal(key, k.of(slot))
 }
 
+// write returns the key that encodes n.
 func (k *keyWriter) write(n int64) []byte {
 	key := k.buf[:k.length]
 	switch k.layout {
@@ -62,7 +69,7 @@ func (k *keyWriter) write(n int64) []byte {
 		// The first 48 bits fall at random within n's share of their range,
 		// which keeps the order and spreads keys as version 4 UUIDs are spread.
 		noise := scramble(uint64(n) + 1)
-		high := uint64(n*k.stride+scale(noise, k.stride))<<16 | 0x4000 | noise&0xfff
+		high := uint64(n*k.uuidSpacing+scale(noise, k.uuidSpacing))<<16 | 0x4000 | noise&0xfff
 		low := scramble(noise)>>2 | 1<<63
 		second, third := hexDigits(uint32(high)), hexDigits(uint32(low>>32))
 		binary.BigEndian.PutUint64(key, hexDigits(uint32(high>>32)))
@@ -75,8 +82,9 @@ func (k *keyWriter) write(n int64) []byte {
 	return key
 }
 
-// decimalDigits spells n < 1e8 in the bytes of a word, first digit lowest. It
-// splits all the lanes of the word at once, dividing by multiplication.
+// decimalDigits returns the 8 ASCII digits of n < 1e8 in a word, with the first digit in
+// the lowest byte. It splits n into 2, then 4, then 8 lanes, and divides all the lanes
+// at once: *10486>>20 divides by 100, and *103>>10 by 10.
 func decimalDigits(n uint64) uint64 {
 	fours := n/10000 | n%10000<<32
 	hundreds := fours * 10486 >> 20 & 0x0000007f_0000007f
@@ -85,7 +93,8 @@ func decimalDigits(n uint64) uint64 {
 	return tens | (twos-10*tens)<<8 | 0x30303030_30303030
 }
 
-// hexDigits spells n in the bytes of a word, first digit highest.
+// hexDigits returns the 8 hexadecimal digits of n in a word, with the first digit in the
+// highest byte.
 func hexDigits(n uint32) uint64 {
 	const ones = 0x01010101_01010101
 	x := uint64(n)

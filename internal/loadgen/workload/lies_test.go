@@ -132,6 +132,6 @@ func TestARacingScanMayShowAnInsertOnlyOnceItHasBegun(t *testing.T) {
 		}
 		s.model.track()
 		s.model.finish(3, c.state)
-		assert.Equal(t, c.valid, w.racingScan(0, 10) == nil, "%+v", c)
+		assert.Equal(t, c.valid, w.concurrentScan(0, 10) == nil, "%+v", c)
 	}
 }

@@ -12,30 +12,37 @@ import (
 )
 
 const (
+	// unlimited is a count or a duration that is never reached, and can be added to without overflow.
 	unlimited = math.MaxInt64 / 2
 
-	maxLatency     = time.Hour
-	reportInterval = time.Millisecond      // between a worker's touches of shared memory
-	sampleInterval = 10 * time.Millisecond // at first; see timeline
-	spinTime       = 2 * time.Millisecond  // more than a timer is commonly late by
+	maxLatency     = time.Hour             // the top of the latency histogram
+	reportInterval = time.Millisecond      // how often a worker adds to the shared count
+	sampleInterval = 10 * time.Millisecond // the initial sampling interval of the timeline
+	spinTime       = 2 * time.Millisecond  // longer than a timer's usual lateness
+
+	// ticksPerProgress is how many sampling intervals pass between readings of the
+	// process's memory, and between reports of progress.
+	ticksPerProgress = 10
 )
 
-// errFinished is how a step says that its worker has nothing more to do.
+// errFinished is returned by a step whose worker has nothing more to do.
 var errFinished = errors.New("finished")
 
-// A step does what is timed as one, and says how many operations that was.
+// A step is the unit of work that is timed. It returns how many operations it did.
 type step func(*worker) (ops int64, err error)
 
 // A task is a workload made ready for a store.
 type task struct {
 	step       step
-	ops        int64  // shared out among the workers
-	opsEach    int64  // for progress, where each worker goes on until errFinished
-	timedPer   string // what a step is, if not one operation
-	background step   // repeated, uncounted, for as long as the workers run
-	writes     bool
-	crash      bool // time the opening of what a kill would leave afterwards
-	after      func(workers []*worker, done int64)
+	ops        int64  // the total, which is divided among the workers
+	opsEach    int64  // for a full scan, the entries that each worker will read; otherwise 0
+	timedPer   string // describes a step, if it is not one operation
+	background step   // if not nil, is repeated untimed for as long as the workers run
+	writes     bool   // the task changes the store
+	crash      bool   // a timed recovery follows the task
+
+	// after, if not nil, is called once the workers have finished without error.
+	after func(workers []*worker, done int64)
 }
 
 // A measurement is one timed run of a task.
@@ -52,6 +59,9 @@ type measurement struct {
 	peakMemory int64
 }
 
+// run runs the task on the store, with one goroutine for each worker, one for sampling
+// and one for any background step. It waits for them all, and the first error stops them
+// all.
 func (m *measurement) run(parent context.Context, s *store) (Result, error) {
 	ctx, cancel := context.WithCancelCause(parent)
 	defer cancel(nil)
@@ -60,17 +70,17 @@ func (m *measurement) run(parent context.Context, s *store) (Result, error) {
 		workers[i] = newWorker(s, i, m.threads)
 		workers[i].quota = (m.ops - int64(i) + int64(m.threads) - 1) / int64(m.threads)
 	}
-	extra := newWorker(s, 0, 1)
+	backgroundWorker := newWorker(s, 0, 1)
 
 	var timed, untimed sync.WaitGroup
-	var extraErr error
+	var backgroundErr error
 	m.start = time.Now()
 	if m.background != nil {
 		untimed.Go(func() {
-			for extraErr == nil && ctx.Err() == nil {
-				_, extraErr = m.background(extra)
+			for backgroundErr == nil && ctx.Err() == nil {
+				_, backgroundErr = m.background(backgroundWorker)
 			}
-			cancel(extraErr)
+			cancel(backgroundErr)
 		})
 	}
 	for _, w := range workers {
@@ -85,36 +95,39 @@ func (m *measurement) run(parent context.Context, s *store) (Result, error) {
 	err := context.Cause(ctx)
 	cancel(nil)
 	untimed.Wait()
-	if err = cmp.Or(parent.Err(), err, extraErr); err != nil {
+	if err = cmp.Or(parent.Err(), err, backgroundErr); err != nil {
 		return Result{}, err
 	}
 	r := m.summarize(workers)
-	r.PutBytes += extra.putBytes
+	r.PutBytes += backgroundWorker.putBytes
 	if m.after != nil {
 		m.after(workers, r.Ops)
 	}
 	return r, nil
 }
 
-// drive is the timed loop. The end of one step is the start of the next, so a
-// latency includes the harness's making and checking of that operation.
+// drive is the timed loop. The end of one step is the start of the next, so a latency
+// includes the time that the harness takes to build and check the operation.
 //
-// At a fixed rate a step starts when it was due, however late it really is: the
-// operations that queue behind a stall are each charged their wait.
+// At a fixed rate, a latency runs from when the step was due, however late it started.
+// This avoids coordinated omission: each operation that queues behind a stall is charged
+// its wait.
 func (m *measurement) drive(ctx context.Context, w *worker) error {
-	step, deadline := m.step, cmp.Or(m.duration, unlimited)
-	var gap float64 // nanoseconds between operations, over all workers
+	step := m.step
+	deadline := cmp.Or(m.duration, unlimited)
+	var interval float64 // nanoseconds between operations, over all workers
 	if m.rate > 0 {
-		gap = float64(time.Second) / m.rate
+		interval = float64(time.Second) / m.rate
 	}
 	var reported int64
 	var nextReport time.Duration
 	now := time.Since(m.start)
 	for w.ops < w.quota && now < deadline {
 		began := now
-		if gap > 0 {
-			began = time.Duration(min(gap*float64(w.turn(w.ops)), float64(deadline)))
-			if now = m.waitUntil(ctx, now, began); now >= deadline || now < began {
+		if interval > 0 {
+			began = time.Duration(min(interval*float64(w.turn(w.ops)), float64(deadline)))
+			now = m.waitUntil(ctx, now, began)
+			if now >= deadline || now < began {
 				break
 			}
 		}
@@ -122,15 +135,18 @@ func (m *measurement) drive(ctx context.Context, w *worker) error {
 		now = time.Since(m.start)
 		w.ops += ops
 		w.worst = max(w.worst, now-began)
-		_ = w.latency.RecordValue(int64(min(now-began, maxLatency))) // fails only out of range
+		// RecordValue fails only for a value above maxLatency.
+		_ = w.latency.RecordValue(int64(min(now-began, maxLatency)))
 		if errors.Is(err, errFinished) {
 			break
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		if now >= nextReport {
 			m.done.Add(w.ops - reported)
-			reported, nextReport = w.ops, now+reportInterval
+			reported = w.ops
+			nextReport = now + reportInterval
 			if ctx.Err() != nil {
 				break
 			}
@@ -141,12 +157,14 @@ func (m *measurement) drive(ctx context.Context, w *worker) error {
 	return nil
 }
 
-// waitUntil spins for the last stretch, or a late timer would pass for a slow
-// engine. It returns the time, which is before due only if ctx has ended.
+// waitUntil waits until due and returns the time, which is earlier only if ctx has
+// ended. It spins for the last spinTime, because a late timer would be counted as the
+// engine's latency.
 func (m *measurement) waitUntil(ctx context.Context, now, due time.Duration) time.Duration {
 	for ; now < due && ctx.Err() == nil; now = time.Since(m.start) {
 		if due-now > spinTime {
-			time.Sleep(min(due-now-spinTime, 100*time.Millisecond)) // short naps notice ctx without a timer to allocate
+			// Short sleeps notice the end of ctx, and unlike a timer they allocate nothing.
+			time.Sleep(min(due-now-spinTime, 100*time.Millisecond))
 		} else {
 			runtime.Gosched()
 		}
@@ -166,9 +184,10 @@ func (m *measurement) watch(ctx context.Context) {
 			return
 		case <-ticker.C:
 		}
-		now, done := time.Since(m.start), m.done.Load()
+		now := time.Since(m.start)
+		done := m.done.Load()
 		m.timeline.add(now, done)
-		if tick%10 != 0 {
+		if tick%ticksPerProgress != 0 {
 			continue
 		}
 		m.peakMemory = max(m.peakMemory, residentBytes())

@@ -15,9 +15,9 @@ const (
 // A picker draws slots from a distribution.
 type picker struct {
 	model  *model
-	ranks  *zipf // nil: uniform
-	recent bool
-	spread shuffle // keeps hot keys apart, and unrelated to the order of the fill
+	ranks  *zipf   // nil for the uniform distribution
+	recent bool    // a rank counts back from the latest insert
+	spread shuffle // maps ranks to keys, so that hot keys are scattered
 }
 
 func newPicker(m *model, cfg *Config, distribution string) *picker {
@@ -29,6 +29,7 @@ func newPicker(m *model, cfg *Config, distribution string) *picker {
 	return p
 }
 
+// pick draws one slot.
 func (p *picker) pick(r *random) int64 {
 	m := p.model
 	if p.ranks == nil {
@@ -39,6 +40,7 @@ func (p *picker) pick(r *random) int64 {
 		return 2 * p.spread.at(rank)
 	}
 	nth := m.inserts.Load() - 1 - rank
+	// A rank beyond the inserts goes on counting back through the keys of the fill.
 	if nth < 0 {
 		return 2 * m.order.at(m.keys+nth)
 	}
@@ -48,8 +50,9 @@ func (p *picker) pick(r *random) int64 {
 // lookahead is how many slots are drawn before they are needed.
 const lookahead = 8
 
-// next picks a slot for w. A slot's state is seldom in the processor's cache,
-// so slots are drawn early and their states fetched together, in one wait.
+// next returns w's next slot. A slot's state is seldom in the processor's cache, so
+// slots are drawn ahead and their states are prefetched together, which overlaps the
+// misses.
 func (p *picker) next(w *worker) int64 {
 	if p.model.states == nil {
 		return p.pick(&w.random)
@@ -60,7 +63,8 @@ func (p *picker) next(w *worker) int64 {
 		}
 	}
 	i := w.drawn % lookahead
-	if w.drawn++; i == 0 {
+	w.drawn++
+	if i == 0 {
 		for _, slot := range w.ahead {
 			p.model.states[slot].Load()
 		}
@@ -70,7 +74,8 @@ func (p *picker) next(w *worker) int64 {
 	return slot
 }
 
-// insertSlot is where the nth insert goes. Once they are all used, it overwrites.
+// insertSlot returns the slot of the nth insert. Once all the odd slots are used,
+// inserts overwrite them.
 func (m *model) insertSlot(nth int64) int64 { return 2*m.order.at(nth%m.keys) + 1 }
 
 // A mix gives the percentage of each kind of operation on a full store.
@@ -92,26 +97,34 @@ func (x mix) plan(s *store, cfg *Config, ops int64) task {
 	return t
 }
 
+// step does one operation. It chooses the kind by subtracting each percentage from a
+// roll of 0 to 99, until the roll is negative.
 func (x *mix) step(w *worker, p *picker) error {
-	slot, roll := p.next(w), w.random.below(100)
-	if roll -= x.get; roll < 0 {
+	slot := p.next(w)
+	roll := w.random.below(100)
+	roll -= x.get
+	if roll < 0 {
 		return w.get(slot)
 	}
-	if roll -= x.getMissing; roll < 0 {
+	roll -= x.getMissing
+	if roll < 0 {
 		return w.getMissing(slot)
 	}
-	if roll -= x.scan; roll < 0 {
-		return w.racingScan(slot, 1+w.random.below(maxMixedScan))
+	roll -= x.scan
+	if roll < 0 {
+		return w.concurrentScan(slot, 1+w.random.below(maxMixedScan))
 	}
-	if roll -= x.insert; roll < 0 {
+	roll -= x.insert
+	if roll < 0 {
 		slot = w.model.insertSlot(w.model.inserts.Add(1) - 1)
 	}
 
-	// To wait for another writer would time the harness, so take another key.
+	// If another worker is writing this slot, waiting for it would be timed as the
+	// engine's latency. The worker takes another key instead.
 	v, ok := w.model.claim(slot)
 	for tries := 1; !ok; tries++ {
 		if tries%8 == 0 {
-			runtime.Gosched() // there may be more writers than keys
+			runtime.Gosched() // There may be more writers than keys.
 		}
 		slot = p.pick(&w.random)
 		v, ok = w.model.claim(slot)
@@ -119,21 +132,24 @@ func (x *mix) step(w *worker, p *picker) error {
 	var err error
 	outcome := state(v) | present
 	switch {
-	case roll < x.update: // or an insert
+	case roll < x.update: // An insert, whose roll is negative, comes here too.
 		err = w.engine.Put(w.entry(slot, v))
 	case roll < x.update+x.modify:
 		if err = w.get(slot); err == nil {
 			err = w.engine.Put(w.entry(slot, v))
 		}
 	default:
-		outcome, err = state(v), w.delete(slot)
+		outcome = state(v)
+		err = w.delete(slot)
 	}
 	w.model.finish(slot, outcome)
 	return err
 }
 
+// readWhileWriting plans timed gets, with untimed updates in the background.
 func readWhileWriting(s *store, cfg *Config, ops int64) task {
 	t := mix{get: 100}.plan(s, cfg, ops)
-	t.background, t.writes = mix{update: 100}.plan(s, cfg, unlimited).step, true
+	t.background = mix{update: 100}.plan(s, cfg, unlimited).step
+	t.writes = true
 	return t
 }

@@ -2,8 +2,8 @@ package workload
 
 import "sync/atomic"
 
-// A version counts the writes to a slot, in steps that leave room for a
-// state's flags. It may wrap round.
+// A version counts the writes to a slot. It goes up by versionStep, which leaves the low
+// bits for a state's flags. It may wrap around.
 type version uint32
 
 const (
@@ -17,28 +17,30 @@ type state uint32
 
 const (
 	writing state = 1 // the next version is on its way to the engine
-	present state = 2
+	present state = 2 // the last finished write was a put
 
+	// filled is the state of a key that only the fill has written.
 	filled = state(firstVersion) | present
 )
 
 func (s state) version() version { return version(s &^ (writing | present)) }
 
-// newest is the latest version that the engine can have been given.
+// newest returns the latest version that the engine may have been given.
 func (s state) newest() version { return s.version() + version(s&writing)*versionStep }
 
-// A model knows what a store should hold. Each possible key has a slot. A fill
-// writes the even slots, and inserts go into the odd ones between them.
+// A model knows what a store should hold. Each possible key has a slot. A fill writes
+// the even slots, and inserts go into the odd ones between them.
 //
-// A slot has one writer at a time, so its versions reach the engine in order,
-// and a read may return only those between the slot's state before the read and
-// its state after. Deletes never run beside reads.
+// A slot has one writer at a time, so its versions reach the engine in order. A read may
+// therefore return only a version between the slot's state before the read and its state
+// after. Deletes never run concurrently with reads.
 type model struct {
 	keys, slots int64
 	order       shuffle // of the random fill, and of inserts
 
-	// states is nil for as long as the store is as a whole fill left it, which
-	// spares each read a cache miss that is not the engine's.
+	// states holds each slot's state. It is nil while the store is exactly as a complete
+	// fill left it, which saves each read a cache miss that would be charged to the
+	// engine.
 	states []atomic.Uint32
 
 	_       [cacheLine]byte
@@ -51,6 +53,7 @@ func newModel(keys int64, seed uint64) *model {
 
 func (m *model) state(slot int64) state {
 	if m.states == nil {
+		// Even slots are filled and odd ones are empty. Multiplying avoids a branch.
 		return filled * state(1-slot&1)
 	}
 	return state(m.states[slot].Load())
@@ -59,7 +62,8 @@ func (m *model) state(slot int64) state {
 // empty records that the store holds nothing.
 func (m *model) empty() { m.states = make([]atomic.Uint32, m.slots) }
 
-// track must come before claim, while nothing else uses the model.
+// track allocates the states of a completely filled store, if they are not there yet. It
+// must be called before claim, while nothing else uses the model.
 func (m *model) track() {
 	if m.states != nil {
 		return
@@ -70,16 +74,18 @@ func (m *model) track() {
 	}
 }
 
-// claim makes the caller the slot's writer, unless it has one, and returns the
-// version to write.
+// claim makes the caller the slot's writer, and returns the version to write. It returns
+// false if the slot already has a writer.
 func (m *model) claim(slot int64) (version, bool) {
 	old := state(m.states[slot].Or(uint32(writing)))
 	return old.version() + versionStep, old&writing == 0
 }
 
+// finish records the outcome of a write, which ends the writer's claim.
 func (m *model) finish(slot int64, s state) { m.states[slot].Store(uint32(s)) }
 
-// next finds the first present slot from slot on. Past either end it gives false.
+// next returns the first present slot at or beyond slot in the given direction, or false
+// if there is none.
 func (m *model) next(slot int64, dir direction) (int64, bool) {
 	if m.states == nil {
 		slot += slot & 1 * int64(dir)
@@ -93,7 +99,7 @@ func (m *model) next(slot int64, dir direction) (int64, bool) {
 	return slot, false
 }
 
-// count is the number of keys that are present.
+// count returns the number of keys that are present.
 func (m *model) count() int64 {
 	if m.states == nil {
 		return m.keys

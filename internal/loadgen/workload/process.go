@@ -14,8 +14,8 @@ func kernelWrittenBytes() int64 { return procField("/proc/self/io", "write_bytes
 
 func kernelReadBytes() int64 { return procField("/proc/self/io", "read_bytes:") }
 
-// residentBytes is the process's memory, less the files that it has mapped. Off
-// Linux it sees only what the Go runtime holds.
+// residentBytes returns the process's resident memory, not counting mapped files. On
+// systems other than Linux it sees only what the Go runtime holds.
 func residentBytes() int64 {
 	if kib := procField("/proc/self/status", "RssAnon:"); kib > 0 {
 		return kib << 10
@@ -25,7 +25,8 @@ func residentBytes() int64 {
 	return int64(s[0].Value.Uint64() - s[1].Value.Uint64())
 }
 
-// procField gives 0 if there is no such file or field.
+// procField returns a number from a file under /proc, or 0 if there is no such file or
+// field.
 func procField(path, name string) int64 {
 	text, _ := os.ReadFile(path)
 	_, rest, _ := bytes.Cut(text, []byte("\n"+name))

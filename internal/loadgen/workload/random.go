@@ -39,18 +39,21 @@ type shuffle struct {
 func newShuffle(n int64, seed uint64) shuffle {
 	width := uint(bits.Len64(uint64(n - 1)))
 	r := random(seed)
-	return shuffle{uint64(n), 1<<width - 1, width/2 + 1, [3]uint64{r.next(), r.next(), r.next()}}
+	return shuffle{n: uint64(n), mask: 1<<width - 1, shift: width/2 + 1, keys: [3]uint64{r.next(), r.next(), r.next()}}
 }
 
-// at permutes the enclosing power of two (adding, multiplying by an odd number
-// and xor-shifting can each be undone), again and again until it lands below n.
+// at returns the ith number of the permutation, by cycle walking: it applies a
+// permutation of the enclosing power of two until the result is below n. Each round is a
+// permutation because adding, multiplying by an odd number and xor-shifting can all be
+// undone.
 func (s *shuffle) at(i int64) int64 {
 	x, shift := uint64(i), s.shift&63
 	for {
 		x = (x + s.keys[0]) * 0xbf58476d1ce4e5b9 & s.mask
 		x = (x ^ x>>shift + s.keys[1]) * 0x94d049bb133111eb & s.mask
 		x = (x ^ x>>shift + s.keys[2]) * 0x9e3779b97f4a7c15 & s.mask
-		if x ^= x >> shift; x < s.n {
+		x ^= x >> shift
+		if x < s.n {
 			return int64(x)
 		}
 	}
@@ -70,8 +73,8 @@ type zipf struct {
 }
 
 func newZipf(n int64) *zipf {
-	// Rank r takes the area under x^-0.99 from r+0.5 to r+1.5, which is within
-	// 3% of its due; the first, where the curve is steepest, takes exactly 1.
+	// Rank r gets the area under x^-0.99 from r+0.5 to r+1.5, which is within 3% of its
+	// exact weight. Rank 0, where the curve is steepest, gets exactly 1.
 	const e = 1 - zipfExponent
 	low, high := math.Pow(1.5, e)-e, math.Pow(float64(n)+0.5, e)
 	z := &zipf{n: n}
@@ -81,6 +84,8 @@ func newZipf(n int64) *zipf {
 	return z
 }
 
+// rank maps a random word to a rank. The top bits choose a segment of the table, and the
+// low 32 a point within it.
 func (z *zipf) rank(word uint64) int64 {
 	i, fraction := word>>(64-zipfSegmentBits), float64(uint32(word))/(1<<32)
 	return min(int64(z.edges[i]+fraction*(z.edges[i+1]-z.edges[i])), z.n-1)

@@ -24,7 +24,7 @@ type Result struct {
 	WrittenBy    string `json:"written_counted_by,omitempty"` // "kernel" or "engine"
 
 	DiskReadBytes int64         `json:"disk_read_bytes"`   // as Linux counts them
-	Open          time.Duration `json:"open_ns,omitempty"` // of the store afterwards
+	Open          time.Duration `json:"open_ns,omitempty"` // the time to reopen or recover the store afterwards
 
 	DataBytes   int64   `json:"data_bytes"`   // live keys and values afterwards
 	DiskBytes   int64   `json:"disk_bytes"`   // the store's files afterwards
@@ -67,6 +67,7 @@ type Sample struct {
 	OpsPerSecond float64 `json:"ops_per_second"`
 }
 
+// summarize merges the workers' counts and histograms into a Result.
 func (m *measurement) summarize(workers []*worker) Result {
 	r := Result{Threads: len(workers), MemoryBytes: m.peakMemory}
 	var elapsed, worst time.Duration
@@ -76,7 +77,8 @@ func (m *measurement) summarize(workers []*worker) Result {
 		r.Ops += w.ops
 		r.PutBytes += w.putBytes
 		readBytes += w.readBytes
-		elapsed, worst = max(elapsed, w.ended), max(worst, w.worst)
+		elapsed = max(elapsed, w.ended)
+		worst = max(worst, w.worst)
 		if i > 0 {
 			all.Merge(&w.latency)
 		}
@@ -90,6 +92,8 @@ func (m *measurement) summarize(workers []*worker) Result {
 		return min(time.Duration(all.ValueAtPercentile(percent)), worst)
 	}
 	r.Latency = Latency{Per: m.timedPer, P50: at(50), P99: at(99), P999: at(99.9), Max: worst}
+	// The curve has eight points for each further nine (90%, 99%, 99.9%), for as far as
+	// there are timings.
 	for nines := 0.125; nines <= math.Log10(float64(max(all.TotalCount(), 2))); nines += 0.125 {
 		percent := 100 - 100*math.Pow(10, -nines)
 		r.Latency.Curve = append(r.Latency.Curve, Percentile{percent, at(percent)})

@@ -54,7 +54,8 @@ func Run(ctx context.Context, cfg Config, open Opener, progress func(Progress)) 
 	return results, nil
 }
 
-// A runner passes one store at a time from workload to workload.
+// A runner runs the workloads in turn. It keeps one store open, and reuses it for as
+// long as it suits them.
 type runner struct {
 	cfg      *Config
 	open     Opener
@@ -66,6 +67,8 @@ type runner struct {
 	at       Progress
 }
 
+// run gives w a store that suits it, warms that up or evicts it as configured, and
+// measures w.
 func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 	data, ops := w.size(r.cfg)
 	if w.fresh || r.store == nil || r.store.data != data || !r.store.whole {
@@ -88,12 +91,13 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 		m.duration = cmp.Or(m.duration, r.cfg.Limit)
 	}
 	if r.cfg.Cold && !m.writes {
-		if err := r.store.chill(); err != nil {
+		if err := r.store.reopenCold(); err != nil {
 			return Result{}, err
 		}
 	}
 	result, err := r.measure(ctx, "running", m)
-	result.Name, result.About = w.name, w.about
+	result.Name = w.name
+	result.About = w.about
 	return result, err
 }
 
@@ -104,13 +108,15 @@ func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
 		return nil
 	}
 	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
-	if err := r.store.eachFile(readThrough); err != nil || m.opsEach > 0 { // or it is a full scan
+	// A full scan, which has opsEach set, is warmed up only by reading the files.
+	if err := r.store.eachFile(readThrough); err != nil || m.opsEach > 0 {
 		return err
 	}
 	_, err := m.run(ctx, r.store)
 	return err
 }
 
+// replaceStore deletes the current store and opens an empty one for data.
 func (r *runner) replaceStore(data dataset) error {
 	if err := r.store.close(); err != nil {
 		return err
@@ -120,8 +126,9 @@ func (r *runner) replaceStore(data dataset) error {
 	}
 	cfg := r.cfg
 	m := newModel(data.keys, cfg.Seed)
+	options := EngineOptions{MemoryBytes: int64(cfg.Memory), Sync: data.sync, Compression: cfg.Compression, Unmapped: cfg.Cold}
 	r.store = &store{
-		dir: r.dir, opener: r.open, options: EngineOptions{int64(cfg.Memory), data.sync, cfg.Compression, cfg.Cold},
+		dir: r.dir, opener: r.open, options: options,
 		data: data, model: m, tree: r.tree, seeds: &r.seeds,
 		keys:   newKeyWriter(cfg.KeyShape, m.slots),
 		values: newValuePool(data.valueSize, cfg.CompressRatio, cfg.Seed),
@@ -136,7 +143,7 @@ func emptyOut(dir string) error {
 	return os.Mkdir(dir, 0o700)
 }
 
-// load fills the store for a workload that follows no fill of its own kind.
+// load fills the store for a workload that does not follow a suitable fill.
 func (r *runner) load(ctx context.Context) error {
 	const maxBatchBytes = 1 << 20
 	data := r.store.data
@@ -150,40 +157,46 @@ func (r *runner) load(ctx context.Context) error {
 	return err
 }
 
+// measure runs m, and adds the disk's and the store's figures to its result. After
+// writes, it also reopens the store, waits for compactions and checks some keys.
 func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Result, error) {
 	s := r.store
 	m.progress = func(fraction float64) { r.report(phase, fraction) }
 	m.progress(0)
-	debug.FreeOSMemory() // so that no workload pays for the garbage of the one before
+	// Collecting now keeps a workload from paying for the garbage of the one before.
+	debug.FreeOSMemory()
 	meter, err := s.startMeter()
 	if err != nil {
 		return Result{}, err
 	}
 	read := kernelReadBytes()
 	result, err := m.run(ctx, s)
-	if result.DiskReadBytes = kernelReadBytes() - read; err == nil && m.crash {
+	result.DiskReadBytes = kernelReadBytes() - read
+	if err == nil && m.crash {
 		before := kernelWrittenBytes()
 		result.Open, err = s.timeRecovery()
+		// The copy that was recovered is no part of the workload's writes.
 		meter.kernel += kernelWrittenBytes() - before
 	}
 	if err != nil {
 		return result, err
 	}
 	if !m.writes {
-		err = s.survey(&result)
+		err = s.recordSize(&result)
 		return result, err
 	}
 	r.report("settling", 1)
-	if err := s.digest(ctx, meter, &result); err != nil {
+	if err := s.countWrites(ctx, meter, &result); err != nil {
 		return result, err
 	}
-	err = cmp.Or(s.survey(&result), s.audit())
+	err = cmp.Or(s.recordSize(&result), s.spotCheck())
 	return result, err
 }
 
 func (r *runner) report(phase string, fraction float64) {
 	if r.progress != nil {
-		r.at.Phase, r.at.Fraction = phase, fraction
+		r.at.Phase = phase
+		r.at.Fraction = fraction
 		r.progress(r.at)
 	}
 }

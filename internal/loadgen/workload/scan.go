@@ -25,7 +25,8 @@ func (d direction) move(it Iterator) bool {
 	return it.Prev()
 }
 
-// seek reads entries from a random key on, through a new iterator each time.
+// seek plans reads of a number of entries from a random key on, each through a new
+// iterator.
 func seek(entries int64) planner {
 	return func(s *store, cfg *Config, ops int64) task {
 		p := newPicker(s.model, cfg, uniform)
@@ -35,13 +36,14 @@ func seek(entries int64) planner {
 				return 0, err
 			}
 			w.scanSlot = p.pick(&w.random)
-			_, err = w.follow(it, it.SeekGE(w.keys.of(w.scanSlot)), forward, entries)
+			_, err = w.checkScan(it, it.SeekGE(w.keys.of(w.scanSlot)), forward, entries)
 			return 1, cmp.Or(it.Close(), err)
 		}}
 	}
 }
 
-// scanAll has each worker read the whole store: once, or until time is up.
+// scanAll plans a scan of the whole store by each worker. With a duration, the scans
+// repeat until time is up.
 func scanAll(dir direction) planner {
 	return func(s *store, cfg *Config, _ int64) task {
 		t := task{ops: unlimited, opsEach: s.model.count(), timedPer: fmt.Sprintf("%d entries", chunkLen)}
@@ -52,10 +54,12 @@ func scanAll(dir direction) planner {
 			} else if valid, err = w.startScan(dir); err != nil {
 				return 0, err
 			}
-			if n, err = w.follow(w.scan, valid, dir, chunkLen); err == nil && n == chunkLen {
+			n, err = w.checkScan(w.scan, valid, dir, chunkLen)
+			if err == nil && n == chunkLen {
 				return n, nil
 			}
-			if err = cmp.Or(w.endScan(), err); err == nil && cfg.Duration == 0 {
+			err = cmp.Or(w.endScan(), err)
+			if err == nil && cfg.Duration == 0 {
 				err = errFinished
 			}
 			return n, err
@@ -69,7 +73,9 @@ func (w *worker) startScan(dir direction) (valid bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if w.scan, w.scanSlot = it, 0; dir == forward {
+	w.scan = it
+	if dir == forward {
+		w.scanSlot = 0
 		return it.First(), nil
 	}
 	w.scanSlot = w.model.slots - 1
@@ -85,11 +91,12 @@ func (w *worker) endScan() error {
 	return it.Close()
 }
 
-// follow checks up to limit entries of an iterator that has just moved and
-// should be on the first key from w.scanSlot on. Nothing may be writing.
-func (w *worker) follow(it Iterator, valid bool, dir direction, limit int64) (n int64, err error) {
+// checkScan checks up to limit entries, and returns how many it has checked. The
+// iterator has just moved, and should be at the first key at or beyond w.scanSlot. No
+// writer may be running.
+func (w *worker) checkScan(it Iterator, valid bool, dir direction, limit int64) (n int64, err error) {
 	if w.model.states == nil && w.values.size >= tagLen {
-		n, valid = w.skim(it, valid, dir, limit-1)
+		n, valid = w.checkScanFast(it, valid, dir, limit-1)
 	}
 	for {
 		slot, ok := w.model.next(w.scanSlot, dir)
@@ -100,19 +107,22 @@ func (w *worker) follow(it Iterator, valid bool, dir direction, limit int64) (n 
 			return n, err
 		}
 		w.scanSlot = slot + int64(dir)
-		if n++; n == limit {
+		n++
+		if n == limit {
 			return n, nil
 		}
 		valid = dir.move(it)
 	}
 }
 
-// skim moves past up to limit right entries of a store that is as its fill left
-// it, and leaves the first doubtful one to follow. It makes the same checks with
-// fewer calls, because those would cost nearly as much as the engine's step.
-func (w *worker) skim(it Iterator, valid bool, dir direction, limit int64) (n int64, stillValid bool) {
+// checkScanFast is the fast path of checkScan, for a store that is as its fill left it.
+// It moves past up to limit correct entries, and leaves the first doubtful one to
+// checkScan. It makes the same checks with fewer calls, which would otherwise cost
+// nearly as much as the engine's own step.
+func (w *worker) checkScanFast(it Iterator, valid bool, dir direction, limit int64) (n int64, stillValid bool) {
 	slot, _ := w.model.next(w.scanSlot, dir)
-	slots, p := uint64(w.model.slots), w.values
+	slots := uint64(w.model.slots)
+	p := w.values
 	for ; valid && n < limit && uint64(slot) < slots; n++ {
 		if !w.keys.matches(it.Key(), slot) {
 			break
@@ -134,14 +144,15 @@ func (w *worker) skim(it Iterator, valid bool, dir direction, limit int64) (n in
 	return n, valid
 }
 
-// racingScan checks up to limit entries from start on while others write. It
-// notes the slots' states before it opens the iterator: those that were present
-// must appear, and those written since then may.
-func (w *worker) racingScan(start, limit int64) error {
+// concurrentScan checks up to limit entries from start on while other workers write. It
+// records the slots' states in w.window before it opens the iterator. The keys that were
+// present then must appear, and those written since may.
+func (w *worker) concurrentScan(start, limit int64) error {
 	w.window = w.window[:0]
 	for slot, due := start, limit; due > 0 && slot < w.model.slots; slot++ {
 		s := w.model.state(slot)
-		if w.window = append(w.window, s); s&present != 0 {
+		w.window = append(w.window, s)
+		if s&present != 0 {
 			due--
 		}
 	}
@@ -149,11 +160,12 @@ func (w *worker) racingScan(start, limit int64) error {
 	if err != nil {
 		return err
 	}
-	err = w.followWindow(it, start, limit)
+	err = w.checkWindow(it, start, limit)
 	return cmp.Or(it.Close(), err)
 }
 
-func (w *worker) followWindow(it Iterator, start, limit int64) error {
+// checkWindow checks the iterator against the states that concurrentScan recorded.
+func (w *worker) checkWindow(it Iterator, start, limit int64) error {
 	valid := it.SeekGE(w.keys.of(start))
 	for i, before := range w.window {
 		slot := start + int64(i)
@@ -166,7 +178,8 @@ func (w *worker) followWindow(it Iterator, start, limit int64) error {
 		if err := w.checkEntry(it, valid, slot, before); err != nil {
 			return err
 		}
-		if limit--; limit == 0 {
+		limit--
+		if limit == 0 {
 			return nil
 		}
 		valid = it.Next()
@@ -182,6 +195,7 @@ func (w *worker) checkEntry(it Iterator, valid bool, slot int64, before state) e
 	return w.checkValue(key, it.Value(), slot, before)
 }
 
+// misplaced returns the error for an iterator that is not at the key want.
 func misplaced(it Iterator, valid bool, want []byte) error {
 	if !valid {
 		return wrong(want, "was due, but the scan ended")

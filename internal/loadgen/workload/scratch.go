@@ -8,10 +8,11 @@ import (
 	"path/filepath"
 )
 
-// A Scratch is a new directory, and so the only kind that is ever wiped.
+// A Scratch is a directory that the run has created itself. No other directory is ever
+// wiped, so a mistaken --dir cannot destroy data.
 type Scratch struct {
 	Path    string
-	parents []string // that had to be made, innermost first
+	parents []string // the directories that were created to hold it, innermost first
 }
 
 // NewScratch makes a directory inside dir, which must be empty or absent. If dir
@@ -32,6 +33,7 @@ func NewScratch(dir string) (*Scratch, error) {
 	return s, nil
 }
 
+// makeEmpty creates dir if it is absent, and fails if it holds anything.
 func (s *Scratch) makeEmpty(dir string) error {
 	for path := dir; path != filepath.Dir(path); path = filepath.Dir(path) {
 		if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
@@ -56,7 +58,7 @@ func (s *Scratch) makeEmpty(dir string) error {
 func (s *Scratch) Remove() error {
 	err := os.RemoveAll(s.Path)
 	for _, parent := range s.parents {
-		_ = os.Remove(parent) // stays if someone else has put something there
+		_ = os.Remove(parent) // This fails, as it should, if something else has been put there.
 	}
 	return err
 }

@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	settlePoll  = 25 * time.Millisecond
-	settleQuiet = 250 * time.Millisecond
-	settleStuck = 5 * time.Minute
-	auditLen    = 1000
+	settlePoll    = 25 * time.Millisecond  // how often settle asks for the engine's status
+	settleQuiet   = 250 * time.Millisecond // how long an engine must be idle to count as settled
+	settleStuck   = 5 * time.Minute        // how long it may be busy without writing
+	spotCheckKeys = 1000
 )
 
 // A store is an engine's directory, with all that is needed to load and check it.
@@ -32,7 +32,7 @@ type store struct {
 	keys   keyWriter
 	values *valuePool
 	tree   *tree
-	seeds  *random // one for each worker of the run, so that none repeats another's keys
+	seeds  *random // gives each worker of the run its own seed, so that none repeats another's keys
 }
 
 func (s *store) open() error {
@@ -66,7 +66,9 @@ func (s *store) settle(ctx context.Context) (Status, error) {
 		case err != nil:
 			return status, err
 		case status.WrittenBytes != written:
-			written, lastWrite, lastWork = status.WrittenBytes, now, now
+			written = status.WrittenBytes
+			lastWrite = now
+			lastWork = now
 		case now.Sub(lastWrite) >= settleStuck:
 			return status, fmt.Errorf("the engine says that it is busy, but has written nothing for %v", settleStuck)
 		case status.Busy:
@@ -82,7 +84,8 @@ func (s *store) settle(ctx context.Context) (Status, error) {
 	}
 }
 
-// A writeMeter holds both counts of bytes written, as they were before a workload.
+// A writeMeter holds the kernel's and the engine's counts of bytes written, as they were
+// before a workload.
 type writeMeter struct{ kernel, engine int64 }
 
 func (s *store) startMeter() (writeMeter, error) {
@@ -90,12 +93,12 @@ func (s *store) startMeter() (writeMeter, error) {
 	return writeMeter{kernelWrittenBytes(), status.WrittenBytes}, err
 }
 
-// digest reopens the store and lets it settle, so that every engine has paid for
-// the work that it put off, and records in r what was written since the meter
-// started.
-func (s *store) digest(ctx context.Context, since writeMeter, r *Result) error {
-	// An engine's own count ends with Close, so let it finish first if that
-	// count may be the only one.
+// countWrites records in r the bytes written since the meter started. It first reopens
+// the store and lets it settle, so that every engine has paid for the flushes and
+// compactions that it deferred.
+func (s *store) countWrites(ctx context.Context, since writeMeter, r *Result) error {
+	// If the kernel has counted nothing, the engine's own count has to do. That count is
+	// lost at Close, so the engine must finish its work before it is read.
 	var before Status
 	if kernelWrittenBytes() == since.kernel {
 		var err error
@@ -112,17 +115,20 @@ func (s *store) digest(ctx context.Context, since writeMeter, r *Result) error {
 	}
 	r.Open = cmp.Or(r.Open, time.Since(start))
 	after, err := s.settle(ctx)
-	if r.WrittenBytes, r.WrittenBy = kernelWrittenBytes()-since.kernel, "kernel"; r.WrittenBytes == 0 {
-		r.WrittenBytes, r.WrittenBy = before.WrittenBytes-since.engine+after.WrittenBytes, "engine"
+	r.WrittenBytes = kernelWrittenBytes() - since.kernel
+	r.WrittenBy = "kernel"
+	if r.WrittenBytes == 0 {
+		r.WrittenBytes = before.WrittenBytes - since.engine + after.WrittenBytes
+		r.WrittenBy = "engine"
 	}
 	return err
 }
 
-// audit reads back some keys, so that an engine that drops writes fails even a
+// spotCheck reads back some keys, so that an engine that drops writes fails even a
 // run that has no reads.
-func (s *store) audit() error {
+func (s *store) spotCheck() error {
 	w := newWorker(s, 0, 1)
-	for range auditLen {
+	for range spotCheckKeys {
 		var err error
 		if s.data.kind != treeData {
 			err = w.get(w.random.below(s.model.slots))
@@ -136,8 +142,8 @@ func (s *store) audit() error {
 	return nil
 }
 
-// survey records in r what the store holds.
-func (s *store) survey(r *Result) error {
+// recordSize records in r the store's levels, its live data and its size on disk.
+func (s *store) recordSize(r *Result) error {
 	status, err := s.engine.Status()
 	if err != nil {
 		return err
@@ -166,15 +172,15 @@ func (s *store) eachFile(fn func(path string, info fs.FileInfo) error) error {
 		if err == nil && !d.IsDir() {
 			err = fn(path, info)
 		}
-		if errors.Is(err, fs.ErrNotExist) { // a compaction took it
+		if errors.Is(err, fs.ErrNotExist) { // A compaction has deleted the file.
 			return nil
 		}
 		return err
 	})
 }
 
-// chill reopens the store with none of it in the page cache.
-func (s *store) chill() error {
+// reopenCold reopens the store with none of it in the page cache.
+func (s *store) reopenCold() error {
 	if err := s.close(); err != nil {
 		return err
 	}
@@ -184,7 +190,8 @@ func (s *store) chill() error {
 	return s.open()
 }
 
-// readThrough brings a file into the page cache, less a tail that is only reserved.
+// readThrough brings a file into the page cache, except for a tail that is reserved but
+// not written.
 func readThrough(path string, info fs.FileInfo) error {
 	f, err := os.Open(path)
 	if err != nil {

@@ -4,8 +4,8 @@ import "time"
 
 const maxSamples = 240
 
-// A timeline follows a count over time in bounded memory: whenever it is full,
-// it drops every other mark and takes new ones half as often.
+// A timeline records a count over time in bounded memory. Whenever it is full, it drops
+// every other mark and doubles its sampling interval.
 type timeline struct {
 	marks     []mark
 	halvings  uint
@@ -18,10 +18,12 @@ type mark struct {
 }
 
 func (t *timeline) add(at time.Duration, ops int64) {
-	if t.additions++; t.additions%(1<<t.halvings) != 0 {
+	t.additions++
+	if t.additions%(1<<t.halvings) != 0 {
 		return
 	}
-	if t.marks = append(t.marks, mark{at, ops}); len(t.marks) < maxSamples {
+	t.marks = append(t.marks, mark{at, ops})
+	if len(t.marks) < maxSamples {
 		return
 	}
 	for i := range maxSamples / 2 {
@@ -31,8 +33,8 @@ func (t *timeline) add(at time.Duration, ops int64) {
 	t.halvings++
 }
 
-// samples gives the rate in each stretch up to end. A stretch too short to give
-// a steady rate is joined to its neighbour.
+// samples returns the rate in each interval up to end. An interval too short to give a
+// steady rate is merged with its neighbour.
 func (t *timeline) samples(end mark) []Sample {
 	var samples []Sample
 	var last mark

@@ -30,7 +30,8 @@ type treeFile struct {
 	data []byte
 }
 
-// A treeEntry is a whole file if line is 0.
+// A treeEntry is one key of a tree: a line of a file or, if line is 0, the whole file.
+// Its value is the file's data from start to end.
 type treeEntry struct{ file, line, start, end int32 }
 
 const treeEntryBytes = 16
@@ -49,16 +50,19 @@ func readTree(ctx context.Context, root string) (*tree, error) {
 		if err != nil || !d.Type().IsRegular() {
 			return err
 		}
-		if info, err := d.Info(); err != nil {
+		info, err := d.Info()
+		if err != nil {
 			return err
-		} else if info.Size() > room {
+		}
+		if info.Size() > room {
 			return errTreeTooLarge
 		}
 		data, err := os.ReadFile(path)
 		if err != nil {
 			return err
 		}
-		if room -= int64(len(data)) + treeEntryBytes*int64(2+bytes.Count(data, []byte("\n"))); room < 0 {
+		room -= int64(len(data)) + treeEntryBytes*int64(2+bytes.Count(data, []byte("\n")))
+		if room < 0 {
 			return errTreeTooLarge
 		}
 		if path, err = filepath.Rel(root, path); err != nil {
@@ -80,15 +84,18 @@ func readTree(ctx context.Context, root string) (*tree, error) {
 
 var errTreeTooLarge = errors.New("the tree needs more than 2 GiB of memory; choose a smaller one")
 
+// index builds the entries and the prefixes from the files, which are sorted.
 func (t *tree) index() {
 	count := len(t.files)
 	for _, f := range t.files {
 		count += bytes.Count(f.data, []byte("\n")) + 1
 	}
-	t.entries = make([]treeEntry, len(t.files), count) // never moves, so prefixes can point into it
+	// The slice has its full capacity from the start, so that prefixes can point into it.
+	t.entries = make([]treeEntry, len(t.files), count)
 	for i, f := range t.files {
 		t.entries[i] = treeEntry{file: int32(i), end: int32(len(f.data))}
-		first, e := len(t.entries), treeEntry{file: int32(i)}
+		first := len(t.entries)
+		e := treeEntry{file: int32(i)}
 		for line := range bytes.Lines(f.data) {
 			e.line++
 			e.end = e.start + int32(len(bytes.TrimSuffix(line, []byte("\n"))))
@@ -110,7 +117,9 @@ func (t *tree) addDirectories(i int) {
 	path := t.files[i].path
 	for n := range len(path) {
 		dir := path[:n]
-		if n > 0 && path[n-1] != '/' || i > 0 && strings.HasPrefix(t.files[i-1].path, dir) {
+		isDirectory := n == 0 || path[n-1] == '/'
+		alreadyAdded := i > 0 && strings.HasPrefix(t.files[i-1].path, dir)
+		if !isDirectory || alreadyAdded {
 			continue
 		}
 		end := i
@@ -123,12 +132,13 @@ func (t *tree) addDirectories(i int) {
 
 func (t *tree) addPrefix(prefix string, entries []treeEntry) {
 	end := []byte(prefix)
-	end[len(end)-1]++ // a slash or a zero, so it cannot overflow
+	end[len(end)-1]++ // The last byte is a slash or a zero, so it cannot overflow.
 	t.prefixes = append(t.prefixes, treePrefix{[]byte(prefix), end, entries})
 }
 
-// appendKey ends a line's path with a zero, which no path holds, so that lines
-// sort as their files do and one file's prefix never covers another's.
+// appendKey appends the key of e: "f/" and the path for a file, or "l/", the path, a
+// zero byte and the line number for a line. No path contains a zero, so lines sort as
+// their files do, and one file's prefix never covers another's.
 func (t *tree) appendKey(dst []byte, e treeEntry) []byte {
 	path := t.files[e.file].path
 	if e.line == 0 {

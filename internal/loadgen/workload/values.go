@@ -16,37 +16,43 @@ const (
 // its slot and version, and then a body cut from the pool. A value shorter than
 // a tag is part of one, and so is checked less strictly.
 type valuePool struct {
-	size, stride int
-	mask         uint64 // the number of bodies, less one
-	seed         uint64
-	bodies       []byte // each with room for a tag in front
+	size, bodySpacing int    // the length of a value, and the distance between bodies in the pool
+	mask              uint64 // the number of bodies, less one
+	seed              uint64
+	bodies            []byte // each with room for a tag in front
 }
 
+// newValuePool returns a pool of values of the given size, which compress to about ratio
+// of it.
 func newValuePool(size int, ratio float64, seed uint64) *valuePool {
-	stride := max(size, tagLen)
-	count := 1 << (bits.Len(uint(max(poolBytes/stride, 2))) - 1)
-	p := &valuePool{size, stride, uint64(count - 1), scramble(seed), make([]byte, count*stride)}
+	bodySpacing := max(size, tagLen)
+	count := 1 << (bits.Len(uint(max(poolBytes/bodySpacing, 2))) - 1)
+	p := &valuePool{
+		size: size, bodySpacing: bodySpacing, mask: uint64(count - 1),
+		seed: scramble(seed), bodies: make([]byte, count*bodySpacing),
+	}
 	r := random(seed)
 	for value := range count {
-		for start := 0; start < stride; start += pieceLen {
-			piece := p.bodies[value*stride:][start:min(start+pieceLen, stride)]
-			fresh := int(ratio*float64(len(piece)) + 0.5)
-			if start == 0 { // the tag does not compress either
-				piece, fresh = piece[tagLen:], fresh-tagLen
+		for start := 0; start < bodySpacing; start += pieceLen {
+			piece := p.bodies[value*bodySpacing:][start:min(start+pieceLen, bodySpacing)]
+			randomBytes := int(ratio*float64(len(piece)) + 0.5)
+			if start == 0 { // The tag counts among the bytes that do not compress.
+				piece = piece[tagLen:]
+				randomBytes -= tagLen
 			}
-			fillRepeating(piece, max(fresh, 1), &r)
+			fillRepeating(piece, max(randomBytes, 1), &r)
 		}
 	}
 	return p
 }
 
-// fillRepeating fills piece with fresh random bytes, over and over.
-func fillRepeating(piece []byte, fresh int, r *random) {
+// fillRepeating starts piece with randomBytes random bytes, and repeats them to its end.
+func fillRepeating(piece []byte, randomBytes int, r *random) {
 	for i := range piece {
-		if i < fresh {
+		if i < randomBytes {
 			piece[i] = byte(r.next())
 		} else {
-			piece[i] = piece[i-fresh]
+			piece[i] = piece[i-randomBytes]
 		}
 	}
 }
@@ -55,15 +61,16 @@ func (p *valuePool) tag(slot int64, v version) uint64 {
 	return scramble(uint64(slot)<<32 ^ uint64(v) ^ p.seed)
 }
 
-// body gives neighbouring keys neighbouring bodies, so that no block holds one
-// twice and a scan reads the pool in order.
+// body returns the part of a value after its tag. Neighbouring keys get neighbouring
+// bodies, so that no block of a table holds one twice and a scan reads the pool in
+// order.
 func (p *valuePool) body(slot int64, v version) []byte {
 	index := uint64(slot>>1) + (uint64(v)/versionStep+uint64(slot&1)*7)*0x9e3779b1
-	start := int(index&p.mask) * p.stride
-	return p.bodies[start+tagLen : start+p.stride]
+	start := int(index&p.mask) * p.bodySpacing
+	return p.bodies[start+tagLen : start+p.bodySpacing]
 }
 
-// write builds a value in buf, which holds at least p.stride bytes.
+// write builds a value in buf, which holds at least p.bodySpacing bytes.
 func (p *valuePool) write(buf []byte, slot int64, v version) []byte {
 	binary.LittleEndian.PutUint64(buf, p.tag(slot, v))
 	copy(buf[tagLen:], p.body(slot, v))

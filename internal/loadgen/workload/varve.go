@@ -23,6 +23,8 @@ func OpenVarve(dir string, opts EngineOptions) (Engine, error) {
 	return varve{db}, err
 }
 
+// An unmappedFS opens files that refuse to be mapped, which makes the engine read them
+// with pread.
 type unmappedFS struct{ vfs.FS }
 
 func (u unmappedFS) Open(name string) (vfs.File, error) {
@@ -34,6 +36,7 @@ type unmappedFile struct{ vfs.File }
 
 func (unmappedFile) Map(int64, int, bool) (vfs.Mapping, error) { return nil, errors.ErrUnsupported }
 
+// varve adapts a DB to Engine and BulkEngine.
 type varve struct{ *lsm.DB }
 
 func (v varve) Get(dst, key []byte) ([]byte, bool, error) {

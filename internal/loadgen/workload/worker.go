@@ -18,16 +18,16 @@ func wrong(key []byte, complaint string) error {
 
 const cacheLine = 128 // the longest in common use
 
-// A worker is one thread of load. All that it writes to is inside it or padded,
-// so that workers share no cache line.
+// A worker is one thread of load. Everything that it writes to is inside it or padded,
+// so that workers do not share cache lines.
 type worker struct {
 	engine Engine
 	model  *model
 	values *valuePool
 
 	id, peers int64 // this is one of peers workers
-	ops       int64 // done so far
-	quota     int64
+	ops       int64 // the operations done so far
+	quota     int64 // the operations to do in all
 
 	random   random
 	ahead    [lookahead]int64 // see picker.next
@@ -36,8 +36,8 @@ type worker struct {
 	buf      []byte // a value on its way to or from the engine
 	batch    Batch
 	scan     Iterator // a full scan in progress
-	scanSlot int64
-	window   []state // see racingScan
+	scanSlot int64    // where the scan's next key is expected
+	window   []state  // see concurrentScan
 	treeKey  []byte
 
 	putBytes, readBytes int64
@@ -52,17 +52,18 @@ func newWorker(s *store, id, peers int) *worker {
 		engine: s.engine, model: s.model, values: s.values, keys: s.keys,
 		id: int64(id), peers: int64(peers),
 		random:  random(s.seeds.next()),
-		buf:     make([]byte, s.values.stride, s.values.stride+cacheLine),
+		buf:     make([]byte, s.values.bodySpacing, s.values.bodySpacing+cacheLine),
 		treeKey: make([]byte, 0, 1024),
 		latency: *hdrhistogram.New(1, int64(maxLatency), 2),
 	}
 }
 
-// turn numbers a worker's nth operation so that all workers' together count
-// from zero without a gap.
+// turn returns the number of the worker's nth operation among those of all the workers,
+// which take numbers in rotation.
 func (w *worker) turn(n int64) int64 { return w.id + n*w.peers }
 
-// entry builds what is to be put, valid until the worker's next operation.
+// entry builds the key and value for a put, and counts their bytes. They are valid until
+// the worker's next operation.
 func (w *worker) entry(slot int64, v version) (key, value []byte) {
 	key, value = w.keys.of(slot), w.values.write(w.buf, slot, v)
 	w.putBytes += int64(len(key) + len(value))
@@ -94,8 +95,8 @@ func (w *worker) getMissing(slot int64) error {
 	return err
 }
 
-// checkValue accepts any version that was current at some moment since the slot
-// was in the state before.
+// checkValue accepts any version that has been current since the slot was in the given
+// state, which the caller loaded before the read.
 func (w *worker) checkValue(key, value []byte, slot int64, before state) error {
 	w.readBytes += int64(len(key) + len(value))
 	v := before.version()
@@ -103,7 +104,8 @@ func (w *worker) checkValue(key, value []byte, slot int64, before state) error {
 		return nil
 	}
 	for newest := w.model.state(slot).newest(); v != newest; {
-		if v += versionStep; w.values.matches(value, slot, v) {
+		v += versionStep
+		if w.values.matches(value, slot, v) {
 			return nil
 		}
 	}
