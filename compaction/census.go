@@ -7,18 +7,18 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// A Census says how much of a store's disk space could be freed, and how far
-// compaction is behind.
+// A Census is a summary of a version: how much of its disk space could be freed, and
+// how far compaction is behind.
 type Census struct {
 	Bytes        int64 // of tables and value files
-	TableGarbage int64 // to be had by merging tables, their values included
-	ValueGarbage int64 // in value files, where nothing points
+	TableGarbage int64 // that merging tables would free, their values included
+	ValueGarbage int64 // in value files, that no table points to
 	// Backlog is zero unless a level is several times its target, as after a bulk
 	// load. It then grows by one for each further multiple. It needs Policy.JobBytes.
 	Backlog float64
 }
 
-// Count takes a census.
+// Count returns the census of v.
 func Count(v *manifest.Version, policy Policy) Census {
 	c := policy.count(v)
 	if policy.bounded() {
@@ -27,6 +27,7 @@ func Count(v *manifest.Version, policy Policy) Census {
 	return c
 }
 
+// count is Count without the backlog.
 func (p *Policy) count(v *manifest.Version) (c Census) {
 	var files fileTotals
 	for _, t := range v.Tables {
@@ -43,19 +44,24 @@ func (p *Policy) count(v *manifest.Version) (c Census) {
 	return c
 }
 
+// deadBytes returns the bytes of f that nothing points to. The LiveBytes of f must be
+// the total over all tables.
 func deadBytes(f manifest.ValueFile) int64 { return max(f.Size-values.OverheadBytes-f.LiveBytes, 0) }
 
-// garbage returns what merging t down would free, snapshots allowing.
+// garbage returns the bytes that merging t to the last level would free, less those that
+// snapshots are known to need.
 func (p *Policy) garbage(t *manifest.Table) (n int64) {
 	if p.Now != 0 {
 		n = expiredBytes(t, p.Now)
 	}
 	if t.MaxSeq <= p.OldestSeq {
+		// Every snapshot sees all of t, so none needs what t replaced.
 		return n + t.DeadBytes + t.HiddenBytes
 	}
 	if t.Spans == 0 {
-		// Only a merge can tell which of these a snapshot needs. A range delete is
-		// better left where it is, since it may later drop whole tables unread.
+		// Only a merge can tell which of the hidden bytes a snapshot needs, so all of
+		// them count. A table with range deletes is better left where it is, since it
+		// may later let whole tables be dropped unread.
 		n += t.HiddenBytes
 	}
 	if p.Unpinned != nil {
@@ -64,7 +70,7 @@ func (p *Policy) garbage(t *manifest.Table) (n int64) {
 	return n
 }
 
-// expiredBytes returns how much of t has expired by now, at least.
+// expiredBytes returns a lower bound on the bytes of t that have expired by now.
 func expiredBytes(t *manifest.Table, now int64) (n int64) {
 	for _, e := range t.Expiring {
 		if e.At <= now {
@@ -90,7 +96,7 @@ func (t *fileTotals) add(f manifest.ValueFile) {
 	if 2*t.files >= len(t.slots) {
 		t.grow()
 	}
-	const golden = 0x9e3779b97f4a7c15
+	const golden = 0x9e3779b97f4a7c15 // the multiplier of Fibonacci hashing
 	mask := uint64(len(t.slots) - 1)
 	i := f.Number * golden >> bits.LeadingZeros64(mask)
 	for t.slots[i].Size != 0 && t.slots[i].Number != f.Number {

@@ -7,24 +7,28 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// tolerance is the share of the disk space in use that may be garbage.
-var tolerance = [...]float64{Busy: 0.25, Idle: 0.125, Cramped: 1.0 / 256}
+// maxGarbageShare is, for each mood, the share of the used disk space that may be garbage.
+var maxGarbageShare = [...]float64{Busy: 0.25, Idle: 0.125, Cramped: 1.0 / 256}
 
 // A table that points into this many tiny value files has them gathered into one.
 const manyTinyFiles = 16
 
-// collect frees space while there is too much garbage, where that costs least.
-func (p *picker) collect() *Job {
-	const negligibleBytes = 2 << 20
+// collectGarbage returns a job that frees space at the least cost, if the store has more
+// garbage than its mood allows.
+func (p *picker) collectGarbage() *Job {
+	const negligibleBytes, valueGarbageFactor = 2 << 20, 4
 	c := p.count(p.v)
 	garbage := c.TableGarbage + c.ValueGarbage
 	switch {
-	case float64(garbage) <= tolerance[p.Mood]*float64(c.Bytes):
+	case float64(garbage) <= maxGarbageShare[p.Mood]*float64(c.Bytes):
 		return nil
 	case p.Mood == Busy && garbage < min(p.MemtableBytes/8, negligibleBytes):
+		// A tiny store would otherwise compact after every few writes.
 		return nil
-	case c.TableGarbage*4 < c.ValueGarbage: // otherwise it would move values that are hidden
-		return p.evacuateDeadest(p.v.ValueFiles())
+	case c.TableGarbage*valueGarbageFactor < c.ValueGarbage:
+		// Evacuation waits until the tables have little garbage. Before that, it would
+		// copy values that newer entries already hide.
+		return p.evacuateMostDead(p.v.ValueFiles())
 	}
 	level, t := p.bestYield()
 	switch level {
@@ -36,8 +40,8 @@ func (p *picker) collect() *Job {
 	return p.pushDown(level, t)
 }
 
-// bestYield returns the table that frees most for each byte that is rewritten on
-// its way to the bottom. Level 0 counts as a whole, and has no table.
+// bestYield returns the table that frees the most for each byte that is rewritten on its
+// way to the last level. Level 0 competes as a whole, and if it wins the table is nil.
 func (p *picker) bestYield() (bestLevel int, best *manifest.Table) {
 	var bestYield float64
 	if len(p.v.Level0) > 0 {
@@ -60,35 +64,40 @@ func (p *picker) bestYield() (bestLevel int, best *manifest.Table) {
 	return bestLevel, best
 }
 
-// evacuateDeadest empties some of the files. Each pass over the tables serves
-// several, but frees none until its end, so their size is bounded.
-func (p *picker) evacuateDeadest(files []manifest.ValueFile) *Job {
-	share := func(f manifest.ValueFile) float64 { return float64(deadBytes(f)) / float64(f.Size) }
-	slices.SortStableFunc(files, func(a, b manifest.ValueFile) int { return cmp.Compare(share(b), share(a)) })
+// evacuateMostDead returns a job that works towards emptying the value file with the
+// largest dead share. It reorders files, which must not be empty.
+//
+// The job also copies out of the next most dead files, since one pass over the tables
+// can serve several. But no file is freed until the pass ends, so their total size is
+// bounded, and a store that is short of space takes one file at a time.
+func (p *picker) evacuateMostDead(files []manifest.ValueFile) *Job {
+	deadShare := func(f manifest.ValueFile) float64 { return float64(deadBytes(f)) / float64(f.Size) }
+	slices.SortStableFunc(files, func(a, b manifest.ValueFile) int { return cmp.Compare(deadShare(b), deadShare(a)) })
 	room := p.v.Weight() / 8
 	if p.Mood == Cramped {
 		room = 0
 	}
-	victims := files[:1]
+	candidates := files[:1]
 	for _, f := range files[1:] {
 		room -= f.Size
-		if room < files[0].Size || share(f) < tolerance[p.Mood] {
+		if room < files[0].Size || deadShare(f) < maxGarbageShare[p.Mood] {
 			break
 		}
-		victims = files[:len(victims)+1]
+		candidates = files[:len(candidates)+1]
 	}
 
+	// Of the candidates, the job takes as many as it can afford to copy from.
 	job := p.rewritePointersInto(files[0].Number)
-	pointed := map[uint64]int64{}
-	for _, t := range slices.Concat(job.Upper, job.Lower) {
+	copiedBytes := map[uint64]int64{}
+	for _, t := range job.inputs() {
 		for _, f := range t.Values {
-			pointed[f.Number] += f.LiveBytes
+			copiedBytes[f.Number] += f.LiveBytes
 		}
 	}
 	job.Evacuate = map[uint64]bool{}
 	room = p.copyBytes
-	for i, f := range victims {
-		room -= pointed[f.Number]
+	for i, f := range candidates {
+		room -= copiedBytes[f.Number]
 		if room < 0 && i > 0 {
 			break
 		}
@@ -113,13 +122,15 @@ func (p *picker) rewritePointersInto(file uint64) *Job {
 		}
 	}
 	job := p.drainLevel0()
+	// A move would leave the pointers as they are.
 	job.Move = job.Move && !slices.ContainsFunc(job.Upper, pointsInto)
 	return job
 }
 
-// scatteredValues gathers the values of a table that points a little into each
-// of many files, which keeps the manifest small and the files few.
-func (p *picker) scatteredValues() *Job {
+// gatherScatteredValues finds a table that points a little into each of many value
+// files, and returns a job that copies those values together. That keeps the manifest
+// small and the files few.
+func (p *picker) gatherScatteredValues() *Job {
 	const manySmallShares = 128
 	largeShare := func(f manifest.ValueFile) bool { return f.LiveBytes >= p.ValueFileBytes/8 }
 	for level, run := range p.v.Deeper {
@@ -133,7 +144,7 @@ func (p *picker) scatteredValues() *Job {
 					continue
 				}
 				smallShares++
-				if !p.sizeable(f) {
+				if !p.notTiny(f) {
 					tinyFiles++
 				}
 			}
@@ -146,7 +157,7 @@ func (p *picker) scatteredValues() *Job {
 				slices.SortStableFunc(files, byLiveBytes)
 				files = files[:len(files)*7/8]
 			} else {
-				files = slices.DeleteFunc(files, p.sizeable)
+				files = slices.DeleteFunc(files, p.notTiny)
 			}
 			return &Job{Lower: run[i : i+1], To: level, Evacuate: p.smallestFiles(files)}
 		}
@@ -159,7 +170,8 @@ func (p *picker) scatteredValues() *Job {
 func (p *picker) smallestFiles(files []manifest.ValueFile) map[uint64]bool {
 	const minFiles = 4
 	slices.SortStableFunc(files, byLiveBytes)
-	numbers, room := map[uint64]bool{}, p.copyBytes
+	numbers := map[uint64]bool{}
+	room := p.copyBytes
 	for i, f := range files {
 		room -= f.LiveBytes
 		if room < 0 && i >= minFiles {
@@ -172,6 +184,7 @@ func (p *picker) smallestFiles(files []manifest.ValueFile) map[uint64]bool {
 
 func byLiveBytes(a, b manifest.ValueFile) int { return cmp.Compare(a.LiveBytes, b.LiveBytes) }
 
-func (p *picker) sizeable(f manifest.ValueFile) bool {
+// notTiny reports whether a value file is large enough to be worth a file of its own.
+func (p *picker) notTiny(f manifest.ValueFile) bool {
 	return f.Size >= min(p.ValueFileBytes, p.MemtableBytes)/16
 }

@@ -100,8 +100,8 @@ func (tr *tree) enrich(e *kv.Entry) {
 	}
 }
 
-// putApart stores a table's new and evacuated values, and returns what it points to.
-func (tr *tree) putApart(entries []kv.Entry, evacuate map[uint64]bool) (files []manifest.ValueFile) {
+// separateValues stores a table's new and evacuated values, and returns what it points to.
+func (tr *tree) separateValues(entries []kv.Entry, evacuate map[uint64]bool) (files []manifest.ValueFile) {
 	var file *manifest.File
 	live := map[uint64]int64{}
 	for i, e := range entries {
@@ -174,7 +174,7 @@ func TestCollectingComesToAnEndWithLittleGarbageLeft(t *testing.T) {
 			tr.snapshots, tr.now = nil, tr.now+rng.Int64N(30)
 			if round < 5 {
 				tr.settle(mood)
-				require.LessOrEqual(t, tr.deadShare(), tolerance[mood], "mood %d", mood)
+				require.LessOrEqual(t, tr.deadShare(), maxGarbageShare[mood], "mood %d", mood)
 			}
 		}
 		r := Request{Seq: tr.seq, FirstNew: tr.v.NextNumber}

@@ -27,11 +27,12 @@ func splitLevel0(tables []*manifest.Table) (runs []level0Run) {
 	return runs
 }
 
-// maxUpperBytes bounds what one job takes from level 0. Those tables stay until the
-// job ends, so it is also the spare disk that the job needs for them.
+// maxUpperBytes bounds the size of a job's Upper. Those tables stay until the job ends,
+// so it is also the spare disk space that the job needs for them.
 func (p Policy) maxUpperBytes() int64 { return p.JobBytes * 3 / 8 }
 
-// level0Score is one or more when level 0 is due to be compacted.
+// level0Score is one or more when level 0 is due to be compacted, because it has too
+// many runs, too many tables or too many bytes.
 func (p *picker) level0Score() float64 {
 	score := max(float64(len(p.level0))/level0Runs, float64(len(p.v.Level0))/(maxRuns*level0Runs))
 	if p.bounded() {
@@ -41,7 +42,8 @@ func (p *picker) level0Score() float64 {
 	return score
 }
 
-// moveLevel0 sends the tables that overlap nothing as deep as they can go.
+// moveLevel0 returns a trivial move, as deep as possible, for the tables of level 0 that
+// overlap nothing on their way. Writes in key order then need no merge at all.
 func (p *picker) moveLevel0() *Job {
 	job := &Job{Move: true}
 	for i, run := range p.level0 {
@@ -53,9 +55,13 @@ func (p *picker) moveLevel0() *Job {
 				// It would start a level that should be empty.
 			case job.To != 0 && to != job.To:
 				// A job has one destination. A later job takes this table.
-			case !p.movable(t, to) || slices.ContainsFunc(p.level0[:i], overlapsOlder):
+			case !p.movable(t, to):
+				// It has tombstones that a merge should drop.
+			case slices.ContainsFunc(p.level0[:i], overlapsOlder):
+				// It would end up under an older table, which would then hide its keys.
 			default:
-				job.Upper, job.To = append(job.Upper, t), to
+				job.Upper = append(job.Upper, t)
+				job.To = to
 			}
 		}
 	}
@@ -65,7 +71,8 @@ func (p *picker) moveLevel0() *Job {
 	return job
 }
 
-// deepestFit returns the last level that t can reach without meeting its keys.
+// deepestFit returns the deepest level that t can reach without overlapping a table of
+// that level or of one on the way.
 func (p *picker) deepestFit(t *manifest.Table) (level int) {
 	for level < bottom && len(p.v.Deeper[level+1].Overlapping(t.Smallest, t.Largest)) == 0 {
 		level++
@@ -84,7 +91,9 @@ func (p *picker) relieveLevel0() *Job {
 	const maxAmplification = 16
 	oldest := p.oldestTables()
 	lowerBytes := p.v.Deeper[p.base].Overlapping(bounds(oldest)).Bytes()
+	// Going down is costly if it rewrites far more of the base level than it brings.
 	costly := len(p.level0) >= level0Runs/2 && lowerBytes > max(maxAmplification*entryBytes(p.v.Level0), trivialBytes)
+	// It is blocked if runs pile up while the job would not even remove the oldest.
 	blocked := len(p.level0) >= 2*level0Runs && (job.To != p.base || len(oldest) < p.level0[0].end)
 	if costly || blocked {
 		if within := p.mergeWithinLevel0(); within != nil {
@@ -107,14 +116,14 @@ func entryBytes(tables []*manifest.Table) (n int64) {
 // one that makes room for it.
 func (p *picker) drainLevel0() *Job {
 	oldest := p.level0[0]
-	if job := p.clearTheWay(oldest.Run, oldest.bytes, p.base); job != nil {
+	if job := p.clearPathFor(oldest.Run, oldest.bytes, p.base); job != nil {
 		return job
 	}
 	job := &Job{Upper: p.oldestTables(), To: p.base}
 	job.Lower = p.v.Deeper[p.base].Overlapping(bounds(job.Upper))
 	job.Move = len(job.Upper) == 1 && len(job.Lower) == 0 && p.movable(job.Upper[0], job.To)
 	if p.bounded() && p.base < bottom && float64(job.Lower.Bytes()) > max(float64(p.JobBytes), p.maxBaseBytes()) {
-		// The level under level 0 is far over its target, and has to shrink first.
+		// The base level is far over its target, and has to shrink first.
 		return p.relieve(p.base)
 	}
 	return job
@@ -153,7 +162,9 @@ func (p *picker) oldestTables() []*manifest.Table {
 // mergeWithinLevel0 returns a job that makes one run of the newest few, or nil.
 func (p *picker) mergeWithinLevel0() *Job {
 	const minRuns = 3
-	first, size, mostRuns := len(p.level0), int64(0), p.maxMergedRuns()
+	mostRuns := p.maxMergedRuns()
+	first := len(p.level0)
+	var size int64
 	for first > 0 && len(p.level0)-first < mostRuns && size+p.level0[first-1].bytes <= p.maxUpperBytes() {
 		first--
 		size += p.level0[first].bytes
@@ -162,8 +173,8 @@ func (p *picker) mergeWithinLevel0() *Job {
 	if len(runs) < minRuns {
 		return nil
 	}
-	// A run that outweighs all the newer ones stays out, so that an entry is
-	// rewritten only as often as its run doubles.
+	// A run that is larger than all the newer ones together stays out, so that an entry
+	// is rewritten only as often as its run doubles.
 	for len(runs) > minRuns && 2*runs[0].bytes > size {
 		size -= runs[0].bytes
 		runs = runs[1:]
@@ -171,24 +182,28 @@ func (p *picker) mergeWithinLevel0() *Job {
 	return p.jobWithinLevel0(p.v.Level0[runs[0].start:])
 }
 
-// tinyFlushes joins the newest tables of level 0 when they are many and tiny. Tables
-// of a few keys seldom overlap, so they do not add to the number of runs.
-func (p *picker) tinyFlushes() *Job {
+// joinTinyFlushes joins the newest tables of level 0 when they are many and tiny. Tables
+// of a few keys seldom overlap, so the limit on the number of runs does not catch them.
+func (p *picker) joinTinyFlushes() *Job {
 	const minTables = 12
 	if !p.bounded() {
 		return nil
 	}
-	first, fullness, size := len(p.v.Level0), 0.0, int64(0)
+	tinyBytes := p.MemtableBytes / 16
+	first := len(p.v.Level0)
+	var fullness float64
+	var size int64
 	for ; first > 0 && len(p.v.Level0)-first < maxRuns; first-- {
 		t := p.v.Level0[first-1]
 		fullness += p.fullness(t)
-		if t.Weight() >= p.MemtableBytes/16 || fullness > 1 {
+		if t.Weight() >= tinyBytes || fullness > 1 {
 			break
 		}
 		size += t.Size
 	}
 	tables := p.v.Level0[first:]
-	for len(tables) >= minTables && 2*tables[0].Size > size { // as in mergeWithinLevel0
+	// A table that is larger than the rest together stays out, as in mergeWithinLevel0.
+	for len(tables) >= minTables && 2*tables[0].Size > size {
 		size -= tables[0].Size
 		tables = tables[1:]
 	}
@@ -200,13 +215,13 @@ func (p *picker) tinyFlushes() *Job {
 	return job
 }
 
-// jobWithinLevel0 merges the newest tables of level 0. Small flushes make tiny value
-// files too, which it gathers.
+// jobWithinLevel0 returns a job that merges the newest tables of level 0 in place. Small
+// flushes make tiny value files too, and the job gathers those if they are many.
 func (p *picker) jobWithinLevel0(tables []*manifest.Table) *Job {
 	job := &Job{Upper: tables}
 	var tiny []manifest.ValueFile
 	for _, t := range tables {
-		tiny = append(tiny, slices.DeleteFunc(slices.Clone(t.Values), p.sizeable)...)
+		tiny = append(tiny, slices.DeleteFunc(slices.Clone(t.Values), p.notTiny)...)
 	}
 	if len(tiny) >= manyTinyFiles {
 		job.Evacuate = p.smallestFiles(tiny)

@@ -9,13 +9,15 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// A level's score is its size over its target, and the highest score is served
-// first. Against level 0, other levels count for no more than maxScore. Writers wait
-// for level 0, and a bulk load can put another level any distance over its target.
-// What goes beyond maxScore is the backlog, for which writers are slowed instead.
+// A level's score is its size over its target, and the level with the highest score is
+// compacted first. When they compete with level 0, other levels count for no more than
+// maxScore. That is because writers wait for level 0, while a bulk load can put another
+// level any distance over its target. What goes beyond maxScore is the backlog, for which
+// writers are slowed instead.
 const maxScore = 2.5
 
-// A picker is a version with the shape that its levels should have.
+// A picker is a version, a policy, and the target sizes that follow from the two. It
+// lives for one call of Pick.
 type picker struct {
 	Policy
 	v       *manifest.Version
@@ -43,7 +45,7 @@ func newPicker(v *manifest.Version, policy Policy) *picker {
 		}
 	}
 	p.setTargets(float64(size))
-	// Level 0 may not pass a level that has data, which would then hide it.
+	// Level 0 may not skip a level that has data, or that older data would hide it.
 	for level := p.base - 1; level > 0; level-- {
 		if len(v.Deeper[level]) > 0 {
 			p.base = level
@@ -52,16 +54,18 @@ func newPicker(v *manifest.Version, policy Policy) *picker {
 	return p
 }
 
-// bounded reports whether the caller takes the kinds of job that bound the work.
+// bounded reports whether the size of each job is limited. Only then may a job have an
+// End, a Join or a To of zero. See Policy.JobBytes.
 func (p Policy) bounded() bool { return p.JobBytes > 0 }
 
-// maxBaseBytes is the largest target of the level under level 0.
+// maxBaseBytes returns the largest target that the base level may have.
 func (p Policy) maxBaseBytes() float64 {
 	return fanout * float64(max(p.MemtableBytes, 1)*level0Runs/2)
 }
 
-// setTargets sizes the levels from the bottom up, in equal steps from the size of
-// the last level to what one compaction of level 0 brings.
+// setTargets chooses the base level and the targets for a last level of the given size.
+// As with RocksDB's dynamic level sizes, the targets shrink by a constant ratio from the
+// last level up, until they reach about what one compaction of level 0 brings.
 func (p *picker) setTargets(size float64) {
 	spread := max(size*fanout/p.maxBaseBytes(), 1)
 	steps := min(math.Ceil(math.Log(spread)/math.Log(fanout)), bottom)
@@ -88,8 +92,9 @@ func (p *picker) backlog() float64 {
 	return max(worst-maxScore, 0)
 }
 
-// overfull relieves the level that is furthest over its target.
-func (p *picker) overfull() *Job {
+// relieveFullest returns a job for the level with the highest score, if any level has
+// reached its target.
+func (p *picker) relieveFullest() *Job {
 	level0Score := p.level0Score()
 	worst, worstScore := 0, level0Score
 	for level := 1; level < bottom; level++ {
@@ -111,10 +116,10 @@ func (p *picker) overfull() *Job {
 // without rewriting it. The level is neither level 0 nor the last, and has tables.
 func (p *picker) relieve(level int) *Job {
 	run := p.v.Deeper[level]
-	if job := p.clearTheWay(run, p.sizes[level], level+1); job != nil {
+	if job := p.clearPathFor(run, p.sizes[level], level+1); job != nil {
 		return job
 	}
-	// Take the table that costs least to push down, for what it frees.
+	// The cheapest table overlaps the fewest bytes of the next level for its own size.
 	var best *manifest.Table
 	bestCost := math.Inf(1)
 	next := overlapWalk{run: p.v.Deeper[level+1]}
@@ -127,11 +132,11 @@ func (p *picker) relieve(level int) *Job {
 	return p.pushDown(level, best)
 }
 
-// clearTheWay serves a run that is far too large for the level under it, as a bulk
-// load may be. Merging would rewrite the run at every level, and keep the levels
-// above waiting all that time. It is cheaper to push down the little that is in its
-// way, after which the run moves. It returns nil if that does not apply.
-func (p *picker) clearTheWay(run manifest.Run, runBytes int64, under int) *Job {
+// clearPathFor handles a run that is far too large for the level under it, as a bulk
+// load may be. Merging would rewrite the run at every level, and keep the levels above
+// waiting all that time. It is cheaper to push down the few tables that are in its way,
+// after which the run goes down by trivial moves. It returns nil if that does not apply.
+func (p *picker) clearPathFor(run manifest.Run, runBytes int64, under int) *Job {
 	if !p.bounded() || under == bottom || float64(runBytes) <= 2*max(p.targets[under], p.maxBaseBytes()) {
 		return nil
 	}
@@ -152,10 +157,11 @@ func (p *picker) pushDown(level int, t *manifest.Table) *Job {
 	job.Move = len(job.Lower) == 0 && p.movable(t, job.To)
 	switch {
 	case !p.bounded():
+		// The job stays as it is, with one upper table and all that it overlaps.
 	case job.Move:
 		job.Upper = p.movableFrom(level, t)
 	case len(job.Lower) > countWithin(job.Lower, p.JobBytes):
-		// A small table may span any amount of the next level.
+		// A small table may span any amount of the next level, so only its first keys go.
 		job.Lower = job.Lower[:countWithin(job.Lower, p.JobBytes)]
 		job.End = kv.After(job.Lower[len(job.Lower)-1].Largest)
 	case len(job.Lower) > 0:
@@ -164,14 +170,16 @@ func (p *picker) pushDown(level int, t *manifest.Table) *Job {
 	return job
 }
 
-// withNeighbours returns t and the tables beside it that lie within the bounds of
-// lower. They go down for nothing, and would otherwise each rewrite a table of it.
+// withNeighbours returns t and the tables beside it that lie within the bounds of lower.
+// They add nothing to what is rewritten of the next level, and each would otherwise
+// rewrite a table of lower again in a job of its own.
 func (p *picker) withNeighbours(level int, t *manifest.Table, lower manifest.Run) manifest.Run {
 	run := p.v.Deeper[level]
 	smallest, largest := lower[0].Smallest, lower[len(lower)-1].Largest
 	start := run.Search(t.Smallest)
 	end := start + 1
-	room := p.maxUpperBytes() - t.Size - lower.Bytes() // so that it needs no more spare disk than other jobs
+	// The job must need no more spare disk space than other jobs do.
+	room := p.maxUpperBytes() - t.Size - lower.Bytes()
 	for end < len(run) && run[end].Size <= room && bytes.Compare(run[end].Largest, largest) <= 0 {
 		room -= run[end].Size
 		end++
@@ -183,8 +191,8 @@ func (p *picker) withNeighbours(level int, t *manifest.Table, lower manifest.Run
 	return run[start:end]
 }
 
-// movableFrom returns first, and the tables after it that can move down with it.
-// Each move writes the manifest, so one for each table would be quadratic.
+// movableFrom returns first, and the tables after it that can move down with it. Each
+// move writes the manifest, so a job for each table would take quadratic time.
 func (p *picker) movableFrom(level int, first *manifest.Table) manifest.Run {
 	run := p.v.Deeper[level]
 	run = run[run.Search(first.Smallest):]
@@ -197,7 +205,9 @@ func (p *picker) movableFrom(level int, first *manifest.Table) manifest.Run {
 	return run
 }
 
-// movable is false for tombstones that a rewrite would drop.
+// movable reports whether t may go to a level without being rewritten. It may not if it
+// has tombstones or range deletes and nothing lies under that level for them to hide,
+// because a rewrite would drop them and a move would keep them.
 func (p *picker) movable(t *manifest.Table, to int) bool {
 	return t.Deletes+t.Spans == 0 || p.below(to, t.Smallest, t.Largest).bytes > 0
 }
@@ -214,6 +224,7 @@ func countWithin(tables []*manifest.Table, maxBytes int64) int {
 	return len(tables)
 }
 
+// An amount is a quantity of data in tables.
 type amount struct{ bytes, entries float64 }
 
 func (a *amount) add(tables ...*manifest.Table) {

@@ -11,141 +11,178 @@ import (
 	"github.com/varve/varve/memtable"
 )
 
-// A Merge joins runs of entries, and drops those that no reader can see.
+// A Merge joins sorted runs of entries, and drops those that no reader can see. It is
+// the inner loop of a flush and of a compaction.
 type Merge struct {
 	Inputs     []kv.Cursor    // made with kv.AllVersions
 	Spans      []kv.Coverer   // the range deletes of the inputs
 	Start, End []byte         // a nil End is unbounded
 	Snapshots  []uint64       // the sequence numbers of open snapshots, ascending
 	Older      []manifest.Run // what lies under the output, for tombstones to hide
-	// Now, unless zero, is a time that no reader is before. What has expired by
-	// then becomes a tombstone.
+	// Now, unless zero, is a time that no reader is before. An entry that has expired
+	// by then becomes a tombstone.
 	Now int64
-	// Settled is zero, or from Job.Settled. Entries up to it are all given that sequence number,
-	// which then takes no room.
+	// Settled, unless zero, is the sequence number that all older entries are raised to,
+	// so that their numbers take no room in a table. It must come from [Job.Settled],
+	// which explains when that is safe.
 	Settled uint64
 	// Untraced is a sequence number up to which no reader asks whether a key was
-	// written. Such a tombstone goes as soon as it hides nothing, even if a snapshot
-	// is older. Later ones are kept, as traces by which transactions find conflicts.
+	// written, such as that of the oldest open transaction. A tombstone up to it is
+	// dropped as soon as it hides nothing, even if a snapshot is older. A later one is
+	// kept while a snapshot is older, because a transaction finds its conflicts by it.
 	Untraced uint64
 	// Progress, if set, is told now and then how many more entries and bytes
 	// have been read. An error from it ends the merge.
 	Progress func(entries int, bytes int64) error
 }
 
-// AddMemtable makes an input of what a memtable holds at seq, or kv.AllVersions.
+// AddMemtable adds as an input what a memtable holds at seq, which may be kv.AllVersions.
 func (m *Merge) AddMemtable(mem *memtable.Table, seq uint64) {
 	cursor := new(memtable.Cursor)
 	cursor.Reset(mem, seq)
-	if m.Inputs = append(m.Inputs, cursor); mem.Spans() != nil {
-		m.Spans = append(m.Spans, rangesAt{mem.Spans(), seq})
+	m.Inputs = append(m.Inputs, cursor)
+	if mem.Spans() != nil {
+		m.Spans = append(m.Spans, rangeDeletesAt{mem.Spans(), seq})
 	}
 }
 
-type rangesAt struct {
+// A rangeDeletesAt leaves out the range deletes that are above seq.
+type rangeDeletesAt struct {
 	kv.Coverer
 	seq uint64
 }
 
-func (r rangesAt) Cover(key []byte, seq uint64) (kv.Cover, error) {
+func (r rangeDeletesAt) Cover(key []byte, seq uint64) (kv.Cover, error) {
 	return r.Coverer.Cover(key, min(seq, r.seq))
 }
 
-// A Sink takes what survives a merge, in order of keys. A fragment comes before
-// the entries that it reaches. Nothing is valid after the call.
+// A Sink takes what survives a merge, in order of keys, and the newest version of a key
+// first. A fragment of range deletes comes before the entries whose keys it covers. The
+// arguments are valid only until the call returns.
 type Sink interface {
 	// Add is told which entries are the first of their keys.
 	Add(e *kv.Entry, newKey bool) error
 	AddFragment(f kv.Fragment) error
 }
 
-const progressBytes = 64 << 10
+const (
+	// progressBytes is how much a merge reads between two calls of Progress.
+	progressBytes = 64 << 10
+	// seqBytes is what Progress counts for an entry besides its key and value.
+	seqBytes = 8
+)
 
-// Run gives out all that survives.
+// These stand for the stripe of the previous version of a key where there is none.
+const (
+	beforeFirstKey = -1
+	noNewerVersion = math.MaxInt // above every stripe
+)
+
+// Run merges the inputs, and gives out all that survives.
 //
-// Snapshots cut the sequence numbers into stripes, and of the versions and range
-// deletes that a key has in one stripe only the newest can be seen. A delete in
-// the oldest stripe goes too, once there is nothing left for it to hide.
+// The snapshots cut the sequence numbers into stripes, of which the oldest is stripe 0.
+// A reader sees either all of a stripe or none of it. So of the versions and range deletes
+// that a key has in one stripe, only the newest matters. A tombstone is dropped too, once
+// it hides nothing and no transaction needs it.
 func (m Merge) Run(out Sink) error {
 	input := m.cursor()
-	ranges, err := m.newSweep(input, out)
+	rangeDeletes, err := m.newFragmenter(input, out)
 	if err != nil {
 		return err
 	}
 	var (
-		key        []byte
-		lastStripe = -1 // of the key's latest version, or -1 before any key
-		versions   = keyVersions{out: out}
-		changed    kv.Entry
-		entries    int
-		read       int64
+		key         []byte
+		newerStripe = beforeFirstKey // of the previous version of key, kept or not
+		versions    = versionWriter{out: out}
+		changed     kv.Entry // a copy, since the input's entry must not be changed
+		entries     int      // since the last call of Progress
+		readBytes   int64    // likewise
 	)
 	for e := input.SeekGE(m.Start); e != nil; e = input.Next() {
-		if lastStripe < 0 || !bytes.Equal(e.Key, key) {
+		if newerStripe == beforeFirstKey || !bytes.Equal(e.Key, key) {
 			if !kv.Below(e.Key, m.End) {
 				break
 			}
 			key = append(key[:0], e.Key...)
-			lastStripe = math.MaxInt
+			newerStripe = noNewerVersion
 			versions.startKey()
-			if err := ranges.advance(key); err != nil {
+			if err := rangeDeletes.advance(key); err != nil {
 				return err
 			}
 		}
 		entries++
-		read += int64(len(e.Key) + len(e.Value) + 8)
+		readBytes += int64(len(e.Key) + len(e.Value) + seqBytes)
 		if e.Kind.Expires() && m.Now != 0 && !e.Live(m.Now) {
+			// An expired entry still hides older versions, so it cannot simply be dropped.
 			changed = kv.Entry{Key: e.Key, Seq: e.Seq, Kind: kv.Delete}
 			e = &changed
 		}
+
 		stripe := m.stripe(e.Seq)
 		switch {
-		case stripe >= lastStripe:
+		case stripe >= newerStripe:
 			// A newer version lies between the same two snapshots, so no reader sees this one.
-		case ranges.hides(e.Seq, stripe):
+		case rangeDeletes.hides(e.Seq, stripe):
 			// A range delete covers it for every reader that could see it.
-		case e.Kind == kv.Delete && (stripe == 0 || e.Seq <= m.Untraced) && !m.mayHide(key, key):
-			// No deeper level has the key, so the tombstone is needed only if an older
-			// version survives this merge. In the oldest stripe none can.
-			versions.deferTombstone(e.Seq)
+		case e.Kind != kv.Delete:
+			// Some reader sees this value.
+			err = versions.keep(m.raise(e, &changed))
+		case stripe > 0 && e.Seq > m.Untraced:
+			// A transaction that began before this tombstone finds its conflict by it.
+			err = versions.keep(m.raise(e, &changed))
+		case m.olderMayHave(key, key):
+			// A deeper level may have the key, which would come back without this tombstone.
+			err = versions.keep(m.raise(e, &changed))
 		default:
-			if e.Seq < m.Settled {
-				changed = kv.Entry{Key: e.Key, Value: e.Value, Seq: m.Settled, Kind: e.Kind}
-				e = &changed
-			}
-			if err := versions.keep(e); err != nil {
-				return err
-			}
+			// The tombstone is needed only if an older version survives this merge for
+			// the sake of a snapshot. In stripe 0 none can, so there it is always dropped.
+			versions.deferTombstone(e.Seq)
 		}
-		lastStripe = stripe
-		if read >= progressBytes && m.Progress != nil {
-			if err := m.Progress(entries, read); err != nil {
+		if err != nil {
+			return err
+		}
+		newerStripe = stripe
+
+		if readBytes >= progressBytes && m.Progress != nil {
+			if err := m.Progress(entries, readBytes); err != nil {
 				return err
 			}
-			entries, read = 0, 0
+			entries, readBytes = 0, 0
 		}
 	}
 	if err := input.Err(); err != nil {
 		return err
 	}
-	return ranges.finish()
+	return rangeDeletes.finish()
 }
 
-// keyVersions gives a sink the surviving versions of one key at a time.
-type keyVersions struct {
+// raise returns e if it is not below m.Settled, and otherwise a copy in scratch that has
+// that sequence number.
+func (m *Merge) raise(e, scratch *kv.Entry) *kv.Entry {
+	if e.Seq >= m.Settled {
+		return e
+	}
+	*scratch = kv.Entry{Key: e.Key, Value: e.Value, Seq: m.Settled, Kind: e.Kind}
+	return scratch
+}
+
+// A versionWriter gives a sink the surviving versions of one key at a time. It holds back
+// the tombstones that are needed only if an older version of the key is kept.
+type versionWriter struct {
 	out        Sink
 	keptAny    bool
-	tombstones []uint64 // that are dropped unless an older version is kept; newest first
+	tombstones []uint64 // the sequence numbers of those held back, newest first
 }
 
-func (k *keyVersions) startKey() {
+func (k *versionWriter) startKey() {
 	k.keptAny = false
 	k.tombstones = k.tombstones[:0]
 }
 
-func (k *keyVersions) deferTombstone(seq uint64) { k.tombstones = append(k.tombstones, seq) }
+func (k *versionWriter) deferTombstone(seq uint64) { k.tombstones = append(k.tombstones, seq) }
 
-func (k *keyVersions) keep(e *kv.Entry) error {
+// keep gives the sink e, after the deferred tombstones, which hide e from newer readers.
+func (k *versionWriter) keep(e *kv.Entry) error {
 	for _, seq := range k.tombstones {
 		if err := k.out.Add(&kv.Entry{Key: e.Key, Seq: seq, Kind: kv.Delete}, !k.keptAny); err != nil {
 			return err
@@ -167,12 +204,14 @@ func (m *Merge) cursor() kv.Cursor {
 	return c
 }
 
+// stripe returns the number of snapshots that are too old to see a write at seq.
 func (m *Merge) stripe(seq uint64) int {
 	stripe, _ := slices.BinarySearch(m.Snapshots, seq)
 	return stripe
 }
 
-func (m *Merge) mayHide(smallest, largest []byte) bool {
+// olderMayHave reports whether a table under the output reaches into [smallest, largest].
+func (m *Merge) olderMayHave(smallest, largest []byte) bool {
 	for _, run := range m.Older {
 		if i := run.Search(smallest); i < len(run) && bytes.Compare(run[i].Smallest, largest) <= 0 {
 			return true

@@ -1,35 +1,31 @@
-// Package compaction chooses which tables to merge, and merges entries,
-// dropping those that no reader can see. It touches no file.
 package compaction
 
 import (
-	"bytes"
 	"slices"
 
-	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )
 
-// Each pass over level 0 rewrites the level below, so a busy store lets several runs
-// pile up.
+// level0Runs is the number of runs at which level 0 is compacted. Each compaction of
+// level 0 rewrites the base level, so a busy store lets several runs pile up first.
 const level0Runs = 8
 
 const (
 	bottom = manifest.Levels - 1
-	// fanout is the most that a level outgrows the one above, until all levels
-	// are in use. Beyond it, another level saves more rewriting than it adds.
+	// fanout is the largest ratio between the targets of neighbouring levels, until all
+	// levels are in use. Beyond it, another level saves more rewriting than it adds.
 	fanout = 4
-	// An idle store merges tables down if they are this fraction of what
+	// An idle store merges tables down if they are at least 1/tidyFraction of what
 	// lies below them.
 	tidyFraction = 8
-	// maxRuns bounds the memory of one merge.
+	// maxRuns is the most runs that one merge reads, which bounds its memory.
 	maxRuns = 32
 )
 
-// A Mood says how much work is worth doing.
+// A Mood says how eager compaction is: how much work is worth doing for a given gain.
 type Mood uint8
 
-// The moods, from the most sparing.
+// The moods are listed from the least eager. Each does all that the one before it does.
 const (
 	Busy    Mood = iota // only what keeps the levels in shape, and garbage in bounds
 	Idle                // also what returns a fair share of the space
@@ -41,7 +37,7 @@ type Policy struct {
 	_ [0]func() // not comparable, so it may gain any field
 
 	MemtableBytes int64
-	// The sizes at which new files are cut.
+	// TableBytes and ValueFileBytes are the sizes at which new files are cut.
 	TableBytes, ValueFileBytes int64
 	// TableKeys, unless zero, is the number of keys at which new tables are cut.
 	TableKeys int
@@ -58,79 +54,19 @@ type Policy struct {
 	// snapshot can see. For a table written under the same snapshots, it must count
 	// none of the table's own entries, or the table would be rewritten for ever.
 	Unpinned func(*manifest.Table) int64
-	Now      int64 // as for Merge
+	// Now, unless zero, is a time that no reader is before, as for Merge.Now. What has
+	// expired by then counts as garbage.
+	Now int64
 }
 
 // Level0Runs returns the number of runs at which level 0 is compacted.
 func (Policy) Level0Runs() int { return level0Runs }
 
-// A Job merges Upper and Lower into new tables in level To.
+// Pick returns the most pressing job, or nil if there is nothing worth doing.
 //
-// If To is zero, Upper is a stretch of level 0, and the new tables take its place
-// among the tables of that level.
-type Job struct {
-	Upper []*manifest.Table // from one level above To, oldest first; may be empty
-	Lower manifest.Run      // from To
-	To    int
-	// End, unless nil, means that only the keys before it go down. Upper is then one
-	// table of level To-1, and the rest of it must be rewritten into that level.
-	End []byte
-	// Move means that Upper can go to level To as it is.
-	Move bool
-	// Join means that the output must be a single table, whatever its size. The
-	// number of tables is then sure to fall.
-	Join bool
-	// Evacuate has the numbers of value files to copy values out of.
-	Evacuate map[uint64]bool
-}
-
-// Settled returns a sequence number that no reader, and no write that j leaves
-// above its output, is before; or zero. Raising older entries to it changes no
-// order. Lowering them would, if a repair met the tables that they came from.
-func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
-	if j.To != bottom || len(j.Evacuate) > 0 { // a repair must know two places of a value for one write
-		return 0
-	}
-	inputs := slices.Concat(j.Upper, j.Lower)
-	smallest, largest := bounds(inputs)
-	var settled uint64
-	for _, t := range inputs {
-		settled = max(settled, min(t.MaxSeq, oldestSeq))
-	}
-	for level, t := range v.Tables {
-		if level < bottom && t.Overlaps(smallest, kv.After(largest)) && !slices.Contains(j.Upper, t) {
-			settled = min(settled, t.MinSeq-1)
-		}
-	}
-	return settled
-}
-
-// DropsExpired reports whether j would remove an entry that has expired by now.
-func (j *Job) DropsExpired(now int64) bool {
-	return slices.ContainsFunc(slices.Concat(j.Upper, j.Lower), func(t *manifest.Table) bool { return hasExpired(t, now) })
-}
-
-// bytes returns how much j reads, of tables and of value files.
-func (j *Job) bytes() (n int64) {
-	if j.Move {
-		return 0
-	}
-	for _, t := range slices.Concat(j.Upper, j.Lower) {
-		n += t.Size
-		for _, f := range t.Values {
-			if j.Evacuate[f.Number] {
-				n += f.LiveBytes
-			}
-		}
-	}
-	return n
-}
-
-// Pick returns the most pressing job, or nil.
-//
-// Doing its jobs one after another comes to an end, because each does one of
-// these: takes entries to a deeper level, leaves fewer tables, runs or value
-// files than it found, or drops garbage that its output no longer counts.
+// A caller that runs jobs until there is none is sure to finish, because each job takes
+// entries to a deeper level, leaves fewer tables, runs or value files than it found, or
+// drops garbage that its output no longer counts. A new rule must keep that true.
 func Pick(v *manifest.Version, policy Policy) *Job {
 	for _, pick := range newPicker(v, policy).rules() {
 		if job := pick(); job != nil {
@@ -146,19 +82,29 @@ func PickSmall(v *manifest.Version, policy Policy, maxBytes int64) *Job {
 	p := newPicker(v, policy)
 	p.copyBytes = maxBytes / 2
 	for _, pick := range p.rules() {
-		if job := pick(); job != nil && job.bytes() <= maxBytes {
+		if job := pick(); job != nil && job.readBytes() <= maxBytes {
 			return job
 		}
 	}
 	return nil
 }
 
-// rules returns the reasons for a job, the most pressing first.
+// rules returns the reasons for a job, the most pressing first. Each returns nil if it
+// finds nothing to do.
 func (p *picker) rules() []func() *Job {
-	return []func() *Job{p.moveLevel0, p.overfull, p.tinyFlushes, p.smallTables, p.scatteredValues, p.tidy, p.collect}
+	return []func() *Job{
+		p.moveLevel0,      // A trivial move is free, and may spare a merge.
+		p.relieveFullest,  // Writers wait when the levels are out of shape.
+		p.joinTinyFlushes, // The next three keep the files few and the manifest small.
+		p.joinSmallTables,
+		p.gatherScatteredValues,
+		p.tidy, // It does nothing in a busy store.
+		p.collectGarbage,
+	}
 }
 
-// A Request is to take the keys in [Start, End) to the bottom.
+// A Request asks for a manual compaction, which takes the keys in [Start, End) to the
+// last level.
 type Request struct {
 	Start, End []byte // a nil End is unbounded
 	// Seq and FirstNew are the last sequence number and the next file number at
@@ -166,38 +112,30 @@ type Request struct {
 	Seq, FirstNew uint64
 }
 
-// PickRange returns the next job for r, or nil.
+// PickRange returns the next job for r, or nil when r is done. After the tables in the
+// range, it evacuates the store's value files that have dead space.
 func PickRange(v *manifest.Version, policy Policy, r Request) *Job {
 	p := newPicker(v, policy)
 	for level, t := range v.Tables {
 		switch {
 		case t.MinSeq > r.Seq || !t.Overlaps(r.Start, r.End):
+			// The table was written after the request, or lies outside it.
 		case level == 0:
 			return p.drainLevel0()
 		case level < bottom:
 			return p.pushDown(level, t)
 		case t.Number < r.FirstNew && (t.DeadBytes > 0 || p.Now != 0 && hasExpired(t, p.Now)):
+			// A table of the last level is rewritten for its garbage, but only once,
+			// since a snapshot may keep that garbage in the new table too.
 			return &Job{Lower: manifest.Run{t}, To: level}
 		}
 	}
+	const negligibleFraction = 32 // of a value file
 	wasteful := slices.DeleteFunc(v.ValueFiles(), func(f manifest.ValueFile) bool {
-		return f.Number >= r.FirstNew || deadBytes(f) <= f.Size/32
+		return f.Number >= r.FirstNew || deadBytes(f) <= f.Size/negligibleFraction
 	})
 	if len(wasteful) == 0 {
 		return nil
 	}
-	return p.evacuateDeadest(wasteful)
-}
-
-func bounds(tables []*manifest.Table) (smallest, largest []byte) {
-	smallest, largest = tables[0].Smallest, tables[0].Largest
-	for _, t := range tables[1:] {
-		if bytes.Compare(t.Smallest, smallest) < 0 {
-			smallest = t.Smallest
-		}
-		if bytes.Compare(t.Largest, largest) > 0 {
-			largest = t.Largest
-		}
-	}
-	return smallest, largest
+	return p.evacuateMostDead(wasteful)
 }

@@ -64,7 +64,7 @@ func (tr *tree) write(entries []kv.Entry, older []manifest.Run, job *Job) (run m
 			s.to, s.minSeq, s.maxSeq = string(e.Key), min(s.minSeq, e.Seq), max(s.maxSeq, e.Seq)
 			s.entries, s.size = s.entries+1, s.size+int64(len(e.Key)+len(e.Value)+8)
 		}
-		s.values = tr.putApart(entries[:s.entries], job.Evacuate)
+		s.values = tr.separateValues(entries[:s.entries], job.Evacuate)
 		table := s.table(uint64(len(tr.contents)))
 		table.Garbage = tr.garbage(entries[:s.entries], older)
 		run = append(run, table)

@@ -2,8 +2,8 @@ package compaction
 
 import "github.com/varve/varve/manifest"
 
-// Neighbours are joined when there are joinTables of them, each under that
-// fraction of a full table.
+// Neighbouring tables are joined when there are at least joinTables of them, and each is
+// less than 1/joinTables of a full table.
 const joinTables = 4
 
 // fullness returns the share of a full table that t takes, by whichever limit on
@@ -19,7 +19,7 @@ func (p *picker) fullness(t *manifest.Table) float64 {
 	if maxKeys == 0 {
 		maxKeys = joinTables * max(16<<10, p.MemtableBytes/128)
 	}
-	const keysPerSpan = 4 // in the writer's memory
+	const keysPerSpan = 4 // A range delete takes as much of the writer's memory as so many keys.
 	return max(
 		float64(t.Size)/float64(max(maxBytes, 1)),
 		float64(t.Keys+keysPerSpan*t.Spans)/float64(maxKeys),
@@ -29,8 +29,8 @@ func (p *picker) fullness(t *manifest.Table) float64 {
 
 func (p *picker) small(t *manifest.Table) bool { return p.fullness(t) < 1.0/joinTables }
 
-// smallTables joins small neighbours, which keeps the manifest small.
-func (p *picker) smallTables() *Job {
+// joinSmallTables returns a job that joins small neighbours, which keeps the manifest small.
+func (p *picker) joinSmallTables() *Job {
 	for level, run := range p.v.Deeper {
 		for start := range run {
 			if group := p.joinable(run[start:]); len(group) >= joinTables {
@@ -43,7 +43,8 @@ func (p *picker) smallTables() *Job {
 
 // joinable returns the small tables at the start of run that make one table.
 func (p *picker) joinable(run manifest.Run) manifest.Run {
-	n, total := 0, 0.0
+	var n int
+	var total float64
 	for n < min(len(run), maxRuns) && p.small(run[n]) && total+p.fullness(run[n]) <= 1 {
 		total += p.fullness(run[n])
 		n++
@@ -63,7 +64,9 @@ func (p *picker) joinable(run manifest.Run) manifest.Run {
 	return group
 }
 
-// tidy speeds up reads when there is time to, and frees all it can when cramped.
+// tidy returns a job that a busy store would not run. An idle store merges tables down
+// to leave reads fewer runs to search. A cramped store also rewrites every table that
+// has any garbage.
 func (p *picker) tidy() *Job {
 	if p.Mood == Busy {
 		return nil
@@ -97,7 +100,8 @@ func (p *picker) tidy() *Job {
 	return nil
 }
 
-// worthMerging reports whether some tables are a fair share of all that has their keys.
+// worthMerging reports whether upper is large enough, in bytes or in entries, to justify
+// rewriting lower, which is what lies under it.
 func worthMerging(upper, lower amount) bool {
 	return upper.bytes*tidyFraction >= lower.bytes || upper.entries*tidyFraction >= lower.entries
 }
