@@ -1,3 +1,12 @@
+// Package garbage estimates how much disk space compacting a table would free. Compaction
+// uses the estimates to decide when and where to collect garbage. They never decide what is
+// dropped, so a wrong one costs only space or work.
+//
+// A table's garbage is of two kinds. Its dead bytes are its own tombstones and old
+// versions, which a [Tally] counts as the table is written. Its hidden bytes are the entries
+// of older tables that it overwrites or deletes, which an [Estimator] finds by sampling.
+// Both totals go in the manifest. [Notes] keeps further detail in memory, such as which
+// snapshots still need the garbage.
 package garbage
 
 import (
@@ -12,40 +21,45 @@ import (
 	"github.com/varve/varve/sstable"
 )
 
-// An Estimator estimates the disk space that new entries and range deletes hide in
-// older tables, for one goroutine. What cannot be read weighs nothing, and so does
-// everything on the nil Estimator.
+// An Estimator estimates the disk space that new entries and range deletes hide in older
+// tables. It is for one goroutine. What cannot be read counts as zero bytes, and the nil
+// Estimator finds nothing.
 //
-// Counting entries would not do: a few deletes may hide most of the bytes. So it
-// looks up a sample of the keys, dense enough that none stands for more than a
-// small share of the store. The keys of the largest values are known by their
-// hashes and always looked up, or one such value would put every key in the sample.
+// Counting entries would not do, because a few deletes may hide most of the bytes. So it
+// looks up a sample of the keys, dense enough that none stands for more than a small share
+// of the store. One huge value would then put every key in the sample. To avoid that, the
+// keys of the largest values, called heavy keys, are known by their hashes and are always
+// looked up.
 type Estimator struct {
-	cache *sstable.Cache
-	notes *Notes
-	older func(use func([]tablecache.Run))
+	cache     *sstable.Cache
+	notes     *Notes
+	withOlder func(use func([]tablecache.Run)) // holds the older tables during use
 
-	storeBytes int64 // with the keys so far
-	heavyBytes int64 // from heavyValueBytes
+	storeBytes int64 // about the size of the store, with the new keys so far
+	heavyBytes int64 // a value that is larger is heavy
 
 	// What a survey of the older tables found:
-	heavy      map[bloom.Hash]bool
-	largest    int64 // the most that any other key may hide; zero before the survey
-	unread     bool  // some table has heavy keys that are not known
-	lookupDebt int64 // about the bytes that lookups have read for want of those
+	heavy       map[bloom.Hash]bool
+	largest     int64 // the most that any other key may hide; zero before the survey
+	someUnknown bool  // some table has heavy keys that are not known
+	lookupDebt  int64 // about the bytes that extra lookups have read because of that
 
-	skip     int64 // the next key to look up is after so many,
-	interval int64 // and stands for so many
+	skip     int64 // how many keys to pass over before the next lookup
+	interval int64 // the sampling interval: how many keys that lookup stands for
 	lookup   sstable.Lookup
 	cursor   tablecache.Cursor
 }
 
-// NewEstimator returns an estimator for a store like v. It reaches the older tables
-// through a function, so as not to keep them alive in between.
+// samplesPerStore sets the density of sampling. One sample stands for no more than about
+// 1/samplesPerStore of the store's bytes.
+const samplesPerStore = 256
+
+// NewEstimator returns an estimator for a store of about the size of v. It reaches the
+// older tables by calling older, so that it does not keep them alive between lookups.
 func NewEstimator(cache *sstable.Cache, v *manifest.Version, notes *Notes, older func(use func([]tablecache.Run))) *Estimator {
 	storeBytes := v.Weight()
 	return &Estimator{
-		cache: cache, notes: notes, older: older,
+		cache: cache, notes: notes, withOlder: older,
 		storeBytes: storeBytes, heavyBytes: heavyValueBytes(storeBytes), interval: 1,
 	}
 }
@@ -59,7 +73,7 @@ func LargestEntry(v *manifest.Version) int64 {
 	return largest
 }
 
-// hiddenBytes adds up what an Estimator finds.
+// hiddenBytes adds up what an Estimator finds, and samples which snapshots can see it.
 type hiddenBytes struct {
 	total  int64
 	sample garbageSample
@@ -70,13 +84,15 @@ func (h *hiddenBytes) add(p pinnedBytes) {
 	h.sample.add(p)
 }
 
-// HiddenBy returns the bytes that all that source gives would hide.
+// HiddenBy estimates the bytes that source's entries and range deletes would hide if they
+// were written. If source fails, the result covers what it gave until then.
 func (s *Estimator) HiddenBy(source func(compaction.Sink) error) int64 {
 	w := hiddenCounter{estimator: s}
-	_ = source(&w) // it is an estimate
+	_ = source(&w)
 	return w.hidden.total
 }
 
+// A hiddenCounter is a compaction.Sink that only estimates.
 type hiddenCounter struct {
 	estimator *Estimator
 	hidden    hiddenBytes
@@ -94,13 +110,14 @@ func (w *hiddenCounter) AddFragment(f kv.Fragment) error {
 	return nil
 }
 
-// sampleKey is told of the newest entry of every key, and looks up some.
+// sampleKey must be called with the newest entry of every key. It looks up the heavy keys
+// and a random sample of the rest, and adds what they hide to hidden.
 func (s *Estimator) sampleKey(e *kv.Entry, hidden *hiddenBytes) {
 	if s == nil {
 		return
 	}
 	if s.largest == 0 {
-		s.older(s.survey)
+		s.withOlder(s.survey)
 	}
 	if len(s.heavy) > 0 && s.heavy[bloom.Sum(e.Key)] {
 		s.estimateKey(e, 1, hidden)
@@ -112,21 +129,23 @@ func (s *Estimator) sampleKey(e *kv.Entry, hidden *hiddenBytes) {
 	}
 	s.estimateKey(e, s.interval, hidden)
 
-	const keyBytes, samplesPerStore, maxInterval = 64, 256, 256
+	const keyBytes, maxInterval = 64, 256 // keyBytes is a guess at what a new key adds.
 	s.storeBytes += keyBytes * s.interval
 	s.interval = min(max(s.storeBytes/samplesPerStore/s.largest, 1), maxInterval)
+	// The gaps are random, so that the sample cannot fall in step with a pattern of keys.
 	s.skip = rand.Int64N(2*s.interval - 1)
-	if s.unread && s.interval < maxInterval/4 {
+	if s.someUnknown && s.interval < maxInterval/4 {
+		// The sample may be this dense only because some heavy keys are not known.
 		const lookupBytes, lookupsPerRead = 4 << 10, 256
 		s.lookupDebt += lookupBytes
 		if s.lookupDebt%(lookupsPerRead*lookupBytes) == 0 {
-			s.older(s.readHeavyKeys)
+			s.withOlder(s.learnHeavyKeys)
 		}
 	}
 }
 
-// heavyKeysOf returns nil unless t's heavy keys are known. A list that was made for
-// a much larger store does not count.
+// heavyKeysOf returns the heavy keys of t, or nil if they are not known. A list that was
+// made for a much larger store does not count, since it omits keys that are heavy now.
 func (s *Estimator) heavyKeysOf(t *manifest.Table) *heavyKeys {
 	if t.LargestValue <= s.heavyBytes {
 		return &heavyKeys{largestOther: t.LargestValue}
@@ -139,12 +158,15 @@ func (s *Estimator) heavyKeysOf(t *manifest.Table) *heavyKeys {
 
 // survey gathers what is known of the heavy keys of runs. It reads no file.
 func (s *Estimator) survey(runs []tablecache.Run) {
-	s.heavy, s.largest, s.unread = map[bloom.Hash]bool{}, values.MinBytes, false
+	s.heavy = map[bloom.Hash]bool{}
+	s.largest = values.MinBytes
+	s.someUnknown = false
 	for _, run := range runs {
 		for _, t := range run.Run {
 			h := s.heavyKeysOf(t)
 			if h == nil {
-				s.largest, s.unread = max(s.largest, t.LargestValue), true
+				s.largest = max(s.largest, t.LargestValue)
+				s.someUnknown = true
 				continue
 			}
 			s.largest = max(s.largest, h.largestOther)
@@ -159,10 +181,11 @@ func (s *Estimator) survey(runs []tablecache.Run) {
 	}
 }
 
-// readHeavyKeys finds the heavy keys of a table from before the store was opened. It
-// waits until the extra lookups have cost as much as reading that table does, so a
-// small flush never reads a large table.
-func (s *Estimator) readHeavyKeys(runs []tablecache.Run) {
+// learnHeavyKeys reads a table whose heavy keys are not known, such as one from before the
+// store was opened, and surveys the runs again. It chooses the table with the largest value.
+// It waits until the extra lookups have cost as much as reading that table does, so a small
+// flush never reads a large table.
+func (s *Estimator) learnHeavyKeys(runs []tablecache.Run) {
 	var worst tablecache.Run
 	for _, run := range runs {
 		for i, t := range run.Run {
@@ -181,9 +204,10 @@ func (s *Estimator) readHeavyKeys(runs []tablecache.Run) {
 	s.survey(runs)
 }
 
-// estimateKey adds what a new entry hides, for as many keys as it stands for.
+// estimateKey looks up the older entry that newer hides, and adds its size once for each of
+// the keys that newer stands for.
 func (s *Estimator) estimateKey(newer *kv.Entry, keys int64, hidden *hiddenBytes) {
-	s.older(func(runs []tablecache.Run) {
+	s.withOlder(func(runs []tablecache.Run) {
 		s.lookup.Begin(s.cache, newer.Key, bloom.Sum(newer.Key), kv.MaxSeq)
 		defer s.lookup.End()
 		if e, t, _ := tablecache.Find(runs, &s.lookup, newer.Key); e != nil {
@@ -197,6 +221,7 @@ func diskBytes(t *tablecache.Table, e *kv.Entry, entries int64) int64 {
 	if !e.Kind.HasValue() {
 		return 0
 	}
+	// The entry's raw size is reduced by the compression ratio of its table.
 	n := entries * int64(len(e.Key)+len(e.Value)+entryBytes) * t.Size / (t.RawBytes + entryBytes*t.Entries)
 	if e.Kind.IsPointer() {
 		n += entries * values.PointerOf(e).Stored
@@ -204,17 +229,18 @@ func diskBytes(t *tablecache.Table, e *kv.Entry, entries int64) int64 {
 	return n
 }
 
-// estimateRange adds what a range delete hides.
+// estimateRange adds what a fragment of range deletes hides.
 func (s *Estimator) estimateRange(f kv.Fragment, hidden *hiddenBytes) {
 	if s == nil {
 		return
 	}
-	deleted := f.Seqs[len(f.Seqs)-1]
-	// The index is too coarse for a range of a few blocks, so a sample of those is read.
-	const narrowBytes, samplesPerStore, maxInterval = 16 << 10, 256, 64
+	deletedAt := f.Seqs[len(f.Seqs)-1] // The oldest range delete is the first to hide anything.
+	// An index is too coarse to measure a narrow range, of a few blocks. So a sample of the
+	// narrow ranges is read entry by entry.
+	const narrowBytes, maxInterval = 16 << 10, 64
 	narrowInterval := min(max(s.storeBytes/samplesPerStore/narrowBytes, 1), maxInterval)
 	sampled := rand.Int64N(narrowInterval) == 0
-	s.older(func(runs []tablecache.Run) {
+	s.withOlder(func(runs []tablecache.Run) {
 		for _, run := range runs {
 			run = run.Within(f.Start, f.End)
 			for i, t := range run.Tables {
@@ -224,7 +250,7 @@ func (s *Estimator) estimateRange(f kv.Fragment, hidden *hiddenBytes) {
 					// The bytes in value files may lie very unevenly among the keys.
 					s.estimateEntries(run.One(i), f, 1, hidden)
 				case share == 1 || share*float64(t.Size) > narrowBytes:
-					hidden.addEvenly(t.Table, int64(share*float64(t.Weight())), deleted)
+					hidden.addEvenly(t.Table, int64(share*float64(t.Weight())), deletedAt)
 				case sampled:
 					s.estimateEntries(run.One(i), f, narrowInterval, hidden)
 				}
@@ -241,7 +267,8 @@ func (s *Estimator) estimateEntries(table tablecache.Run, f kv.Fragment, ranges 
 	}
 }
 
-// addEvenly adds bytes of t, as if they had been written at an even rate.
+// addEvenly adds bytes of t that were hidden at until. Their sequence numbers are not known,
+// so it spreads them evenly over those of the table.
 func (h *hiddenBytes) addEvenly(t *manifest.Table, bytes int64, until uint64) {
 	const parts = 8
 	for i := range int64(parts) {

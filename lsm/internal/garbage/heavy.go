@@ -27,7 +27,7 @@ func heavyValueBytes(storeBytes int64) int64 {
 	return max(storeBytes/maxHeavyKeys, minHeavyBytes)
 }
 
-// add notes a key whose value takes some bytes of a value file.
+// add records a key whose value takes the given bytes of a value file.
 func (h *heavyKeys) add(key []byte, bytes int64) {
 	if bytes > h.aboveBytes {
 		h.keys = append(h.keys, heavyKey{bloom.Sum(key), bytes})

@@ -7,12 +7,14 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// pinnedGarbage is the garbage of a table that some readers may still need.
+// pinnedGarbage is the garbage of a table that snapshots or transactions may still need,
+// and so pin in place.
 type pinnedGarbage struct {
 	versions garbageSample
-	// traceBytes are of tombstones with no older version in the table. In the last
-	// level they hide nothing, and only a transaction that is older needs them.
-	traceBytes int64
+	// tombstoneBytes is the size of the tombstones that have no older version in the table.
+	// In the last level they hide nothing, and only an older transaction needs them, to
+	// find its conflicts.
+	tombstoneBytes int64
 }
 
 // A garbageSample says which snapshots a table's garbage is kept for. It is a
@@ -23,8 +25,8 @@ type garbageSample struct {
 	partBytes int64 // a part takes in more until it has this much
 }
 
-// pinnedBytes are visible to the snapshots from one sequence number, at which they
-// were written, to just before another, at which they were replaced.
+// pinnedBytes are bytes that were written at the sequence number from and replaced at
+// until. The snapshots in [from, until) can see them.
 type pinnedBytes struct {
 	from, until uint64
 	bytes       int64
@@ -32,6 +34,7 @@ type pinnedBytes struct {
 
 const maxSampleParts = 128
 
+// add adds to the sample. When the list is full, it joins neighbouring parts.
 func (s *garbageSample) add(more pinnedBytes) {
 	if more.bytes <= 0 {
 		return
@@ -44,15 +47,17 @@ func (s *garbageSample) add(more pinnedBytes) {
 	if len(s.parts) < maxSampleParts {
 		return
 	}
-	// Parts that are twice as heavy as the mean can fill at most half of the list.
+	// The parts are added again, each filled to twice the mean size. That halves the list.
 	all := s.parts
-	s.parts, s.partBytes = nil, 2*sumBytes(all)/maxSampleParts+1
+	s.parts = nil
+	s.partBytes = 2*sumBytes(all)/maxSampleParts + 1
 	for _, part := range all {
 		s.add(part)
 	}
 }
 
-// absorb makes p stand for other too. Either is chosen in proportion to its bytes.
+// absorb makes p stand for other too. It keeps the sequence numbers of one of the two,
+// chosen at random in proportion to their bytes, so that the sample stays unbiased.
 func (p *pinnedBytes) absorb(other pinnedBytes) {
 	p.bytes += other.bytes
 	if rand.Int64N(p.bytes) < other.bytes {
@@ -67,15 +72,16 @@ func sumBytes(parts []pinnedBytes) (n int64) {
 	return n
 }
 
-// Unpinned is compaction.Policy.Unpinned for the given snapshots, which are
-// ascending, and for merges with the given compaction.Merge.Untraced.
+// Unpinned estimates the garbage of t that none of the snapshots, which are ascending, can
+// see. It implements compaction.Policy.Unpinned. untraced is the value that a merge of t
+// would have for compaction.Merge.Untraced.
 func (n *Notes) Unpinned(t *manifest.Table, snapshots []uint64, untraced uint64) (bytes int64) {
 	garbage := n.pinned.get(t)
 	if garbage == nil {
 		return 0
 	}
 	if t.MaxSeq <= untraced {
-		bytes = garbage.traceBytes
+		bytes = garbage.tombstoneBytes
 	}
 	for _, part := range garbage.versions.parts {
 		i, _ := slices.BinarySearch(snapshots, part.from)

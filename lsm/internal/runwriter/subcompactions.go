@@ -11,29 +11,26 @@ import (
 	"github.com/varve/varve/lsm/internal/tablecache"
 )
 
-// WriteMerges is Write for a merge in parts, which are cut just after each of the
-// keys and run side by side. Merge is called once for each part.
-func (o Output) WriteMerges(cuts [][]byte, merge func() compaction.Merge) (Written, error) {
-	slices.SortFunc(cuts, bytes.Compare)
-	merges := []compaction.Merge{merge()}
-	for _, key := range slices.CompactFunc(cuts, bytes.Equal) {
-		last, cut := &merges[len(merges)-1], kv.After(key[:min(len(key), kv.MaxKeyBytes)])
-		if bytes.Compare(last.Start, cut) < 0 && kv.Below(cut, last.End) {
-			next := merge()
-			next.Start, last.End = cut, cut
-			merges = append(merges, next)
-		}
-	}
-	parts, errs := make([]Written, len(merges)), make([]error, len(merges))
+// WriteMerges is Write for a merge that is split into subcompactions, which run in parallel.
+// The key range is cut just after each of the cuts, which WriteMerges may reorder. newMerge
+// is called once for each part, and must return the same merge with fresh cursors. If any
+// part fails, the files of all of them are removed.
+func (o Output) WriteMerges(cuts [][]byte, newMerge func() compaction.Merge) (Written, error) {
+	merges := splitMerge(cuts, newMerge)
+	parts := make([]Written, len(merges))
+	errs := make([]error, len(merges))
 	var wg sync.WaitGroup
 	for i, m := range merges[1:] {
 		wg.Go(func() { parts[i+1], errs[i+1] = o.Write(m.Run) })
 	}
 	parts[0], errs[0] = o.Write(merges[0].Run)
 	wg.Wait()
+
 	var all Written
 	for _, part := range parts {
-		all = Written{append(all.Run, part.Run...), append(all.Names, part.Names...), all.Size + part.Size}
+		all.Run = append(all.Run, part.Run...)
+		all.Names = append(all.Names, part.Names...)
+		all.Size += part.Size
 	}
 	if err := errors.Join(errs...); err != nil {
 		o.Catalog.Discard(all.Names...)
@@ -42,9 +39,27 @@ func (o Output) WriteMerges(cuts [][]byte, merge func() compaction.Merge) (Writt
 	return all, nil
 }
 
-// Cuts returns keys that share out what runs hold in [start, end) among at most
-// some workers, each of which gets a table's worth. It is an estimate, and
-// ignores what cannot be read.
+// splitMerge returns one or more merges whose key ranges adjoin, in order. It ignores the
+// cuts that are repeated or outside the range of the whole.
+func splitMerge(cuts [][]byte, newMerge func() compaction.Merge) []compaction.Merge {
+	slices.SortFunc(cuts, bytes.Compare)
+	merges := []compaction.Merge{newMerge()}
+	for _, key := range slices.CompactFunc(cuts, bytes.Equal) {
+		last := &merges[len(merges)-1]
+		cut := kv.After(key[:min(len(key), kv.MaxKeyBytes)])
+		if bytes.Compare(last.Start, cut) < 0 && kv.Below(cut, last.End) {
+			next := newMerge()
+			next.Start = cut
+			last.End = cut
+			merges = append(merges, next)
+		}
+	}
+	return merges
+}
+
+// Cuts returns keys for WriteMerges that divide what the runs hold in [start, end) about
+// evenly. It makes at most one part for each worker, and no part much smaller than a full
+// table. It works from samples of the tables' indexes, and ignores what cannot be read.
 func (o Output) Cuts(runs []tablecache.Run, start, end []byte, workers int) (cuts [][]byte) {
 	const samplesPerTable = 16
 	type sample struct {
@@ -63,14 +78,17 @@ func (o Output) Cuts(runs []tablecache.Run, start, end []byte, workers int) (cut
 			for i := 0.5; i < samplesPerTable && err == nil; i++ {
 				s := sample{bytes: (to - from) * float64(t.Size) / samplesPerTable}
 				s.key, err = r.KeyAt(from + (to-from)*i/samplesPerTable)
-				samples, total = append(samples, s), total+s.bytes
+				samples = append(samples, s)
+				total += s.bytes
 			}
 		}
 	}
 	slices.SortFunc(samples, func(a, b sample) int { return bytes.Compare(a.key, b.key) })
-	parts, sum := min(workers, int(total)/int(o.TableBytes)), 0.0
+	parts := min(workers, int(total)/int(o.TableBytes))
+	var sum float64
 	for _, s := range samples {
-		if sum += s.bytes; len(cuts)+1 < parts && sum >= total*float64(len(cuts)+1)/float64(parts) {
+		sum += s.bytes
+		if len(cuts)+1 < parts && sum >= total*float64(len(cuts)+1)/float64(parts) {
 			cuts = append(cuts, s.key)
 		}
 	}

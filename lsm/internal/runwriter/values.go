@@ -11,11 +11,12 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// A valueWriter is the part of a runWriter that keeps large values apart.
+// A valueWriter is the part of a runWriter that does value separation: it stores large
+// values in value files, and leaves pointers to them in the table.
 type valueWriter struct {
-	valueFile newFile
+	valueFile outputFile
 	values    values.Writer
-	entry     kv.Entry
+	entry     kv.Entry // what separateValue last returned, reused to spare an allocation
 
 	// What the current table points to:
 	pointed      map[uint64]*manifest.ValueFile
@@ -23,8 +24,9 @@ type valueWriter struct {
 	largest      int64
 }
 
-// separateValue returns e as a pointer, and the bytes that it points to. It stores a
-// value that is not in a value file yet, or is in one that is being emptied.
+// separateValue returns e as a pointer, which is valid until the next call, and the stored
+// size of its value. It writes the value only if that is not in a value file yet, or is in
+// one that is being evacuated.
 func (w *runWriter) separateValue(e *kv.Entry) (_ *kv.Entry, stored int64, err error) {
 	var p values.Pointer
 	var from *values.File
@@ -34,28 +36,34 @@ func (w *runWriter) separateValue(e *kv.Entry) (_ *kv.Entry, stored int64, err e
 			return nil, 0, err
 		}
 		if !w.Evacuate[p.File] {
-			w.point(manifest.File{Number: from.Number, ID: from.ID, Size: from.Size}, p)
+			w.countPointer(manifest.File{Number: from.Number, ID: from.ID, Size: from.Size}, p)
 			return e, p.Stored, nil
 		}
 	}
-	if err := w.readyValueFile(max(int64(len(e.Value)), p.Stored)); err != nil {
+	if err := w.ensureValueFile(max(int64(len(e.Value)), p.Stored)); err != nil {
 		return nil, 0, err
 	}
 	if from == nil {
 		p, err = w.values.Add(e.Payload())
-	} else if p, err = w.values.Copy(from, p); err == nil && w.Copied != nil {
-		err = w.Copied(p.Stored)
+	} else {
+		p, err = w.values.Copy(from, p)
+		if err == nil && w.Copied != nil {
+			err = w.Copied(p.Stored)
+		}
 	}
-	w.point(w.valueFile.File, p)
-	kind, value := kv.Pointer, w.entry.Value[:0]
+	w.countPointer(w.valueFile.File, p)
+	kind := kv.Pointer
+	value := w.entry.Value[:0]
 	if e.Kind.Expires() {
-		kind, value = kv.ExpiringPointer, kv.AppendExpiry(value, e.Expiry())
+		kind = kv.ExpiringPointer
+		value = kv.AppendExpiry(value, e.Expiry())
 	}
 	w.entry = kv.Entry{Key: e.Key, Value: p.Append(value), Seq: e.Seq, Kind: kind}
 	return &w.entry, p.Stored, err
 }
 
-func (w *valueWriter) point(f manifest.File, p values.Pointer) {
+// countPointer records that the current table points to p, which is in f.
+func (w *valueWriter) countPointer(f manifest.File, p values.Pointer) {
 	if w.pointed == nil {
 		w.pointed = map[uint64]*manifest.ValueFile{}
 	}
@@ -65,12 +73,13 @@ func (w *valueWriter) point(f manifest.File, p values.Pointer) {
 		w.pointed[f.Number] = use
 	}
 	use.LiveBytes += p.Stored
-	w.pointedBytes, w.largest = w.pointedBytes+p.Stored, max(w.largest, p.Stored)
+	w.pointedBytes += p.Stored
+	w.largest = max(w.largest, p.Stored)
 }
 
-// readyValueFile opens a file with room for a value. A huge one has a file to
-// itself, and so is never copied for the sake of its neighbours.
-func (w *runWriter) readyValueFile(size int64) error {
+// ensureValueFile makes sure that a value file is open with room for size bytes. A huge
+// value thus gets a file to itself, and is never copied for the sake of its neighbours.
+func (w *runWriter) ensureValueFile(size int64) error {
 	if w.valueFile.handle != nil && w.values.Size()+size <= w.ValueFileBytes {
 		return nil
 	}
@@ -87,14 +96,20 @@ func (w *runWriter) finishValueFile() error {
 		return nil
 	}
 	err := w.finish(&w.valueFile, w.values.Finish())
+	// The file's size was not yet known when the pointers into it were counted.
 	w.pointed[w.valueFile.Number].File = w.valueFile.File
 	return err
 }
 
+// takePointed returns the value files that the current table points into, by number, and
+// the size of its largest value. It resets the counts for the next table.
 func (w *valueWriter) takePointed() (files []manifest.ValueFile, largest int64) {
 	for _, number := range slices.Sorted(maps.Keys(w.pointed)) {
 		files = append(files, *w.pointed[number])
 	}
-	largest, w.pointed, w.pointedBytes, w.largest = w.largest, nil, 0, 0
+	largest = w.largest
+	w.pointed = nil
+	w.pointedBytes = 0
+	w.largest = 0
 	return files, largest
 }

@@ -7,7 +7,8 @@ import (
 
 // A clock picks what to evict, by recent use. It is the CLOCK algorithm with a
 // hand that jumps at random: with a hand that goes round, as with LRU, a loop
-// over slightly more items than fit would miss every time. Its owner locks it.
+// over slightly more items than fit would miss every time. The caller
+// provides the locking.
 type clock[T interface{ clockState() *clockEntry }] struct{ items []T }
 
 // A clockEntry is embedded in each item of a clock.
@@ -18,7 +19,8 @@ type clockEntry struct {
 
 func (e *clockEntry) clockState() *clockEntry { return e }
 
-// touch notes a use. It needs no lock, and seldom writes.
+// touch notes a use. It needs no lock. It writes only if the flag is clear, so that
+// readers of a hot item do not contend for its cache line.
 func (e *clockEntry) touch() {
 	if !e.used.Load() {
 		e.used.Store(true)
@@ -32,7 +34,8 @@ func (c *clock[T]) add(item T) {
 }
 
 func (c *clock[T]) remove(item T) {
-	index, last := item.clockState().index, len(c.items)-1
+	index := item.clockState().index
+	last := len(c.items) - 1
 	c.items[index] = c.items[last]
 	c.items[index].clockState().index = index
 	clear(c.items[last:])

@@ -6,14 +6,13 @@ import (
 	"sync/atomic"
 	"syscall"
 
-	"github.com/varve/varve/lsm/internal/storeerr"
-
 	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/internal/format/frame"
 	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/lsm/internal/storeerr"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/sstable"
 )
@@ -72,15 +71,16 @@ func (h *handle) readAt(p []byte, offset int64) (n int, err error) {
 	if h.mapping != nil {
 		n, err = h.mapping.ReadAt(p, offset)
 	}
-	if h.mapping == nil || err != nil { // After a fault, the file tells the cause.
+	// A fault in a mapping does not say what went wrong, so the read is repeated on the file.
+	if h.mapping == nil || err != nil {
 		n, err = h.file.ReadAt(p, offset)
 	}
 	h.owner.set.pages().Meter().Add(meter.ReadBytes, int64(n))
 	return n, err
 }
 
-// open returns a new handle, with a reference for the caller. Readers that miss
-// at once each open the file, so that none waits for an open that is stuck.
+// open returns a new handle, with a reference for the caller. Goroutines that miss at the
+// same time each open the file, so that none waits for another's open, which may be stuck.
 func (f *file) open() (*handle, error) {
 	pool := f.set.pool
 	pool.reserve()
@@ -105,6 +105,8 @@ func (f *file) open() (*handle, error) {
 	return h, nil
 }
 
+// newHandle opens the file, and maps it if there is room. If the process has run out of
+// descriptors, it closes cached files and tries again.
 func (f *file) newHandle(mayMap bool) (*handle, error) {
 	s := f.set
 	opened, size, err := s.catalog.Open(f.name())
@@ -122,7 +124,8 @@ func (f *file) newHandle(mayMap bool) (*handle, error) {
 	return h, nil
 }
 
-// mapFile uses a reservation of size bytes. If it fails, reads use the file.
+// mapFile maps the file, for which size bytes have been reserved in the pool. If that
+// fails, it returns the reservation, and reads go to the file instead.
 func (h *handle) mapFile(size int64) {
 	mapping, err := h.file.Map(0, int(size), false)
 	if err != nil {
@@ -165,15 +168,15 @@ func (f *file) uncountHandle() {
 	s.handleClosed.Broadcast()
 }
 
-// WithFile opens a table's file, apart from any Set, for the length of a call.
+// WithFile opens a table's file for the length of a call to use. It involves no Set.
 func WithFile(dir catalog.Dir, t *manifest.Table, use func(sstable.Table) error) error {
 	name := catalog.Table.Name(t.Number)
 	file, size, err := dir.Open(name)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = file.Close() }() // it is only read
-	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: loadSeq(t)})
+	defer func() { _ = file.Close() }() // The file was only read.
+	return use(sstable.Table{File: file, Size: size, Name: dir.Join(name), ID: t.ID, Seq: ingestSeq(t)})
 }
 
 // ValueFile returns a value file that is read through r.

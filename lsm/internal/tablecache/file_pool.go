@@ -73,6 +73,8 @@ func (p *filePool) limit() int {
 	if p.fixedLimit > 0 {
 		return p.fixedLimit
 	}
+	// The cache takes a quarter of the descriptors, or less if there are so many stores
+	// that twice the limit, which reads may use, would leave the program too few.
 	all := descriptorLimit()
 	share := min(all/4, (all-p.sets*descriptorsPerStore)/3)
 	return min(max(share, minOpenFiles), MaxOpenFiles)
@@ -99,8 +101,8 @@ func (p *filePool) reserve() {
 	}
 }
 
-// reserveOrEvict either makes a reservation, or returns handles that must be let
-// go of first.
+// reserveOrEvict either makes a reservation, or returns evicted handles. The caller must
+// then release those, which cannot be done under p.mu, and try again.
 func (p *filePool) reserveOrEvict() []*handle {
 	p.mu.Lock()
 	defer p.mu.Unlock()

@@ -17,26 +17,29 @@ type Ranges struct {
 	table sstable.SpanReader
 }
 
-// Reset returns r, made to read run, or nil if that has no range deletes.
+// Reset makes r read the range deletes of run, and returns r. It returns nil if the run
+// has none.
 func (r *Ranges) Reset(run Run) kv.Coverer {
-	if r.run = (Run{}); run.spanned == nil {
+	if run.withRangeDeletes == nil {
+		r.run = Run{}
 		return nil
 	}
-	r.run = *run.spanned
+	r.run = *run.withRangeDeletes
 	return r
 }
 
-// Coverers returns one for each of the runs that has range deletes.
+// Coverers returns a kv.Coverer for each of the runs that has range deletes.
 func Coverers(runs []Run) (all []kv.Coverer) {
 	for _, run := range runs {
-		if run.spanned != nil {
+		if run.withRangeDeletes != nil {
 			all = append(all, new(Ranges).Reset(run))
 		}
 	}
 	return all
 }
 
-// Cover implements kv.Coverer.
+// Cover implements kv.Coverer. Where a table's own answer has no bound, the neighbouring
+// tables supply one, since they may have other range deletes.
 func (r *Ranges) Cover(key []byte, seq uint64) (c kv.Cover, err error) {
 	run := r.run.Run
 	i := run.Search(key)
@@ -60,7 +63,8 @@ func (r *Ranges) Cover(key []byte, seq uint64) (c kv.Cover, err error) {
 	return c, nil
 }
 
-// A Probe tells which tables the keys and range deletes of some runs touch.
+// A Probe tells which other tables the keys and range deletes of some runs touch. A
+// compaction uses it to skip the lower tables that its upper tables leave unchanged.
 type Probe struct {
 	keys   merge.Cursor
 	ranges []kv.Coverer
@@ -73,19 +77,29 @@ func NewProbe(runs []Run) *Probe {
 	return p
 }
 
-// Touches is what compaction.Job.Slices asks for. In doubt it says yes.
+// Touches reports whether the runs have a key within the bounds of t, or a range delete
+// that reaches those bounds or ends at them. It is the test that compaction.Job.Slices
+// asks for. After a read error it reports true, which is always safe.
 func (p *Probe) Touches(t *manifest.Table) bool {
-	if e := p.keys.SeekGE(t.Smallest); p.keys.Err() != nil || e != nil && bytes.Compare(e.Key, t.Largest) <= 0 {
+	e := p.keys.SeekGE(t.Smallest)
+	if p.keys.Err() != nil || e != nil && bytes.Compare(e.Key, t.Largest) <= 0 {
 		return true
 	}
 	return slices.ContainsFunc(p.ranges, func(r kv.Coverer) bool {
 		c, err := r.Cover(t.Smallest, kv.MaxSeq)
-		return err != nil || c.Seq > 0 || bytes.Equal(c.Since, t.Smallest) || c.Until != nil && bytes.Compare(c.Until, t.Largest) <= 0
+		if err != nil {
+			return true
+		}
+		coversStart := c.Seq > 0
+		endsAtStart := bytes.Equal(c.Since, t.Smallest)
+		startsWithin := c.Until != nil && bytes.Compare(c.Until, t.Largest) <= 0
+		return coversStart || endsAtStart || startsWithin
 	})
 }
 
-// Covered returns the tables that range deletes in earlier runs hide, whole, from
-// every reader. It reads none of those. Snapshots are ascending.
+// Covered returns the tables that are wholly hidden, from every reader, by range deletes in
+// newer runs. Those tables can be dropped, and Covered does not read them. The runs are
+// listed newest first, and the snapshots are ascending.
 func Covered(runs []Run, snapshots []uint64) (dead []*manifest.Table) {
 	var newer []kv.Coverer
 	for _, run := range runs {
@@ -104,7 +118,7 @@ func Covered(runs []Run, snapshots []uint64) (dead []*manifest.Table) {
 			if i, _ := slices.BinarySearch(snapshots, t.MinSeq); i < len(snapshots) {
 				seq = snapshots[i]
 			}
-			if covered(t, newer, seq) {
+			if whollyCovered(t, newer, seq) {
 				dead = append(dead, t)
 			}
 		}
@@ -128,7 +142,10 @@ func nextRangeDelete(ranges []kv.Coverer, key []byte) (next []byte, uncovered bo
 	return next, true
 }
 
-func covered(t *manifest.Table, ranges []kv.Coverer, seq uint64) bool {
+// whollyCovered reports whether, for a reader at seq, every key within the bounds of t is
+// under a range delete that is newer than all of t. Different runs may cover different
+// parts, so it goes round them until none extends the covered part.
+func whollyCovered(t *manifest.Table, ranges []kv.Coverer, seq uint64) bool {
 	from, end := t.Smallest, kv.After(t.Largest)
 	for moved := true; moved && kv.Below(from, end); {
 		moved = false
@@ -136,7 +153,8 @@ func covered(t *manifest.Table, ranges []kv.Coverer, seq uint64) bool {
 			// A failure only ends the stretch that is known to be covered.
 			_ = spans.Walk(r, from, end, seq, func(c kv.Cover) bool {
 				if c.Seq > t.MaxSeq {
-					from, moved = bytes.Clone(c.Until), true
+					from = bytes.Clone(c.Until)
+					moved = true
 				}
 				return c.Seq > t.MaxSeq
 			})

@@ -6,8 +6,8 @@ import (
 	"github.com/varve/varve/sstable"
 )
 
-// Reader returns a reader of the table, which is good while the table is held.
-// Eviction only drops the set's pointer to a reader, so its users keep it alive.
+// Reader returns a reader of the table, which is valid while the table is held. Eviction
+// only drops the set's pointer to a reader, so it does not disturb those who are using it.
 func (t *Table) Reader() (*sstable.Reader, error) {
 	if r := t.reader.Load(); r != nil {
 		t.touch()
@@ -27,13 +27,13 @@ func (t *Table) readerFor(l *sstable.Lookup) (r *sstable.Reader, err error) {
 	return r, err
 }
 
-// load opens the table. Readers that miss at once each do so, so that none waits
-// for a read that is stuck.
+// load opens the table. Goroutines that miss at the same time each open it, so that none
+// waits for another's read, which may be stuck. The first to finish is kept.
 func (t *Table) load() (*sstable.Reader, error) {
 	s := t.set
 	r, err := sstable.Open(sstable.Table{
-		File: tableFile{t.own, t}, Size: t.Size, Name: s.catalog.Join(t.own.name()),
-		ID: t.ID, Cache: s.cache, Seq: loadSeq(t.Table),
+		File: tableFile{t.file, t}, Size: t.Size, Name: s.catalog.Join(t.file.name()),
+		ID: t.ID, Cache: s.cache, Seq: ingestSeq(t.Table),
 	})
 	if err != nil {
 		return nil, err
@@ -65,15 +65,16 @@ func (s *Set) unload(t *Table) {
 	}
 }
 
-// loadSeq returns the sstable.Table.Seq of t.
-func loadSeq(t *manifest.Table) uint64 {
+// ingestSeq returns the sequence number that all of t's entries take if t came from a bulk
+// load, and otherwise zero. It is the value for sstable.Table.Seq.
+func ingestSeq(t *manifest.Table) uint64 {
 	if t.Receipt.ID == 0 {
 		return 0
 	}
 	return t.MaxSeq
 }
 
-// pageIDs is a run of ids in the cache.
+// pageIDs is the range of ids under which a table's pages are in the block cache.
 type pageIDs struct{ first, count uint64 }
 
 // A tableFile is what sstable.Open is given to read. Through its other methods,

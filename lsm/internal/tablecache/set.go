@@ -1,5 +1,10 @@
-// Package tablecache manages the tables and value files of an open store: which are
-// open, mapped and in use, how a run is read, and how new ones are written.
+// Package tablecache gives access to the tables and value files of an open store.
+//
+// A [Set] counts the references to each table, and deletes its files when the last one is
+// released. It opens files and tables on demand, and keeps the descriptors, the mappings
+// and the memory that they take within [Limits]. Acquiring tables returns them as a [Run],
+// which is read with [Find], a [Cursor] and [Ranges]. The Verify functions check a store's
+// files against its manifest.
 package tablecache
 
 import (
@@ -19,14 +24,14 @@ import (
 
 // Limits bound what a Set holds.
 type Limits struct {
-	CacheBytes int64
-	RootBytes  int64 // for the roots of indexes
+	CacheBytes int64 // for the block cache
+	RootBytes  int64 // for the top-level indexes (roots), which open tables keep on the heap
 	// OpenFiles, unless zero, gives the Set a pool of so many files to itself.
 	// Otherwise it shares one with the other stores of the process.
 	OpenFiles int
 	// MapBytes is the size of store up to which tables are mapped, and the most
 	// that the Sets of a pool map together. A page fault blocks a thread without
-	// the scheduler knowing, so pread wins beyond memory.
+	// the Go scheduler knowing, so pread is faster for a store that exceeds memory.
 	MapBytes int64
 }
 
@@ -55,8 +60,8 @@ type Set struct {
 	files        map[uint64]*file
 	bytes        int64 // of files
 	tableBytes   int64 // of those of them that are tables
-	outgrown     bool  // files that are open may be mapped, and should no longer be
-	handles      int   // of all the files
+	mustUnmap    bool  // the store has outgrown MapBytes, and open files may still be mapped
+	handles      int   // that are open or being opened, of all the files
 	handleClosed sync.Cond
 	loaded       clock[*Table] // the tables that have a reader
 	rootBytes    int64         // that those readers hold
@@ -67,23 +72,14 @@ type Table struct {
 	*manifest.Table
 	reader atomic.Pointer[sstable.Reader] // or nil; changed under set.mu
 	clockEntry
-	set   *Set
-	own   *file
-	needs []*file // its value files and its ingest record
+	set        *Set
+	file       *file
+	otherFiles []*file // its value files and its ingest record
 
 	// Under set.mu:
 	refs    int
 	pageIDs pageIDs
 }
-
-// A Run is a manifest.Run that can be read.
-type Run struct {
-	manifest.Run
-	Tables  []*Table
-	spanned *Run // the tables that have range deletes, or nil
-}
-
-func (r *Run) add(t *Table) { r.Run, r.Tables = append(r.Run, t.Table), append(r.Tables, t) }
 
 // NewSet returns an empty set, which must be closed.
 func NewSet(c *catalog.Catalog, limits Limits) (*Set, error) {
@@ -108,8 +104,9 @@ func (s *Set) Cache() *sstable.Cache { return s.cache }
 
 func (s *Set) pages() *cache.Cache { return (*cache.Cache)(s.cache) }
 
-// Usage returns the memory taken by the roots of indexes; the size of the files,
-// with those that only old readers still hold; and the bytes read from them.
+// Usage returns the memory that the roots of indexes take, the size of the files, and the
+// bytes that have been read from them. The size includes the files that have left the
+// current version and that only old readers still hold.
 func (s *Set) Usage() (rootBytes, diskBytes, readBytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -138,7 +135,9 @@ func (s *Set) AppendValueAt(dst []byte, r *values.Reader, p values.Pointer) ([]b
 	return r.Append(dst, f, p)
 }
 
-// Acquire keeps tables from deletion until Release. They must be new, or held.
+// Acquire takes a reference to each table of the runs, which keeps it from being deleted
+// until Release. Each table must be new or already held, since one whose last reference
+// has gone no longer has a file.
 func (s *Set) Acquire(runs ...manifest.Run) []Run {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -150,24 +149,29 @@ func (s *Set) Acquire(runs ...manifest.Run) []Run {
 			t := s.holdTable(meta)
 			held[i].Tables[j] = t
 			if meta.Spans > 0 {
-				held[i].spanned = cmp.Or(held[i].spanned, new(Run))
-				held[i].spanned.add(t)
+				held[i].withRangeDeletes = cmp.Or(held[i].withRangeDeletes, new(Run))
+				held[i].withRangeDeletes.add(t)
 			}
 		}
 	}
-	s.outgrown = s.outgrown || wasMapping && !s.mayMap()
+	if wasMapping && !s.mayMap() {
+		// The next Release closes the mapped files. Callers of Acquire may hold locks,
+		// under which the file system should not be called.
+		s.mustUnmap = true
+	}
 	return held
 }
 
+// holdTable counts a reference to a table, which may be new. It needs s.mu.
 func (s *Set) holdTable(meta *manifest.Table) *Table {
 	t := s.tables[meta.Number]
 	if t == nil {
-		t = &Table{Table: meta, set: s, own: s.hold(catalog.Table, meta.File)}
+		t = &Table{Table: meta, set: s, file: s.hold(catalog.Table, meta.File)}
 		for _, f := range meta.Values {
-			t.needs = append(t.needs, s.hold(catalog.Values, f.File))
+			t.otherFiles = append(t.otherFiles, s.hold(catalog.Values, f.File))
 		}
 		if meta.Receipt.ID != 0 {
-			t.needs = append(t.needs, s.hold(catalog.IngestRecord, meta.Receipt))
+			t.otherFiles = append(t.otherFiles, s.hold(catalog.IngestRecord, meta.Receipt))
 		}
 		s.tables[meta.Number] = t
 		s.tableBytes += meta.Size
@@ -176,16 +180,17 @@ func (s *Set) holdTable(meta *manifest.Table) *Table {
 	return t
 }
 
-// AssignSeq gives the tables of a bulk load, which nothing else is using, their
-// sequence number and its receipt.
-func (s *Set) AssignSeq(runs []Run, seq uint64, receipt manifest.File) {
+// AssignSeq gives the tables of a bulk load their sequence number and the ingest record
+// that repeats it. Nothing else may be using the tables.
+func (s *Set) AssignSeq(runs []Run, seq uint64, ingestRecord manifest.File) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, run := range runs {
 		for _, t := range run.Tables {
-			t.MinSeq, t.MaxSeq, t.Receipt = seq, seq, receipt
-			t.needs = append(t.needs, s.hold(catalog.IngestRecord, receipt))
-			s.unload(t)
+			t.MinSeq, t.MaxSeq = seq, seq
+			t.Receipt = ingestRecord
+			t.otherFiles = append(t.otherFiles, s.hold(catalog.IngestRecord, ingestRecord))
+			s.unload(t) // A reader that is already open would report the old number.
 		}
 	}
 }
@@ -203,8 +208,8 @@ func (s *Set) Shared(run manifest.Run) bool {
 // mayMap reports whether the store is small enough to be mapped. It needs s.mu.
 func (s *Set) mayMap() bool { return s.bytes <= s.limits.MapBytes }
 
-// Release undoes Acquire, and deletes the tables that nothing holds any more:
-// the store holds those of its current version until the set is closed.
+// Release undoes Acquire, and deletes the tables that nothing holds any more. The tables
+// of the current version are safe, because the store holds them until the set is closed.
 func (s *Set) Release(runs []Run) {
 	s.closing.RLock()
 	defer s.closing.RUnlock()
@@ -221,10 +226,10 @@ func (s *Set) Release(runs []Run) {
 			}
 		}
 	}
-	outgrown := s.outgrown
-	s.outgrown = false
+	mustUnmap := s.mustUnmap
+	s.mustUnmap = false
 	s.mu.Unlock()
-	if outgrown {
+	if mustUnmap {
 		s.pool.evictSet(s)
 	}
 	s.deleteFiles(dead)
@@ -236,7 +241,7 @@ func (s *Set) dropTable(t *Table, dead []*file) []*file {
 	delete(s.tables, t.Number)
 	s.tableBytes -= t.Size
 	s.unload(t)
-	for _, f := range append([]*file{t.own}, t.needs...) {
+	for _, f := range append([]*file{t.file}, t.otherFiles...) {
 		f.refs--
 		if f.refs > 0 {
 			continue
@@ -289,6 +294,7 @@ func (s *Set) Close() {
 	for s.handles > 0 {
 		s.handleClosed.Wait()
 	}
+	// The tables of the durable version are forgotten first, so that their files stay.
 	for _, t := range s.catalog.Version().Tables {
 		delete(s.tables, t.Number)
 	}

@@ -75,7 +75,7 @@ func (f *setFixture) setReadTime(d time.Duration) {
 }
 
 func (f *setFixture) readFile(t *testing.T, table int) {
-	_, err := f.runs[0].Tables[table].own.ReadAt(make([]byte, 8), 0)
+	_, err := f.runs[0].Tables[table].file.ReadAt(make([]byte, 8), 0)
 	assert.NoError(t, err)
 }
 

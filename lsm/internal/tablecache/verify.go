@@ -21,20 +21,20 @@ func wrongSize(name string, size, want int64) error {
 	return &kv.CorruptError{File: name, Offset: min(size, want), Reason: reason}
 }
 
-// VerifyFiles reads every byte of v's tables, value files and receipts. It gives
-// report each damaged place and its file, and returns any other error.
+// VerifyFiles reads every byte of v's tables, value files and ingest records. It calls
+// report for each damaged region, with its file. It returns any error that is not damage.
 func VerifyFiles(ctx context.Context, dir catalog.Dir, v *manifest.Version, report func(manifest.File, error)) error {
 	return VerifySome(ctx, dir, v, func(uint64) bool { return true }, report)
 }
 
 // VerifySome is VerifyFiles for the files whose numbers are wanted.
 func VerifySome(ctx context.Context, dir catalog.Dir, v *manifest.Version, wanted func(number uint64) bool, report func(manifest.File, error)) error {
-	in := func(f manifest.File) func(error) { return func(err error) { report(f, err) } }
+	reportFor := func(f manifest.File) func(error) { return func(err error) { report(f, err) } }
 	for _, t := range v.Tables {
 		if !wanted(t.Number) {
 			continue
 		}
-		if err := verifyTable(ctx, dir, t, in(t.File)); err != nil {
+		if err := verifyTable(ctx, dir, t, reportFor(t.File)); err != nil {
 			return err
 		}
 	}
@@ -42,7 +42,7 @@ func VerifySome(ctx context.Context, dir catalog.Dir, v *manifest.Version, wante
 		if !wanted(f.Number) {
 			continue
 		}
-		if err := verifyValues(ctx, dir, f.File, in(f.File)); err != nil {
+		if err := verifyValues(ctx, dir, f.File, reportFor(f.File)); err != nil {
 			return err
 		}
 	}
@@ -54,7 +54,7 @@ func VerifySome(ctx context.Context, dir catalog.Dir, v *manifest.Version, wante
 		if err == nil && found.Size != f.Size {
 			err = wrongSize(dir.Join(catalog.IngestRecord.Name(f.Number)), found.Size, f.Size)
 		}
-		if err := wire.ReportDamage(err, in(f)); err != nil {
+		if err := wire.ReportDamage(err, reportFor(f)); err != nil {
 			return err
 		}
 	}
@@ -66,7 +66,7 @@ func verifyValues(ctx context.Context, dir catalog.Dir, f manifest.File, report 
 	if err != nil {
 		return wire.ReportDamage(err, report)
 	}
-	defer func() { _ = handle.Close() }() // it is only read
+	defer func() { _ = handle.Close() }() // The file was only read.
 	file := ValueFile(dir, f, handle)
 	if size != f.Size {
 		return wire.ReportDamage(wrongSize(file.Name, size, f.Size), report)
@@ -88,6 +88,8 @@ func Pointed(r *sstable.Reader) (map[uint64]int64, error) {
 	return pointed, c.Err()
 }
 
+// verifyTable checks a table's contents, and that they agree with what the manifest says
+// of its size, its properties and the values that it points to.
 func verifyTable(ctx context.Context, dir catalog.Dir, t *manifest.Table, report func(error)) error {
 	err := WithFile(dir, t, func(file sstable.Table) error {
 		if file.Size != t.Size {
@@ -110,17 +112,20 @@ func verifyTable(ctx context.Context, dir catalog.Dir, t *manifest.Table, report
 			return err
 		}
 		pointed, err := Pointed(r)
-		if err == nil && (len(pointed) != len(t.Values) ||
-			slices.ContainsFunc(t.Values, func(f manifest.ValueFile) bool { return pointed[f.Number] != f.LiveBytes })) {
+		if err != nil {
+			return err
+		}
+		differs := func(f manifest.ValueFile) bool { return pointed[f.Number] != f.LiveBytes }
+		if len(pointed) != len(t.Values) || slices.ContainsFunc(t.Values, differs) {
 			return mismatch
 		}
-		return err
+		return nil
 	})
 	return wire.ReportDamage(err, report)
 }
 
-// VerifyOrder checks that the first of the runs to have a key has its newest
-// version. An error blames the given file.
+// VerifyOrder checks the invariant that point lookups rely on: the first of the runs to
+// have a key has its newest version. A violation is reported as damage to the file blame.
 func VerifyOrder(ctx context.Context, runs []Run, blame string) error {
 	if len(runs) < 2 {
 		return nil
@@ -129,14 +134,22 @@ func VerifyOrder(ctx context.Context, runs []Run, blame string) error {
 	c.Reset(Cursors(runs), kv.AllVersions)
 	var key, newest []byte
 	for e := c.SeekGE(nil); e != nil && ctx.Err() == nil; {
-		key, newest = append(key[:0], e.Key...), appendGist(newest[:0], e)
-		first, seq, stale := c.Child(), e.Seq, false
+		key = append(key[:0], e.Key...)
+		newest = appendIdentity(newest[:0], e)
+		newestSeq := e.Seq
+		firstRun := c.Child()
+		stale := false
 		for e = c.Next(); e != nil && bytes.Equal(e.Key, key); e = c.Next() {
-			// A job that is half done leaves a write above its settled copy.
-			if c.Child() < first {
-				expired := e.Kind == kv.Delete && kv.Kind(newest[0]).Expires()
-				first, stale = c.Child(), e.Seq != seq && !expired && !bytes.Equal(appendGist(nil, e), newest)
+			if c.Child() >= firstRun {
+				continue
 			}
+			// A lookup would find this version first, so it must be the same write as the
+			// newest. Its number may be lower, because a compaction that is half done leaves
+			// a write above a copy whose number was raised (see compaction.Job.Settled). It
+			// may also have expired since, and become a tombstone.
+			firstRun = c.Child()
+			expired := e.Kind == kv.Delete && kv.Kind(newest[0]).Expires()
+			stale = e.Seq != newestSeq && !expired && !bytes.Equal(appendIdentity(nil, e), newest)
 		}
 		if stale {
 			return &kv.CorruptError{File: blame, Reason: fmt.Sprintf("an old version of key %.64q lies above a newer one", key)}
@@ -145,9 +158,11 @@ func VerifyOrder(ctx context.Context, runs []Run, blame string) error {
 	return errors.Join(c.Err(), ctx.Err())
 }
 
-// appendGist appends what stays the same of an entry as compaction copies it.
-func appendGist(dst []byte, e *kv.Entry) []byte {
-	if dst = append(dst, byte(e.Kind)); e.Kind.IsPointer() {
+// appendIdentity appends the parts of an entry that stay the same when compaction copies
+// it. The first byte is its kind. Its sequence number and the place of its value may change.
+func appendIdentity(dst []byte, e *kv.Entry) []byte {
+	dst = append(dst, byte(e.Kind))
+	if e.Kind.IsPointer() {
 		return wire.AppendUvarints(dst, uint64(e.Expiry()), uint64(values.PointerOf(e).Size))
 	}
 	return append(dst, e.Value...)
