@@ -8,14 +8,15 @@ import (
 
 // An Edit is a change to a Version.
 type Edit struct {
-	FlushedSeq uint64   // unless lower than before
+	FlushedSeq uint64   // ignored if it is lower than the version's
 	Remove     []uint64 // the numbers of logs and tables
 	Logs       []File   // to add, or to replace those with the same numbers
 	Level      int
 	Tables     []*Table // to add to Level
 }
 
-// Apply returns v as changed by e.
+// Apply returns a copy of v with the changes in e. It fails if the result would list a
+// file twice, or have tables that overlap in a level other than 0.
 func (v *Version) Apply(e Edit) (*Version, error) {
 	removed := make(map[uint64]bool, len(e.Remove))
 	for _, number := range e.Remove {
@@ -80,7 +81,8 @@ func (r Run) with(added []*Table) Run {
 	return append(merged, r...)
 }
 
-// check tests what readers rely on.
+// check tests the invariants that readers rely on: files are listed properly, and each
+// level below 0 is a sorted run.
 func (v *Version) check() error {
 	if err := v.checkFiles(); err != nil {
 		return err
@@ -98,8 +100,8 @@ func (v *Version) check() error {
 // checkFiles tests that every file has an id, and a number of its own that is
 // below NextNumber.
 func (v *Version) checkFiles() error {
-	receipts, valueFiles := v.Receipts(), v.unsortedValueFiles()
-	seen := make(map[uint64]struct{}, len(v.Logs)+len(receipts)+len(valueFiles)+v.tableCount())
+	ingestRecords, valueFiles := v.Receipts(), v.unsortedValueFiles()
+	seen := make(map[uint64]struct{}, len(v.Logs)+len(ingestRecords)+len(valueFiles)+v.tableCount())
 	var err error
 	check := func(f File) {
 		before := len(seen)
@@ -109,7 +111,7 @@ func (v *Version) checkFiles() error {
 			err = fmt.Errorf("file %d is listed wrongly", f.Number)
 		}
 	}
-	for _, f := range slices.Concat(v.Logs, receipts) {
+	for _, f := range slices.Concat(v.Logs, ingestRecords) {
 		check(f)
 	}
 	for _, f := range valueFiles {

@@ -8,45 +8,62 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A manifest is a header (a wire.Stamp) and one record. The header's A is the
-// length of the record, and its B is the record's checksum.
 var format = wire.ManifestFormat
+
+// A fileHeader starts a manifest. The rest of the file is one record.
+type fileHeader struct {
+	id             uint64
+	recordBytes    uint64
+	recordChecksum uint64 // a CRC-32C, in the low half
+}
+
+func (h fileHeader) append(dst []byte) []byte {
+	return format.AppendHeader(dst, wire.Header{ID: h.id, Fields: [2]uint64{h.recordBytes, h.recordChecksum}})
+}
+
+func readFileHeader(src wire.Source) (fileHeader, error) {
+	h, err := format.ReadHeader(src, 0)
+	return fileHeader{id: h.ID, recordBytes: h.Fields[0], recordChecksum: h.Fields[1]}, err
+}
 
 // maxBytes is the size of the largest manifest. Write refuses a larger one,
 // because Read takes it for damage.
 const maxBytes = 1 << 30
 
-// Tags of the manifest's fields. Each file is a record in turn, so that
-// files can gain attributes.
+// These are the tags of the manifest's fields. The value of each but the first is a
+// file record, so that files can gain attributes.
 const (
 	tagCounters = 1
 	tagLog      = 2
 	tagTable    = 3
 	tagValues   = 4
+)
 
-	tagFile     = 1
-	tagSummary  = 2
-	tagGarbage  = 3
-	tagPointers = 4
-	tagReceipt  = 5
+// These are the tags of the fields of a file record.
+const (
+	tagFile         = 1
+	tagSummary      = 2
+	tagGarbage      = 3
+	tagPointers     = 4
+	tagIngestRecord = 5
 )
 
 // Read decodes a manifest of the given size. The name is for errors.
 func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 	src := wire.Source{Name: name, File: f}
-	stamp, err := format.ReadStamp(src, 0, 0)
+	header, err := readFileHeader(src)
 	if err != nil {
 		return nil, err
 	}
-	if size > maxBytes || size < wire.StampBytes || stamp.A != uint64(size-wire.StampBytes) {
+	if size > maxBytes || size < wire.HeaderBytes || header.recordBytes != uint64(size-wire.HeaderBytes) {
 		return nil, src.Corrupt(size, "the file has the wrong length")
 	}
-	record := make([]byte, stamp.A)
-	if err := src.ReadFull(record, wire.StampBytes); err != nil {
+	record := make([]byte, header.recordBytes)
+	if err := src.ReadFull(record, wire.HeaderBytes); err != nil {
 		return nil, err
 	}
-	if stamp.B != uint64(wire.Checksum(wire.Place(stamp.ID, wire.StampBytes), record)) {
-		return nil, src.Corrupt(wire.StampBytes, "checksum mismatch")
+	if header.recordChecksum != uint64(wire.Checksum(wire.Place(header.id, wire.HeaderBytes), record)) {
+		return nil, src.Corrupt(wire.HeaderBytes, "checksum mismatch")
 	}
 	d := decoder{values: map[uint64]File{}}
 	d.fields(record, d.versionField)
@@ -54,19 +71,21 @@ func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 	case d.unknown != "":
 		return nil, src.Newer(d.unknown)
 	case d.failed || d.version.FlushedSeq > kv.MaxSeq:
-		return nil, src.Corrupt(wire.StampBytes, "malformed record")
+		return nil, src.Corrupt(wire.HeaderBytes, "malformed record")
 	}
 	if err := d.version.check(); err != nil {
-		return nil, src.Corrupt(wire.StampBytes, err.Error())
+		return nil, src.Corrupt(wire.HeaderBytes, err.Error())
 	}
 	return &d.version, nil
 }
 
+// A decoder builds a Version from a record. It carries on after a malformed field,
+// because an unknown tag further on would show that the file is newer, and not damaged.
 type decoder struct {
 	version Version
-	values  map[uint64]File // they come before the tables
+	values  map[uint64]File // value files by number; they come before the tables
 	failed  bool
-	unknown string
+	unknown string // names a field that this version does not know
 }
 
 // fields gives each field of a record to take, which reports whether it knows
@@ -78,16 +97,18 @@ func (d *decoder) fields(record []byte, take func(tag uint64, value *wire.Decode
 		if !take(f.Tag, &value) {
 			d.unknown = fmt.Sprintf("field %d", f.Tag)
 		}
-		d.failed = d.failed || value.Failed // a later tag may yet show that it is only newer
+		d.failed = d.failed || value.Failed
 	}
 	d.failed = d.failed || fields.Failed
 }
 
+// versionField decodes a top-level field, and reports whether it knows the tag.
 func (d *decoder) versionField(tag uint64, value *wire.Decoder) bool {
 	v := &d.version
 	switch tag {
 	case tagCounters:
-		v.NextNumber, v.FlushedSeq = uint64(value.Size()), value.Uvarint()
+		v.NextNumber = uint64(value.Size())
+		v.FlushedSeq = value.Uvarint()
 	case tagLog:
 		t, _ := d.file(value.Rest)
 		v.Logs = append(v.Logs, t.File)
@@ -95,7 +116,8 @@ func (d *decoder) versionField(tag uint64, value *wire.Decoder) bool {
 		t, _ := d.file(value.Rest)
 		d.values[t.Number] = t.File
 	case tagTable:
-		switch t, level := d.file(value.Rest); {
+		t, level := d.file(value.Rest)
+		switch {
 		case t.MaxSeq == 0 || level >= Levels:
 			d.failed = true
 		case level == 0:
@@ -109,6 +131,7 @@ func (d *decoder) versionField(tag uint64, value *wire.Decoder) bool {
 	return true
 }
 
+// file decodes a file record. For a log or a value file, only t.File matters.
 func (d *decoder) file(record []byte) (t *Table, level uint64) {
 	t = new(Table)
 	d.fields(record, func(tag uint64, value *wire.Decoder) bool {
@@ -116,7 +139,8 @@ func (d *decoder) file(record []byte) (t *Table, level uint64) {
 		case tagFile:
 			t.File = File{Number: value.Uvarint(), ID: value.Uvarint(), Size: value.Size()}
 		case tagSummary:
-			level, t.Properties = value.Uvarint(), value.Properties()
+			level = value.Uvarint()
+			t.Properties = value.Properties()
 		case tagGarbage:
 			t.Garbage = Garbage{DeadBytes: value.Size(), HiddenBytes: value.Size()}
 			for n := value.Uvarint(); n > 0 && !value.Failed; n-- {
@@ -127,7 +151,7 @@ func (d *decoder) file(record []byte) (t *Table, level uint64) {
 			for n := value.Uvarint(); n > 0 && !value.Failed; n-- {
 				t.Values = append(t.Values, ValueFile{d.values[value.Uvarint()], value.Size()})
 			}
-		case tagReceipt:
+		case tagIngestRecord:
 			t.Receipt = File{Number: value.Uvarint(), ID: value.Uvarint(), Size: value.Size()}
 			value.Failed = value.Failed || t.Receipt.ID == 0
 		default:

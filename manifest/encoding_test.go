@@ -54,13 +54,13 @@ func requireSameVersion(t *testing.T, want, got *Version) {
 	require.Equal(t, tidy(*want), tidy(*got))
 }
 
-func recordOf(v *Version) []byte { return v.Encode()[wire.StampBytes:] }
+func recordOf(v *Version) []byte { return v.Encode()[wire.HeaderBytes:] }
 
 // seal makes a manifest of any record, as docs/formats.md says to.
 func seal(record []byte) []byte {
 	const id = 77
-	stamp := wire.Stamp{ID: id, A: uint64(len(record)), B: uint64(wire.Checksum(wire.Place(id, 40), record))}
-	return append(wire.Format{Magic: "varveMAN", Version: 1}.AppendStamp(nil, stamp), record...)
+	head := wire.Header{ID: id, Fields: [2]uint64{uint64(len(record)), uint64(wire.Checksum(wire.Place(id, 40), record))}}
+	return append(wire.Format{Magic: "varveMAN", Version: 1}.AppendHeader(nil, head), record...)
 }
 
 // tableField returns the field of table 6, with extra at the end of its record.
@@ -81,7 +81,7 @@ func TestManifestHasTheDocumentedLayout(t *testing.T) {
 	require.Equal(t, v, mustRead(t, seal([]byte(record))))
 }
 
-func TestGarbageValuesAndReceiptHaveTheDocumentedLayout(t *testing.T) {
+func TestGarbageValuesAndIngestRecordHaveTheDocumentedLayout(t *testing.T) {
 	record := "\x01\x02" + "\x09\x00" +
 		"\x04\x05" + "\x01\x03\x03\x21\x7f" +
 		"\x03\x25" + "\x01\x03\x02\x16\x66" + "\x02\x0c\x00\x01\x03\x01\x04\x01\x09\x05\x04\x03\x46\x07" +
@@ -125,7 +125,7 @@ func TestUnknownFieldIsSkippedIfOptionalAndOtherwiseANewerFormat(t *testing.T) {
 		require.NotErrorIs(t, err, kv.ErrCorrupt, name)
 	}
 	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}
-	_, err := read(newer.AppendStamp(nil, wire.Stamp{ID: 1}))
+	_, err := read(newer.AppendHeader(nil, wire.Header{ID: 1}))
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
 }
 
@@ -151,7 +151,7 @@ func TestImpossibleVersionIsDamageDespiteItsChecksum(t *testing.T) {
 		"value file is a table":    spoiled(func(v *Version) { v.Level0[0].Values[1].File = file(4) }),
 		"two receipts, one number": spoiled(func(v *Version) { v.Deeper[Levels-1][0].Receipt.ID++ }),
 		"unlisted value file":      append(recordOf(sample()), tableField(0, wire.AppendField(nil, tagPointers, []byte{1, 1, 3, 1}))...),
-		"receipt with no id":       append(recordOf(sample()), tableField(0, appendFile(nil, tagReceipt, File{Number: 3}))...),
+		"ingest record, no id":     append(recordOf(sample()), tableField(0, appendFile(nil, tagIngestRecord, File{Number: 3}))...),
 		"endless expiries":         append(recordOf(sample()), tableField(0, wire.AppendField(nil, tagGarbage, wire.AppendUvarints(nil, 0, 0, 1<<60)))...),
 		"no such level":            append(recordOf(sample()), tableField(Levels, nil)...),
 		"no properties":            wire.AppendField(recordOf(sample()), tagTable, appendFile(nil, tagFile, file(6))),
@@ -162,7 +162,7 @@ func TestImpossibleVersionIsDamageDespiteItsChecksum(t *testing.T) {
 	}
 }
 
-// FuzzRead seals each input with a valid stamp and checksum.
+// FuzzRead seals each input with a valid header and checksum.
 func FuzzRead(f *testing.F) {
 	f.Add(recordOf(new(Version)))
 	f.Add(recordOf(sample()))

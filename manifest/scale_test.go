@@ -90,7 +90,7 @@ func TestWriteAndEncodeGiveTheSameRecord(t *testing.T) {
 	} {
 		var f memoryFile
 		require.NoError(t, v.Write(&f), name)
-		require.True(t, bytes.Equal(recordOf(v), f.data[wire.StampBytes:]), name)
+		require.True(t, bytes.Equal(recordOf(v), f.data[wire.HeaderBytes:]), name)
 		requireSameVersion(t, v, mustRead(t, f.data))
 	}
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A Table is a table and what is known of it without opening it.
+// A Table is the metadata of an SSTable: what is known of it without opening it.
 type Table struct {
 	File
 	kv.Properties
@@ -16,13 +16,14 @@ type Table struct {
 	// Values are the value files that it points into, by number. A value file is
 	// part of the store for as long as some table is listed with it.
 	Values       []ValueFile
-	LargestValue int64 // as stored there
-	// Receipt, for a table of a bulk load, is the file that repeats the load's
-	// sequence number, in case the manifest is lost. Otherwise it is zero.
+	LargestValue int64 // the stored length of its largest value in those files
+	// Receipt is the ingest record of the bulk load that wrote the table, or zero. That
+	// file repeats the load's sequence number, in case the manifest is lost.
 	Receipt File
 }
 
-// A ValueFile is a file of large values, and how much of it is pointed to.
+// A ValueFile is a file of large values. LiveBytes is how much of it a table, or a whole
+// version, points to.
 type ValueFile struct {
 	File
 	LiveBytes int64
@@ -36,7 +37,8 @@ type Garbage struct {
 	Expiring    []Expiry // in order; the first is at the table's earliest expiry
 }
 
-// An Expiry says that by a time, in Unix milliseconds, some more bytes are dead.
+// An Expiry says that by the time At, in Unix milliseconds, a further Bytes of the table
+// have expired.
 type Expiry struct{ At, Bytes int64 }
 
 // Weight returns the size of the table and of the values that it points to.
@@ -53,7 +55,7 @@ func (t *Table) Overlaps(start, end []byte) bool {
 	return bytes.Compare(t.Largest, start) >= 0 && kv.Below(t.Smallest, end)
 }
 
-// Weight returns that of all the tables.
+// Weight returns the sum of the weights of all the tables.
 func (v *Version) Weight() (n int64) {
 	for _, t := range v.Tables {
 		n += t.Weight()
@@ -86,8 +88,8 @@ func (v *Version) unsortedValueFiles() []ValueFile {
 	return files
 }
 
-// Receipts returns the receipts (ingest records) of the bulk loads that still
-// have tables.
+// Receipts returns the ingest records of the bulk loads that still have tables, by
+// number.
 func (v *Version) Receipts() (files []File) {
 	var previous File
 	for _, t := range v.Tables {

@@ -1,7 +1,8 @@
 // Package manifest records which files make up a store.
 //
-// The manifest is one small file that holds the whole Version and is replaced
-// atomically, so it has no torn tail and does not grow.
+// Unlike LevelDB's, the manifest is not a log of edits. It is one file that holds the
+// whole Version and is replaced atomically, so it has no torn tail, and its size does
+// not depend on the store's history.
 package manifest
 
 import (
@@ -22,7 +23,7 @@ type File struct {
 	Size int64
 }
 
-// A Run is tables in the order of their keys, no two of which share a key.
+// A Run is a sorted run: tables in the order of their keys, no two of which share a key.
 type Run []*Table
 
 // Bytes returns the size of the tables.
@@ -57,10 +58,12 @@ func (r Run) Overlapping(smallest, largest []byte) Run {
 // Of two tables that hold a key, the one in the lower-numbered level, or later
 // in level 0, has the newest version.
 type Version struct {
+	// NextNumber is above the number of every file that the version lists.
 	NextNumber uint64
-	// FlushedSeq is where the tables end and the logs take over.
+	// FlushedSeq is the sequence number up to which the tables hold every write.
+	// Later writes are replayed from the logs.
 	FlushedSeq uint64
-	Logs       []File // oldest first
+	Logs       []File // the write-ahead logs, oldest first
 	// Level0 holds flushed tables, oldest first. They may overlap.
 	Level0 []*Table
 	// Deeper holds the other levels, by number. Deeper[0] is empty.
@@ -93,8 +96,9 @@ func (v *Version) TableBytes() (n int64) {
 	return n
 }
 
-// Stack groups tables that are listed oldest first into runs, newest first.
-// Neighbours that do not overlap share a run, and so cost a reader as one.
+// Stack groups tables that are listed oldest first into runs, newest first, like the
+// sublevels of Pebble's level 0. Neighbours that do not overlap share a run, so that a
+// reader consults only one of them for a key.
 func Stack(tables []*Table) []Run {
 	// Each run is built in descending order of keys. A flush or a load lists its
 	// tables in ascending order, so each then goes at the end and moves no other.
@@ -106,7 +110,8 @@ func Stack(tables []*Table) []Run {
 		if at > 0 && notAbove(at-1) {
 			at = sort.Search(len(run), notAbove)
 		}
-		if overlaps := at < len(run) && bytes.Compare(run[at].Largest, t.Smallest) >= 0; overlaps {
+		overlaps := at < len(run) && bytes.Compare(run[at].Largest, t.Smallest) >= 0
+		if overlaps {
 			runs = append(runs, run)
 			run, at = nil, 0
 		}

@@ -120,7 +120,7 @@ func TestTableMovesBetweenLevelsButIsNeverInTwo(t *testing.T) {
 	require.Equal(t, []*Table{moved}, next.level(3))
 }
 
-func TestValueFilesAndReceiptsLastAsLongAsATableNeedsThem(t *testing.T) {
+func TestValueFilesAndIngestRecordsLastAsLongAsATableNeedsThem(t *testing.T) {
 	v := sample()
 	require.Equal(t, []ValueFile{{file(10), 34}, {file(11), 9}}, v.ValueFiles())
 	require.Equal(t, []File{file(12)}, v.Receipts())

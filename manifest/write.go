@@ -82,8 +82,8 @@ func newEncoder(capacity int) *encoder {
 	id := wire.NewID()
 	return &encoder{
 		id:       id,
-		buf:      make([]byte, wire.StampBytes, wire.StampBytes+capacity),
-		checksum: wire.Checksum(wire.Place(id, wire.StampBytes), nil),
+		buf:      make([]byte, wire.HeaderBytes, wire.HeaderBytes+capacity),
+		checksum: wire.Checksum(wire.Place(id, wire.HeaderBytes), nil),
 	}
 }
 
@@ -93,7 +93,7 @@ func (e *encoder) size() int64 { return e.flushedBytes + int64(len(e.buf)) }
 func (e *encoder) sumBuffer() {
 	record := e.buf
 	if e.flushedBytes == 0 {
-		record = record[wire.StampBytes:]
+		record = record[wire.HeaderBytes:]
 	}
 	e.checksum = wire.Checksum(uint64(e.checksum), record) // A CRC continues from its seed.
 }
@@ -118,7 +118,8 @@ func (e *encoder) finish() []byte {
 
 // appendHeader appends the header, once all of the record has been summed.
 func (e *encoder) appendHeader(dst []byte) []byte {
-	return format.AppendStamp(dst, wire.Stamp{ID: e.id, A: uint64(e.size() - wire.StampBytes), B: uint64(e.checksum)})
+	h := fileHeader{id: e.id, recordBytes: uint64(e.size() - wire.HeaderBytes), recordChecksum: uint64(e.checksum)}
+	return h.append(dst)
 }
 
 // encode appends v's record to the buffer, and yields after each top-level field.
@@ -143,7 +144,7 @@ func (e *encoder) encode(v *Version) func(yield func() bool) {
 		for level := range Levels {
 			tables := v.level(level)
 			for i, t := range tables {
-				prefetchKeys(tables, i+8)
+				prefetchKeys(tables, i+prefetchTables)
 				e.buf = appendTable(e.buf, level, t)
 				if !yield() {
 					return
@@ -152,6 +153,9 @@ func (e *encoder) encode(v *Version) func(yield func() bool) {
 		}
 	}
 }
+
+// prefetchTables is how far ahead of the encoder the keys of tables are prefetched.
+const prefetchTables = 8
 
 // prefetchKeys starts to load the keys of table i, if there is one. Keys lie all
 // over the heap, and waiting for each in turn is much of the cost of encoding.
@@ -206,7 +210,7 @@ func appendTable(dst []byte, level int, t *Table) []byte {
 		dst = appendPointers(dst, t)
 	}
 	if t.Receipt.ID != 0 {
-		dst = appendFile(dst, tagReceipt, t.Receipt)
+		dst = appendFile(dst, tagIngestRecord, t.Receipt)
 	}
 	return endField(dst, start)
 }

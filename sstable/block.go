@@ -9,55 +9,75 @@ import (
 )
 
 const (
-	restartInterval     = 16
-	restartBytes        = 4
-	kindBits            = 4
-	maxBlockHeaderBytes = 2 + 2 + 2 + 1 + 8 + 8 // of a block with several entries
+	// restartInterval is how many entries lie between restart points.
+	restartInterval = 16
+	// restartBytes is the size of a restart point, which is two 16-bit offsets.
+	restartBytes = 4
+	// kindBits is how many low bits of a tag hold the kind. The rest hold the Seq.
+	kindBits = 4
+	// maxTagBytes is the width of the widest tag.
+	maxTagBytes = 8
+	// maxBlockEntries is the limit on the entries in a block.
+	maxBlockEntries = maxBlockPages * pageBytes
+	// maxBlockHeaderBytes bounds the six varints that start a block of several entries.
+	maxBlockHeaderBytes = 2 + 2 + 2 + 1 + 8 + 8
 )
 
-// A block is a view of a data block. Its parts lie in columns, so that a search
+// A block is a view of a decoded data block. Its parts lie in columns, so that a search
 // reads only keys:
 //
 //	header | restarts | tags | keys | values
 //
-// A key record is three varints (bytes shared with the key before, bytes that
-// follow, bytes of value) and the bytes that follow. Every sixteenth shares
-// nothing, and a restart gives the offsets of its key and its value.
+// Keys are prefix-compressed, as in LevelDB. A key record is three varints (bytes shared
+// with the key before, bytes that follow, bytes of value) and the bytes that follow.
+// Every sixteenth entry is a restart point: it shares nothing, and restarts has the
+// offsets of its key and its value. A tag is an entry's Seq and kind, less baseTag, in a
+// width that is fixed for the block.
 type block struct {
 	count    int
 	tagBytes int
 	baseTag  uint64
-	// newerSeq is the Seq of the entry before the block, if that is a version
-	// of the block's first key. With it a block alone shows what a reader sees.
+	// newerSeq is the Seq of the entry before the block, if that is a version of the
+	// block's first key, and otherwise zero. It lets a cursor tell whether the first
+	// entry is superseded without reading the block before.
 	newerSeq uint64
 	restarts []byte
-	tags     []byte // runs on to the end, so that most tags load as a word
+	tags     []byte // extends to the end of the data, so that most tags load as a word
 	keys     []byte
 	values   []byte
 }
 
-// parse sets b from the start of data, and returns the size of the block. That
-// may exceed len(data), and is zero for nonsense; b is then not usable.
+// parse sets b from the start of data, and returns the size of the block. The size is
+// zero if the header is malformed, and exceeds len(data) if data is only the block's
+// first part. In either case b is not usable.
 func (b *block) parse(data []byte, seqShift uint64) int {
 	d := wire.Decoder{Rest: data}
 	count, keyBytes, valueBytes, width := d.Uvarint(), d.Uvarint(), d.Uvarint(), d.Uvarint()
-	b.baseTag, b.newerSeq = (d.Uvarint()+seqShift)<<kindBits, d.Uvarint()
-	if d.Failed || count-1 >= maxBlockPages*pageBytes || width-1 >= 8 ||
+	b.baseTag = (d.Uvarint() + seqShift) << kindBits
+	b.newerSeq = d.Uvarint()
+	// A count or width of zero wraps round, and so fails too.
+	if d.Failed || count-1 >= maxBlockEntries || width-1 >= maxTagBytes ||
 		keyBytes > 2*kv.MaxKeyBytes || valueBytes > maxValueBytes {
 		return 0
 	}
-	b.count, b.tagBytes = int(count), int(width)
+	b.count = int(count)
+	b.tagBytes = int(width)
 	restarts := len(data) - len(d.Rest)
 	tags := restarts + (b.count-1)/restartInterval*restartBytes
 	keys := tags + b.count*b.tagBytes
 	values := keys + int(keyBytes)
 	size := values + int(valueBytes)
 	if size <= len(data) {
-		b.restarts, b.tags, b.keys, b.values = data[restarts:tags], data[tags:], data[keys:values], data[values:size]
+		b.restarts = data[restarts:tags]
+		b.tags = data[tags:]
+		b.keys = data[keys:values]
+		b.values = data[values:size]
 	}
 	return size
 }
 
+// tag returns the sequence number and kind of entry i. It loads a whole word and masks
+// it, which is faster than a loop over the tag's bytes.
 func (b *block) tag(i int) (seq uint64, kind kv.Kind) {
 	t := b.tags[i*b.tagBytes:]
 	if len(t) < 8 {
@@ -68,9 +88,10 @@ func (b *block) tag(i int) (seq uint64, kind kv.Kind) {
 	return tag >> kindBits, kv.Kind(tag & (1<<kindBits - 1))
 }
 
-// record decodes the key record at offset: its suffix is keys[start:end]. An
-// end beyond keys means that the record is malformed.
-func record(keys []byte, offset int) (shared, start, end, valueBytes int) {
+// keyRecord decodes the key record at offset. The bytes that the key does not share are
+// keys[start:end]. An end beyond keys means that the record is malformed.
+func keyRecord(keys []byte, offset int) (shared, start, end, valueBytes int) {
+	// Usually each of the three varints is a single byte.
 	if offset+3 <= len(keys) {
 		if h := keys[offset : offset+3]; h[0]|h[1]|h[2] < 0x80 {
 			return int(h[0]), offset + 3, offset + 3 + int(h[1]), int(h[2])
@@ -85,7 +106,8 @@ func record(keys []byte, offset int) (shared, start, end, valueBytes int) {
 	return int(s), start, start + int(n), int(v)
 }
 
-// restart returns the offsets of entry i*restartInterval.
+// restart returns the offsets of the key record and the value of entry
+// i*restartInterval. The first restart point is not stored.
 func (b *block) restart(i int) (key, value int) {
 	if i == 0 {
 		return 0, 0
@@ -94,24 +116,28 @@ func (b *block) restart(i int) (key, value int) {
 	return int(r & 0xffff), int(r >> 16)
 }
 
+// An outcome is the result of a search for a key in a block.
 type outcome int
 
 const (
-	absent outcome = iota
+	absent outcome = iota // neither this block nor a later one has a visible version
 	found
-	continued // the block ends with versions of the key that are too new
+	continued // the block ends with versions of the key that are too new, so try the next
 	malformed
 )
 
-// find looks for the newest version of key that is not above seq. It builds no
-// keys: it tracks how much of key the previous entry matched, and an entry that
-// shares more than that with it is smaller too.
+// find looks for the newest version of key that is not above seq, and sets e to it.
+//
+// It does a binary search of the restart points, and then scans. The scan builds no
+// keys. It tracks how many bytes of key the previous entry matched. An entry that shares
+// more than that with the previous one differs from key at the same byte, and so is also
+// smaller.
 func (b *block) find(key []byte, seq uint64, e *kv.Entry) outcome {
 	low, high := 0, len(b.restarts)/restartBytes
 	for low < high {
 		mid := (low + high + 1) / 2
 		offset, _ := b.restart(mid)
-		_, start, end, _ := record(b.keys, offset)
+		_, start, end, _ := keyRecord(b.keys, offset)
 		if end > len(b.keys) {
 			return malformed
 		}
@@ -124,8 +150,10 @@ func (b *block) find(key []byte, seq uint64, e *kv.Entry) outcome {
 	offset, valueEnd := b.restart(low)
 	matched, result := 0, absent
 	for i := low * restartInterval; i < b.count; i++ {
-		shared, start, end, valueBytes := record(b.keys, offset)
-		if offset, valueEnd = end, valueEnd+valueBytes; end > len(b.keys) || valueEnd > len(b.values) {
+		shared, start, end, valueBytes := keyRecord(b.keys, offset)
+		offset = end
+		valueEnd += valueBytes
+		if end > len(b.keys) || valueEnd > len(b.values) {
 			return malformed
 		}
 		if shared > matched {
@@ -136,9 +164,11 @@ func (b *block) find(key []byte, seq uint64, e *kv.Entry) outcome {
 		matched = shared + n
 		switch {
 		case n < len(suffix) && (n == len(rest) || suffix[n] > rest[n]):
+			// This entry is above key, and so are all that follow.
 			return absent
 		case n == len(rest):
-			if e.Seq, e.Kind = b.tag(i); e.Seq <= seq {
+			e.Seq, e.Kind = b.tag(i)
+			if e.Seq <= seq {
 				e.Key, e.Value = key, b.values[valueEnd-valueBytes:valueEnd:valueEnd]
 				return found
 			}

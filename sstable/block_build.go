@@ -16,11 +16,14 @@ type blockBuilder struct {
 	newerSeq               uint64
 }
 
+// tagBytes returns the width of the tags in a block whose highest and lowest sequence
+// numbers differ by seqSpan.
 func tagBytes(seqSpan uint64) int { return (bits.Len64(seqSpan) + kindBits + 7) / 8 }
 
-// sizeWith bounds the size that the block would have with e added.
+// sizeWith returns an upper bound on the size that the block would have with e added.
 func (b *blockBuilder) sizeWith(e *kv.Entry) int {
-	const headers = maxBlockHeaderBytes + restartBytes + 3*3
+	const maxKeyRecordHeaderBytes = 3 * 3 // three varints, each below 1<<21
+	const headers = maxBlockHeaderBytes + restartBytes + maxKeyRecordHeaderBytes
 	tags := (len(b.tags) + 1) * tagBytes(max(b.maxSeq, e.Seq)-min(b.minSeq, e.Seq))
 	return headers + len(b.restarts) + tags + len(b.keys) + len(e.Key) + len(b.values) + len(e.Value)
 }
@@ -28,7 +31,8 @@ func (b *blockBuilder) sizeWith(e *kv.Entry) int {
 // add appends e, whose key starts with shared bytes of the key before it.
 func (b *blockBuilder) add(e *kv.Entry, shared int) {
 	if n := len(b.tags); n == 0 {
-		shared, b.minSeq, b.maxSeq = 0, e.Seq, e.Seq
+		shared = 0
+		b.minSeq, b.maxSeq = e.Seq, e.Seq
 	} else if n%restartInterval == 0 {
 		shared = 0
 		b.restarts = binary.LittleEndian.AppendUint32(b.restarts, uint32(len(b.keys)|len(b.values)<<16))
@@ -51,6 +55,7 @@ func (b *blockBuilder) finish(dst []byte) []byte {
 		uint64(width), b.minSeq, b.newerSeq)
 	dst = append(dst, b.restarts...)
 	for _, tag := range b.tags {
+		// This appends a whole word, and keeps only its low bytes.
 		dst = binary.LittleEndian.AppendUint64(dst, tag-b.minSeq<<kindBits)[:len(dst)+width]
 	}
 	dst = append(append(dst, b.keys...), b.values...)

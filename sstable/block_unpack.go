@@ -7,40 +7,46 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// An unpacked is consecutive entries of a block with their keys spelled out, for
-// walking either way.
+// An unpacked holds consecutive entries of a block with their keys in full, so that a
+// cursor can walk them in either direction. The values point into the block.
 type unpacked struct {
 	entries []kv.Entry
 	keys    []byte
 	lastKey []byte // of those that were decoded, whether or not it is in entries
 }
 
-// unpack sets u to the entries of b that a cursor reading at seq yields, and
-// reports whether b is well formed.
-func (u *unpacked) unpack(b *block, seq uint64) bool { return u.unpackPart(b, seq, 0, 0, b.count) }
+// unpackAll sets u to all the entries of b, and reports whether b is well formed.
+func (u *unpacked) unpackAll(b *block) bool { return u.unpackPart(b, kv.AllVersions, 0, 0, b.count) }
 
-// unpackPart is unpack for the entries from one index up to another. It decodes
-// from lead, which is at a restart. That must be before from if the entry there may
-// be an older version of the one before it, which would then hide it.
+// unpackPart sets u to those of the entries in [from, to) that a cursor reading at seq
+// yields, and reports whether they are well formed.
+//
+// It starts to decode at lead, which is a restart point at or before from. If the entry
+// at from may be an older version of the one before it, lead must be before from, since
+// the newer version decides whether the older one is visible.
 func (u *unpacked) unpackPart(b *block, seq uint64, lead, from, to int) bool {
 	entries, keys := slices.Grow(u.entries[:0], to-lead)[:to-lead], u.keys[:0]
 	offset, valueEnd := b.restart(lead / restartInterval)
-	var n, previous int
+	var n int        // how many entries have been kept
+	var previous int // where the key of the entry before starts in keys
 	// newerSeq is that of the entry before, if that has the same key, and else zero.
 	var newerSeq uint64
 	if lead == 0 {
 		newerSeq = b.newerSeq
 	}
 	for i := lead; i < to; i++ {
-		shared, start, end, valueBytes := record(b.keys, offset)
-		offset, valueEnd = end, valueEnd+valueBytes
+		shared, start, end, valueBytes := keyRecord(b.keys, offset)
+		offset = end
+		valueEnd += valueBytes
 		keyStart := len(keys)
 		if end > len(b.keys) || valueEnd > len(b.values) || shared > keyStart-previous ||
 			shared > 0 && i%restartInterval == 0 {
 			return false
 		}
 		keys = append(append(keys, keys[previous:previous+shared]...), b.keys[start:end]...)
-		// Only at a restart does a repeated key have bytes of its own.
+		// This is a new key if its length differs from the one before, or if it has bytes
+		// of its own. At a restart point a repeated key has those too, so only there must
+		// the two keys be compared.
 		if i > lead && (len(keys)-keyStart != keyStart-previous ||
 			start != end && (i%restartInterval != 0 || !bytes.Equal(keys[previous:keyStart], keys[keyStart:]))) {
 			newerSeq = 0
@@ -51,12 +57,17 @@ func (u *unpacked) unpackPart(b *block, seq uint64, lead, from, to int) bool {
 		if !e.Valid() {
 			return false
 		}
+		// A version is visible if it is not too new, and the next newer one is. Any other
+		// entry is overwritten by the next.
 		if i >= from && (seq == kv.AllVersions || e.Seq <= seq && (newerSeq == 0 || newerSeq > seq)) {
 			n++
 		}
-		previous, newerSeq = keyStart, e.Seq
+		previous = keyStart
+		newerSeq = e.Seq
 	}
-	u.entries, u.keys, u.lastKey = entries[:n], keys, slices.Clip(keys[previous:])
+	u.entries = entries[:n]
+	u.keys = keys
+	u.lastKey = slices.Clip(keys[previous:])
 	return true
 }
 
@@ -73,16 +84,16 @@ func (u *unpacked) search(key []byte) int {
 	return low
 }
 
-// A cursor unpacks a window of so many entries at a time. A block may have thousands
-// of tiny ones, which unpacked would take ten times the block's memory, and most of
-// which a short scan never reaches.
+// windowEntries is the size of a window, the part of a block that a cursor unpacks at a
+// time. A block may have thousands of tiny entries. Unpacked, they would take ten times
+// the block's memory, and a short scan never reaches most of them.
 const windowEntries = 4 * restartInterval
 
-// restartKey returns the key of an entry that is at a restart, or nil if it is
-// malformed. Unpacking reports that, if it comes to matter.
+// restartKey returns the key of entry i, which is a restart point, or nil if it is
+// malformed. The damage is reported when the entry is unpacked.
 func (b *block) restartKey(i int) []byte {
 	offset, _ := b.restart(i / restartInterval)
-	_, start, end, _ := record(b.keys, offset)
+	_, start, end, _ := keyRecord(b.keys, offset)
 	if end > len(b.keys) {
 		return nil
 	}
@@ -114,7 +125,7 @@ func (b *block) onlyKey() (key []byte, ok bool) {
 	}
 	offset, _ := b.restart(lastRestart / restartInterval)
 	for i := lastRestart; i < b.count; i++ {
-		shared, start, end, _ := record(b.keys, offset)
+		shared, start, end, _ := keyRecord(b.keys, offset)
 		if end > len(b.keys) || i > lastRestart && (shared != len(key) || start != end) {
 			return nil, false
 		}

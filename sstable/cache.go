@@ -23,8 +23,8 @@ func (c *Cache) Bytes() int64 { return c.pages().Bytes() }
 // CacheStats count the work of readers.
 type CacheStats struct {
 	Hits, Misses int64 // of data blocks
-	// Of the lookups for a key that a table lacks, those that its filter did and
-	// did not stop.
+	// Of the lookups for a key that a table lacks, FilterHits counts those that its Bloom
+	// filter stopped, and FilterMisses counts the false positives.
 	FilterHits, FilterMisses int64
 }
 

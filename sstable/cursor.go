@@ -6,7 +6,12 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A Cursor is a kv.Cursor over a table. Its entries point into its own buffers.
+// A Cursor is an iterator over a table, and a kv.Cursor. It serves one goroutine. Its
+// entries point into its own buffers, so it keeps nothing in the cache pinned between
+// moves.
+//
+// Its place has three levels: a block of the table (pos), a window of that block
+// (window), and an entry of that window (at).
 type Cursor struct {
 	fetcher
 	reader *Reader
@@ -24,23 +29,26 @@ type Cursor struct {
 	window      int // the index in block at which loaded starts
 	at          int // in loaded.entries
 
-	streak int          // blocks read since the last seek
-	ahead  *aheadBuffer // or nil
+	blocksSinceSeek int          // shows whether the cursor is scanning
+	ahead           *aheadBuffer // or nil
 }
 
-// YieldPlaceholders is for package lsm's scans. From now on, where many entries in a
-// row are hidden from it, the cursor stops on a tombstone whose Seq is above kv.MaxSeq.
-// No move then reads more than a few blocks.
+// YieldPlaceholders is for package lsm's scans. From now on, where many entries in a row
+// are not visible, the cursor stops on a placeholder: a tombstone whose Seq is above
+// kv.MaxSeq. No single move then reads more than a few blocks.
 func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 
 // Reset makes c a cursor over r that reads at seq, or kv.AllVersions. It keeps
 // its buffers, if they are small, and r may be nil until the next Reset.
 func (c *Cursor) Reset(r *Reader, seq uint64) {
-	c.reader, c.seq, c.err, c.indexOf = r, seq, nil, nil
+	c.reader = r
+	c.seq = seq
+	c.err = nil
+	c.indexOf = nil
 	c.block = block{}
 	c.resetAhead()
-	if trim(&c.stored, &c.data) {
-		c.loaded = unpacked{} // it points into them
+	if dropIfLarge(&c.stored, &c.data) {
+		c.loaded = unpacked{} // It points into the buffers, and would keep them alive.
 	}
 }
 
@@ -70,9 +78,13 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 
 // Last moves to the last entry.
 func (c *Cursor) Last() *kv.Entry {
-	c.streak, c.err = 0, nil
-	c.block, c.window = block{}, 0
-	c.pos, c.at = position{c.reader.root.count(), 0}, 0
+	c.blocksSinceSeek = 0
+	c.err = nil
+	// The cursor steps back from an empty block beyond the end of the table.
+	c.pos = position{c.reader.root.count(), 0}
+	c.block = block{}
+	c.window = 0
+	c.at = 0
 	return c.Prev()
 }
 
@@ -108,17 +120,19 @@ func (c *Cursor) Shift(n int) *kv.Entry {
 	return &c.loaded.entries[c.at]
 }
 
-// pinCache pins the cache, unless the cursor is scanning, or reads every
-// version as a compaction does.
+// pinCache pins the cache, unless the cursor is scanning, or reads every version as a
+// compaction does. Without a pin the cursor bypasses the cache, so that it does not
+// evict the blocks that gets use.
 func (c *Cursor) pinCache() {
-	if c.streak < scanBlocks && c.seq != kv.AllVersions {
+	if c.blocksSinceSeek < scanBlocks && c.seq != kv.AllVersions {
 		c.pin = c.reader.cache.pages().Pin()
 	}
 }
 
 // seek loads the first block that may hold key or anything after it.
 func (c *Cursor) seek(key []byte) bool {
-	c.streak, c.err = 0, nil
+	c.blocksSinceSeek = 0
+	c.err = nil
 	c.pinCache()
 	defer c.unpin(c.reader.cache)
 	c.pos.page, c.err = c.findPage(c.reader, key)
@@ -133,7 +147,8 @@ func (c *Cursor) seek(key []byte) bool {
 	return c.load(x, +1) && c.unpackWindow(c.block.searchWindows(key))
 }
 
-// advance unpacks the next window in a direction that may have an entry to yield.
+// advance unpacks the next window that may have an entry to yield. The direction is +1
+// or -1. It returns false at either end of the table, and after an error.
 func (c *Cursor) advance(direction int) bool {
 	next := c.window + direction*windowEntries
 	if run, ok := c.currentVersionRun(); ok {
@@ -174,11 +189,12 @@ func (c *Cursor) unpackWindow(from int) bool {
 
 // step loads the next block in the given direction.
 func (c *Cursor) step(direction int) bool {
-	c.streak++
+	c.blocksSinceSeek++
 	c.pinCache()
 	defer c.unpin(c.reader.cache)
-	if c.pos.record += direction; c.pos.record < 0 {
-		c.pos.page--
+	c.pos.record += direction
+	if c.pos.record < 0 {
+		c.pos.page-- // The record is set below, once that page's count is known.
 	}
 	for ; c.pos.page >= 0 && c.pos.page < c.reader.root.count(); c.pos = (position{c.pos.page + 1, 0}) {
 		x, ok := c.index()
@@ -195,15 +211,18 @@ func (c *Cursor) step(direction int) bool {
 	return false
 }
 
+// index fetches the index page of c.pos.
 func (c *Cursor) index() (x index, ok bool) {
 	x, c.err = c.fetchIndex(c.reader, c.pos.page)
 	return x, c.err == nil
 }
 
+// load sets c.block to the block at c.pos, which the index page x lists.
 func (c *Cursor) load(x index, direction int) bool {
 	// The index page is not valid once a block has been fetched.
 	r, at := c.reader, x.extent(c.pos.record)
-	c.pageRecords, c.blockStart = x.count(), at.Start
+	c.pageRecords = x.count()
+	c.blockStart = at.Start
 	if stored := c.readAhead(at, direction); stored != nil {
 		_, c.err = r.decodeBlock(stored, at.Start, &c.data, &c.block)
 	} else {

@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// After this many blocks in a row, a cursor is taken to be scanning: it goes
-	// round the cache, and reads ahead by as much as it has read so far.
+	// After scanBlocks blocks in a row, a cursor is taken to be scanning. It then
+	// bypasses the cache, and reads ahead by as much as it has read so far, up to
+	// maxAheadBytes.
 	scanBlocks    = 6
 	maxAheadBytes = 128 << 10
 	// A program may keep any number of iterators open, so their cursors share this
@@ -27,6 +28,8 @@ type aheadBuffer struct {
 	shared bool  // it counts toward maxSharedAheadBuffers
 }
 
+// sharedAheadBuffers holds the read-ahead buffers of all cursors but those of
+// compactions.
 var sharedAheadBuffers struct {
 	idle sync.Pool
 	// allocated falls when the garbage collector frees a buffer, so a cursor that
@@ -44,7 +47,8 @@ func newAheadBuffer(seq uint64) *aheadBuffer {
 		return b
 	}
 	allocated := &sharedAheadBuffers.allocated
-	if n := allocated.Load(); n >= maxSharedAheadBuffers || !allocated.CompareAndSwap(n, n+1) {
+	n := allocated.Load()
+	if n >= maxSharedAheadBuffers || !allocated.CompareAndSwap(n, n+1) {
 		return nil
 	}
 	b := &aheadBuffer{bytes: make([]byte, 0, maxAheadBytes), shared: true}
@@ -64,11 +68,12 @@ func (c *Cursor) resetAhead() {
 	}
 }
 
-// readAhead returns the frame at x, or nil to have it read alone. A failure is no
-// error here, because a fault further on must not stop this block from being read.
+// readAhead returns the frame at x from the read-ahead buffer, which it refills if need
+// be. If it returns nil, the caller reads the frame alone. A failed read is not an error
+// here, because a fault further on must not keep this block from being read.
 func (c *Cursor) readAhead(x frame.Extent, direction int) []byte {
 	n := x.End - x.Start
-	if c.streak < scanBlocks || n < frame.HeaderBytes || n > maxAheadBytes || x.End > c.reader.Size {
+	if c.blocksSinceSeek < scanBlocks || n < frame.HeaderBytes || n > maxAheadBytes || x.End > c.reader.Size {
 		return nil
 	}
 	if c.ahead == nil {
@@ -79,7 +84,7 @@ func (c *Cursor) readAhead(x frame.Extent, direction int) []byte {
 		return nil
 	}
 	if x.Start < b.start || x.End > b.start+int64(len(b.bytes)) {
-		n = min(n*int64(c.streak), maxAheadBytes)
+		n = min(n*int64(c.blocksSinceSeek), maxAheadBytes)
 		b.start = x.Start
 		if direction < 0 {
 			b.start = max(x.End-n, 0)

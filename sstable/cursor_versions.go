@@ -36,17 +36,18 @@ func (c *Cursor) currentVersionRun() (versionRun, bool) {
 	return versionRun{key: key, tooNew: tooNew}, ok
 }
 
-// passVersionRun moves the position to the furthest block of run in the current
-// index page, by strides that double while they stay inside the run. It reports
-// whether all the blocks that it tried could be read.
+// passVersionRun moves the position to the furthest block of run in the current index
+// page. It is a galloping search: the distance doubles while the probes stay inside the
+// run, and starts again from one when a probe overshoots. It reports whether all the
+// blocks that it tried could be read.
 func (c *Cursor) passVersionRun(run versionRun, direction int) bool {
 	run.key = bytes.Clone(run.key)
 	furthest := c.pos.record
-	for stride := 1; ; {
-		probe := furthest + stride*direction
+	for distance := 1; ; {
+		probe := furthest + distance*direction
 		inside := false
 		if probe >= 0 && probe < c.pageRecords {
-			c.streak = 0 // The blocks are not consecutive, so reading ahead would be wasted.
+			c.blocksSinceSeek = 0 // The blocks are not consecutive, so reading ahead would be wasted.
 			c.pos.record = probe - direction
 			if !c.step(direction) {
 				return false
@@ -58,9 +59,9 @@ func (c *Cursor) passVersionRun(run versionRun, direction int) bool {
 		switch {
 		case inside:
 			furthest = probe
-			stride *= 2
-		case stride > 1:
-			stride = 1
+			distance *= 2
+		case distance > 1:
+			distance = 1
 		default:
 			c.pos.record = furthest
 			return true

@@ -13,24 +13,24 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// salvage also returns the indexes of the entries that come after a gap.
-func salvage(t *testing.T, data []byte) (saved model, gaps []int, result Salvaged) {
+// salvage also returns the indexes of the entries that come after a damaged region.
+func salvage(t *testing.T, data []byte) (saved model, afterDamage []int, result Salvaged) {
 	saved = model{}
 	result, err := Salvage(tableOf(data, nil), func(e *kv.Entry, afterGap bool) error {
 		if afterGap {
-			gaps = append(gaps, len(saved))
+			afterDamage = append(afterDamage, len(saved))
 		}
 		saved = append(saved, own(e))
 		return nil
 	})
 	require.NoError(t, err)
-	return saved, gaps, result
+	return saved, afterDamage, result
 }
 
 // frames follows the frames' lengths for as long as they stay in the file.
 func frames(data []byte) (all []frame.Extent) {
-	limit := int64(len(data) - wire.StampBytes)
-	for start := int64(wire.StampBytes); start+frame.HeaderBytes <= limit; {
+	limit := int64(len(data) - wire.FooterBytes)
+	for start := int64(wire.HeaderBytes); start+frame.HeaderBytes <= limit; {
 		size, _, _ := frame.Header(data[start:])
 		end := start + size
 		if end > limit {
@@ -89,18 +89,18 @@ func requireSalvageLosesOnly(t *testing.T, m model, data []byte, lost int) {
 	require.NoError(t, err)
 	require.Equal(t, uint64(testID), id)
 
-	saved, gaps, result := salvage(t, data)
+	saved, afterDamage, result := salvage(t, data)
 	require.True(t, result.Finished)
 	if lost < 0 {
 		require.Equal(t, m, saved)
-		require.Empty(t, gaps)
+		require.Empty(t, afterDamage)
 		return
 	}
 	require.Equal(t, slices.Concat(m[:lost], m[lost+1:]), saved)
 	if result.EndsInGap {
-		gaps = append(gaps, len(saved))
+		afterDamage = append(afterDamage, len(saved))
 	}
-	require.Equal(t, []int{lost}, gaps)
+	require.Equal(t, []int{lost}, afterDamage)
 }
 
 func TestCutTableDoesNotOpenButItsWholeBlocksAreSalvaged(t *testing.T) {
@@ -112,9 +112,9 @@ func TestCutTableDoesNotOpenButItsWholeBlocksAreSalvaged(t *testing.T) {
 		require.ErrorIs(t, err, kv.ErrCorrupt)
 
 		whole := len(slices.DeleteFunc(slices.Clone(all), func(x frame.Extent) bool { return x.End > n }))
-		saved, gaps, result := salvage(t, good[:n])
+		saved, afterDamage, result := salvage(t, good[:n])
 		require.Equal(t, m[:min(whole, len(m))], saved)
-		require.Empty(t, gaps)
+		require.Empty(t, afterDamage)
 		require.Equal(t, Salvaged{Finished: whole == len(all), EndsInGap: whole <= len(m)}, result)
 	}
 }
@@ -185,7 +185,7 @@ func TestUnknownFeatureIsANewerFormatUnlessItIsOptional(t *testing.T) {
 	_, err = scan(open(t, parts{blocks: blocks, label: new(Compression(15))}.seal(), nil), kv.MaxSeq)
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
 
-	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendStamp(nil, wire.Stamp{ID: testID})
+	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendHeader(nil, wire.Header{ID: testID})
 	_, err = Open(tableOf(newer, nil))
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
 	_, _, err = Identify(tableOf(newer, nil))

@@ -11,23 +11,26 @@ import (
 // A position names a data block: a page of the index and a record in it.
 type position struct{ page, record int }
 
-// A fetcher brings in the parts of a table for one goroutine, from the cache or
-// into buffers of its own.
+// A fetcher loads the parts of a table for one goroutine, from the cache or into buffers
+// of its own.
 //
-// The cache cannot reuse memory while it is pinned, so a fetcher drops its pin
-// for each read of a file. A page of the cache is therefore valid only until the
-// next fetch of any kind.
+// The cache cannot reuse memory while it is pinned, so a fetcher drops its pin for each
+// read of a file. A page of the cache is therefore valid only until the next fetch of
+// any kind. With the zero pin, a fetcher bypasses the cache.
 type fetcher struct {
 	pin    cache.Pin
-	stored []byte
-	data   []byte
+	stored []byte // a frame, as it is in the file
+	data   []byte // a block, decompressed or copied from the cache
 	suffix []byte // of a separator of a sparse root
-	// The index page last read from a file, which may not be in the cache.
+
+	// The fetcher keeps the index page that it last read from a file, since the cache
+	// may not have taken it.
 	indexBuf  []byte
 	index     index
 	indexOf   *Reader
 	indexPage int
-	// And the span page.
+
+	// It keeps the last span page for the same reason.
 	spanKey, spanBuf []byte
 	spans            spanPage
 	spansOf          *Reader
@@ -42,7 +45,8 @@ func (f *fetcher) unpin(c *Cache) {
 		f.pin.Release()
 		c.pages().Meter().Take(&f.counts)
 	}
-	f.pin, f.counts = cache.Pin{}, meter.Counts{}
+	f.pin = cache.Pin{}
+	f.counts = meter.Counts{}
 }
 
 // unpinned calls wait, which may wait for the disk, without the cache pinned.
@@ -67,21 +71,25 @@ func (f *fetcher) readPage(r *Reader, x frame.Extent, role frame.Role, buf *[]by
 // maxIdleBytes is the most that a buffer keeps between uses.
 const maxIdleBytes = 1 << 20
 
-func trim(bufs ...*[]byte) (dropped bool) {
+// dropIfLarge lets go of each buffer that has grown beyond maxIdleBytes, and reports
+// whether there was one.
+func dropIfLarge(bufs ...*[]byte) (dropped bool) {
 	for _, buf := range bufs {
 		if cap(*buf) > maxIdleBytes {
-			*buf, dropped = nil, true
+			*buf = nil
+			dropped = true
 		}
 	}
 	return dropped
 }
 
-func (f *fetcher) mayHold(r *Reader, h bloom.Hash) (bool, error) {
+// mayContain asks r's Bloom filter about the key whose hash is h.
+func (f *fetcher) mayContain(r *Reader, h bloom.Hash) (bool, error) {
 	line := uint(h.Line(int(r.filterLines)))
 	id := r.filterID + uint64(line/linesPerPage)
 	page := f.pin.Get(id, cache.Metadata)
 	if page == nil {
-		page = f.warm(r, frame.Filter, int(line/linesPerPage), &f.stored)
+		page = f.preload(r, frame.Filter, int(line/linesPerPage), &f.stored)
 	}
 	if page == nil {
 		var err error
@@ -109,7 +117,7 @@ func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
 		return cached, nil
 	}
 	f.indexOf = nil
-	if cached := f.warm(r, frame.Index, page, &f.indexBuf); cached != nil {
+	if cached := f.preload(r, frame.Index, page, &f.indexBuf); cached != nil {
 		return cached, nil
 	}
 	x := r.root.extent(page)
@@ -125,13 +133,14 @@ func (f *fetcher) fetchIndex(r *Reader, page int) (index, error) {
 	return f.index, nil
 }
 
-// warmPages is how many pages of a filter or an index are read at once while the
-// cache is roomy. A disk takes little longer over them than over one.
-const warmPages = 16
+// preloadPages is how many pages of a filter or an index are read at once while the
+// cache has room to spare. A disk takes little longer to read them than to read one.
+const preloadPages = 16
 
-// warm caches a page and its neighbours, and returns it or nil. It passes over what
-// it cannot read: that is an error only for a read that needs it.
-func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte {
+// preload caches a page of the filter or the index together with its neighbours, and
+// returns the page or nil. It skips what it cannot read, since that is an error only for
+// a read that needs it.
+func (f *fetcher) preload(r *Reader, role frame.Role, page int, buf *[]byte) []byte {
 	if !f.pin.Roomy() {
 		return nil
 	}
@@ -139,12 +148,12 @@ func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte
 	if role == frame.Filter {
 		id, pages, extent = r.filterID, r.filterPages(), r.filterExtent
 	}
-	first := page - page%warmPages
-	end := min(first+warmPages, pages)
+	first := page - page%preloadPages
+	end := min(first+preloadPages, pages)
 	all := frame.Extent{Start: extent(first).Start, End: extent(end - 1).End}
-	const most = frame.HeaderBytes + pageBytes
-	if own := extent(page); own.End-own.Start > most || all.End-all.Start > warmPages*most { // long keys make pages that are not cached
-		return nil
+	const maxFrameBytes = frame.HeaderBytes + pageBytes
+	if own := extent(page); own.End-own.Start > maxFrameBytes || all.End-all.Start > preloadPages*maxFrameBytes {
+		return nil // Long keys make pages that are too large for the cache.
 	}
 	stored, err := f.read(r, all, buf)
 	for i := first; i < end && err == nil; i++ {
@@ -160,8 +169,9 @@ func (f *fetcher) warm(r *Reader, role frame.Role, page int, buf *[]byte) []byte
 	return f.pin.Get(id+uint64(page), cache.Metadata)
 }
 
-// fetchBlock sets b to the data block at pos, which lies at x. Unless private,
-// b may point into the cache.
+// fetchBlock sets b to the data block at pos, which lies at x. If private is set, b
+// points into the fetcher's buffers, and outlives the pin. Otherwise it may point into
+// the cache.
 func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bool, b *block) error {
 	id := r.dataID + (uint64(pos.page)*maxPageRecords+uint64(pos.record))*uint64(r.blockPages)
 	if f.cachedBlock(r, id, private, b) {
@@ -174,18 +184,25 @@ func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bo
 		return err
 	}
 	data, err := r.decodeBlock(stored, x.Start, &f.data, b)
+	// A full cache admits a block only if it also missed a short while ago. When reads
+	// are spread evenly, evicting for every miss is slower than having no cache.
 	if err == nil && len(data) <= int(r.blockPages)*pageBytes && (f.pin.Roomy() || f.pin.Recurs(id)) {
 		f.pin.PutAll(id, data)
 	}
 	return err
 }
 
+// cachedBlock sets b to the block whose first page has the given id, and reports whether
+// all of its pages were in the cache.
 func (f *fetcher) cachedBlock(r *Reader, id uint64, private bool, b *block) bool {
 	page := f.pin.Get(id, cache.Data)
 	if page == nil {
 		return false
 	}
-	for i := 64; i < 320; i += 64 { // the keys, which would otherwise be missed one line after another
+	// The keys lie near the start of the page. Without a prefetch, a search would wait
+	// for one of the processor's cache lines after another.
+	const lineBytes, prefetchLines = 64, 4
+	for i := lineBytes; i <= prefetchLines*lineBytes; i += lineBytes {
 		offheap.Prefetch(&page[i])
 	}
 	size := b.parse(page, r.seqShift)
@@ -193,7 +210,9 @@ func (f *fetcher) cachedBlock(r *Reader, id uint64, private bool, b *block) bool
 		return true
 	}
 	var found bool
-	if f.data, found = f.pin.AppendAll(append(f.data[:0], page[:min(size, pageBytes)]...), id+1, size-pageBytes); found {
+	f.data = append(f.data[:0], page[:min(size, pageBytes)]...)
+	f.data, found = f.pin.AppendAll(f.data, id+1, size-pageBytes)
+	if found {
 		b.parse(f.data, r.seqShift)
 	}
 	return found

@@ -1,9 +1,13 @@
-// Package sstable writes and reads tables: sorted, immutable files of entries.
+// Package sstable writes and reads SSTables: sorted, immutable files of entries.
 //
-//	stamp | data blocks | span pages | span root | filter pages | index pages | root | properties | stamp
+//	header | data blocks | span pages | span root | filter pages | index pages | root | properties | footer
 //
-// Opening a table reads its properties and its roots, which index the pages.
-// Everything else is read on demand, checked, and kept in a Cache.
+// The index has two levels: the root lists the index pages, and those list the data
+// blocks. The Bloom filter is cut into pages too. Span pages hold the range deletes
+// (range tombstones), and have a root of their own.
+//
+// Opening a table reads its footer, its properties and its roots. Everything else is
+// read on demand, checked, and kept in a Cache.
 package sstable
 
 import (
@@ -12,8 +16,22 @@ import (
 	"github.com/varve/varve/internal/format/wire"
 )
 
-// The last stamp's A is the offset of the properties. B is WriterOptions.LoadID.
 var format = wire.TableFormat
+
+// A fileHeader is the header or the footer of a table.
+type fileHeader struct {
+	id         uint64
+	propsStart int64  // the offset of the properties; zero in the header
+	loadID     uint64 // WriterOptions.LoadID
+}
+
+func (h fileHeader) append(dst []byte) []byte {
+	return format.AppendHeader(dst, wire.Header{ID: h.id, Fields: [2]uint64{uint64(h.propsStart), h.loadID}})
+}
+
+func decodeFileHeader(h wire.Header) fileHeader {
+	return fileHeader{id: h.ID, propsStart: int64(h.Fields[0]), loadID: h.Fields[1]}
+}
 
 // Compression is how data blocks are stored.
 type Compression uint8
@@ -25,8 +43,9 @@ const (
 	None = Compression(frame.None)
 )
 
-// blockPages is the size of a data block, in pages of the cache. A get decodes
-// a whole block, so small is fast; zstd needs more to earn its cost.
+// blockPages returns the size of a data block, in pages of the cache. A get decodes a
+// whole block, so small blocks are faster. Zstd needs larger ones to compress well
+// enough to be worth its cost.
 func (c Compression) blockPages() int {
 	if c == Zstd {
 		return maxBlockPages
@@ -43,15 +62,25 @@ const (
 // larger ones in value files.
 const maxValueBytes = 128 << 10
 
-// A file is a table's frames.
+// A file reads and checks the frames of a table.
 type file struct {
 	frame.File
-	// seqShift is what a loaded table adds to the sequence number 1 of its entries.
+	// seqShift is added to every sequence number that is read. The entries of a bulk load
+	// are all stored with the number 1, so for them it is the load's number less one. For
+	// any other table it is zero.
 	seqShift uint64
 }
 
 func newFile(t Table) file {
-	return file{frame.File{Source: wire.Source{Name: t.Name, File: t.File}, ID: t.ID, Size: t.Size}, max(t.Seq, 1) - 1}
+	return file{
+		File:     frame.File{Source: wire.Source{Name: t.Name, File: t.File}, ID: t.ID, Size: t.Size},
+		seqShift: max(t.Seq, 1) - 1,
+	}
+}
+
+func (f *file) readFooter() (fileHeader, error) {
+	h, err := format.ReadFooter(f.Source, f.Size, f.ID)
+	return decodeFileHeader(h), err
 }
 
 // load reads and checks a frame that is not data.

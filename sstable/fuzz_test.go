@@ -44,9 +44,9 @@ type parts struct {
 	fields             []byte // come after the properties, and so override them
 }
 
-// seal returns a table in which every checksum, length and stamp is valid.
+// seal returns a table in which every checksum, length and header is valid.
 func (p parts) seal() []byte {
-	file := format.AppendStamp(nil, wire.Stamp{ID: testID})
+	file := format.AppendHeader(nil, wire.Header{ID: testID})
 	add := func(r frame.Role, c Compression, payload, otherwise []byte) frame.Extent {
 		if len(payload) == 0 {
 			payload = otherwise
@@ -63,7 +63,7 @@ func (p parts) seal() []byte {
 	for _, data := range p.blocks {
 		var b block
 		var u unpacked
-		if len(data) > 0 && b.parse(data, 0) == len(data) && u.unpack(&b, kv.AllVersions) {
+		if len(data) > 0 && b.parse(data, 0) == len(data) && u.unpackAll(&b) {
 			for i := range u.entries {
 				e := &u.entries[i]
 				if shared, sameKey, err := seen.check(e); err == nil {
@@ -100,7 +100,7 @@ func (p parts) seal() []byte {
 	record = wire.AppendField(record, tagLayout,
 		wire.AppendUvarints(nil, uint64(filter.Start), 1, uint64(rootStart), maxBlockPages, spanRootStart))
 	props := add(frame.Properties, None, append(record, p.fields...), nil)
-	return format.AppendStamp(file, wire.Stamp{ID: testID, A: uint64(props.Start)})
+	return format.AppendHeader(file, wire.Header{ID: testID, Fields: [2]uint64{uint64(props.Start), 0}})
 }
 
 func allocatedBytes(fn func()) uint64 {
@@ -226,7 +226,7 @@ func FuzzSpans(f *testing.F) {
 }
 
 // FuzzFile mutates whole tables, with enough blocks for reading ahead and for
-// several index pages, and then repairs the checksums and the stamps.
+// several index pages, and then repairs the checksums and the headers.
 func FuzzFile(f *testing.F) {
 	for _, c := range []Compression{S2, Zstd} {
 		f.Add(write(f, c, numbered(9, c.blockPages()*pageBytes*3/4)))
@@ -248,13 +248,13 @@ func FuzzFile(f *testing.F) {
 
 	cache := newCache(f)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if len(data) >= 2*wire.StampBytes {
-			sealed, last := format.AppendStamp(nil, wire.Stamp{ID: testID}), len(data)-wire.StampBytes
+		if len(data) >= 2*wire.HeaderBytes {
+			sealed, last := format.AppendHeader(nil, wire.Header{ID: testID}), len(data)-wire.FooterBytes
 			for _, x := range frames(data) {
 				sealed = appendSealed(sealed, data[x.Start+frame.HeaderBytes-1], data[x.Start+frame.HeaderBytes:x.End])
 			}
 			sealed = append(sealed, data[len(sealed):last]...)
-			data = format.AppendStamp(sealed, wire.Stamp{ID: testID, A: binary.LittleEndian.Uint64(data[last+20:])})
+			data = format.AppendHeader(sealed, wire.Header{ID: testID, Fields: [2]uint64{binary.LittleEndian.Uint64(data[last+20:]), 0}})
 		}
 		checkAnyTable(t, data, cache)
 	})

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 
 	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
 
@@ -14,9 +15,9 @@ import (
 //
 //	count, prefix length, offset of the first frame | prefix | records | suffixes
 //
-// The prefix is what all of the separators share. A record holds the next four
-// bytes as a number, which settles most comparisons; where the separator's
-// suffix ends; and where its frame ends.
+// The prefix is what all of the separators share, and a suffix is the rest of one. A
+// record has three words: the head of the suffix, which settles most comparisons; where
+// the suffix ends; and where the frame ends.
 type index []byte
 
 const (
@@ -26,6 +27,20 @@ const (
 	maxSeparatorBytes = kv.MaxBoundBytes
 )
 
+// These are the offsets of the fields in the header of an index, after the count.
+const (
+	prefixBytesField = 4
+	firstFrameField  = 8
+)
+
+// These are the offsets of the fields in a record, after the head.
+const (
+	suffixEndField = 4
+	frameEndField  = 8
+)
+
+// head returns the first four bytes of suffix, padded with zeros, as a number that
+// sorts as they do.
 func head(suffix []byte) uint32 {
 	if len(suffix) >= 4 {
 		return binary.BigEndian.Uint32(suffix)
@@ -39,10 +54,11 @@ func head(suffix []byte) uint32 {
 
 func (x index) word(offset int) uint32 { return binary.LittleEndian.Uint32(x[offset:]) }
 func (x index) count() int             { return int(x.word(0)) }
-func (x index) records() int           { return indexHeaderBytes + int(x.word(4)) }
+func (x index) records() int           { return indexHeaderBytes + int(x.word(prefixBytesField)) }
 func (x index) prefix() []byte         { return x[indexHeaderBytes:x.records()] }
 
-// field returns the given field of records i-1 and i.
+// field returns a field of records i-1 and i. Each record stores only where its part
+// ends, so the two give the start and end of record i's part.
 func (x index) field(i, field int) (start, end uint32) {
 	at := x.records() + i*recordBytes + field
 	if i > 0 {
@@ -52,33 +68,37 @@ func (x index) field(i, field int) (start, end uint32) {
 }
 
 func (x index) suffix(i int) []byte {
-	start, end := x.field(i, 4)
+	start, end := x.field(i, suffixEndField)
 	return x[x.records()+x.count()*recordBytes:][start:end]
 }
 
+// separator returns a copy of separator i.
 func (x index) separator(i int) []byte { return append(bytes.Clone(x.prefix()), x.suffix(i)...) }
 
+// extent returns where frame i lies in the file.
 func (x index) extent(i int) frame.Extent {
-	base := int64(binary.LittleEndian.Uint64(x[8:]))
-	start, end := x.field(i, 8)
+	base := int64(binary.LittleEndian.Uint64(x[firstFrameField:]))
+	start, end := x.field(i, frameEndField)
 	return frame.Extent{Start: base + int64(start), End: base + int64(end)}
 }
 
+// validPage is valid for an index page, which is not empty and, unlike a root, has a
+// limit on its records.
 func (x index) validPage() bool { return x.valid() && x.count() > 0 && x.count() <= maxPageRecords }
 
 // valid reports whether the other methods are safe to call.
 func (x index) valid() bool {
 	if len(x) < indexHeaderBytes ||
-		indexHeaderBytes+int64(x.word(4))+int64(x.word(0))*recordBytes > int64(len(x)) {
+		indexHeaderBytes+int64(x.word(prefixBytesField))+int64(x.word(0))*recordBytes > int64(len(x)) {
 		return false
 	}
 	suffixBytes := uint32(len(x) - x.records() - x.count()*recordBytes)
 	for i := range x.count() {
-		if start, end := x.field(i, 4); start > end || end > suffixBytes {
+		if start, end := x.field(i, suffixEndField); start > end || end > suffixBytes {
 			return false
 		}
 	}
-	return binary.LittleEndian.Uint64(x[8:]) < 1<<48
+	return binary.LittleEndian.Uint64(x[firstFrameField:]) < wire.MaxSize
 }
 
 // search returns the first record whose separator is not below key, or count.
@@ -104,12 +124,13 @@ func (x index) search(key []byte) int {
 	return low
 }
 
-// An indexBuilder collects the records of one index. Of each separator after the
-// first it keeps only what that does not share with the first.
+// An indexBuilder collects the records of one index. The common prefix is not known
+// until the end, so to save memory it keeps only the part of each separator that differs
+// from the first.
 type indexBuilder struct {
-	base        int64
-	first       []byte
-	rests       []byte
+	base        int64  // the offset of the first frame
+	first       []byte // the first separator
+	rests       []byte // of each separator, what it does not share with first
 	records     []indexRecord
 	prefixBytes int
 	totalBytes  int // of the separators, in full
@@ -128,9 +149,9 @@ func (b *indexBuilder) sharedWith(separator []byte) int {
 
 // fitsPage reports whether the record belongs in this index page.
 //
-// Long separators overfill a page, or the root would be as large as the index. A
-// page takes a few of them in any case, and more while that costs no more room,
-// because they share their prefix.
+// Long separators are allowed to overfill a page, since with one to a page the root
+// would be as large as the index. So a page takes a few records whatever their size, and
+// more for as long as a shared prefix keeps them within the room of those few.
 func (b *indexBuilder) fitsPage(separator []byte, x frame.Extent) bool {
 	const minRecords = 4
 	n := len(b.records) + 1
@@ -165,8 +186,8 @@ func (b *indexBuilder) finish() index {
 	suffixes := records + n*recordBytes
 	x := make([]byte, suffixes, suffixes+b.totalBytes-n*b.prefixBytes)
 	le.PutUint32(x, uint32(n))
-	le.PutUint32(x[4:], uint32(b.prefixBytes))
-	le.PutUint64(x[8:], uint64(b.base))
+	le.PutUint32(x[prefixBytesField:], uint32(b.prefixBytes))
+	le.PutUint64(x[firstFrameField:], uint64(b.base))
 	copy(x[indexHeaderBytes:], b.first[:b.prefixBytes])
 	var restStart uint32
 	for i, r := range b.records {
@@ -176,23 +197,25 @@ func (b *indexBuilder) finish() index {
 		restStart = r.restEnd
 		record := x[records+i*recordBytes:]
 		le.PutUint32(record, head(x[start:]))
-		le.PutUint32(record[4:], uint32(len(x)-suffixes))
-		le.PutUint32(record[8:], r.frameEnd)
+		le.PutUint32(record[suffixEndField:], uint32(len(x)-suffixes))
+		le.PutUint32(record[frameEndField:], r.frameEnd)
 	}
 	*b = indexBuilder{base: b.base, first: b.first[:0], rests: b.rests[:0], records: b.records[:0]}
 	return x
 }
 
-// appendSeparator appends a short key that is at or above last and below next,
-// or equal to both.
+// appendSeparator appends a short key that is at or above last and below next, or equal
+// to both. It does the job of LevelDB's FindShortestSeparator.
 func appendSeparator(dst, last, next []byte) []byte {
 	n := sharedPrefix(last, next)
 	if n == len(last) {
 		return append(dst, last...)
 	}
 	if n+1 < len(next) {
+		// This proper prefix of next includes the byte at which next is above last.
 		return append(dst, next[:n+1]...)
 	}
+	// The keys already differ at byte n, so any later byte of last may be raised.
 	for n++; n < len(last)-1; n++ {
 		if last[n] != 0xff {
 			return append(append(dst, last[:n]...), last[n]+1)

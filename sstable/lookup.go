@@ -8,8 +8,8 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A Lookup seeks one key in one table after another. The zero Lookup is ready
-// for Begin, and one that is used again allocates nothing.
+// A Lookup is a point read: it seeks one key in one table after another. The zero Lookup
+// is ready for Begin, and one that is used again allocates nothing.
 type Lookup struct {
 	fetcher
 	cache *Cache
@@ -18,13 +18,14 @@ type Lookup struct {
 	seq   uint64
 	block block
 	entry kv.Entry
-	value []byte // of entry, once that has had to leave the cache
+	value []byte // a copy of entry.Value, made before the cache is unpinned
 }
 
 // Begin starts to look for the newest version of key that is not above seq, in
 // tables that were opened with c. The hash is bloom.Sum(key). End must follow
 // soon: until then the cache cannot reuse memory.
 func (l *Lookup) Begin(c *Cache, key []byte, hash bloom.Hash, seq uint64) {
+	// As separate statements, these would be too costly for the compiler to inline.
 	l.cache, l.pin, l.key, l.hash, l.seq = c, c.pages().Pin(), key, hash, seq
 }
 
@@ -32,8 +33,11 @@ func (l *Lookup) Begin(c *Cache, key []byte, hash bloom.Hash, seq uint64) {
 // second call does nothing.
 func (l *Lookup) End() {
 	l.unpin(l.cache)
-	l.cache, l.key, l.entry, l.block = nil, nil, kv.Entry{}, block{}
-	trim(&l.stored, &l.data)
+	l.cache = nil
+	l.key = nil
+	l.entry = kv.Entry{}
+	l.block = block{}
+	dropIfLarge(&l.stored, &l.data)
 }
 
 // Unpinned calls wait, and lets the cache reuse memory meanwhile. It is for slow
@@ -60,7 +64,7 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 		return nil, errOtherCache
 	}
 	l.entry.Value = nil
-	if ok, err := l.mayHold(r, l.hash); !ok {
+	if ok, err := l.mayContain(r, l.hash); !ok {
 		l.counts[meter.FilterHits]++
 		return nil, err
 	}
@@ -105,7 +109,8 @@ func (l *Lookup) searchPage(r *Reader, page int) (outcome, error) {
 	low, high := first+1, count // Blocks before low are too new, and that at high is not.
 	for step := 1; low < high; step *= 2 {
 		probe := min(low+step-1, (low+high)/2)
-		switch result, err := l.searchRecord(r, position{page, probe}); {
+		result, err := l.searchRecord(r, position{page, probe})
+		switch {
 		case err != nil:
 			return malformed, err
 		case result == continued:
@@ -122,7 +127,8 @@ func (l *Lookup) searchPage(r *Reader, page int) (outcome, error) {
 	return l.searchRecord(r, position{page, low})
 }
 
-// searchRecord is searchBlock for when an earlier fetch may have taken the index page away.
+// searchRecord is searchBlock for a caller whose index page may no longer be valid,
+// because it has fetched a block since.
 func (l *Lookup) searchRecord(r *Reader, pos position) (outcome, error) {
 	x, err := l.fetchIndex(r, pos.page)
 	if err != nil {
@@ -144,7 +150,8 @@ func (l *Lookup) searchBlock(r *Reader, pos position, x index) (outcome, error) 
 	return result, nil
 }
 
-// Deleted returns the Seq of r's newest range delete over the key, or zero.
+// Deleted returns the Seq of r's newest range delete that covers the key and is visible
+// to the lookup, or zero. The entry that In found stays valid.
 func (l *Lookup) Deleted(r *Reader) (uint64, error) {
 	if r.cache != l.cache {
 		return 0, errOtherCache

@@ -310,9 +310,9 @@ func requireWhole(t *testing.T, m model, data []byte, fragments ...kv.Fragment) 
 	damage, err := verify(r)
 	require.NoError(t, err)
 	require.Empty(t, damage)
-	saved, gaps, result := salvage(t, data)
+	saved, afterDamage, result := salvage(t, data)
 	require.Equal(t, m, saved)
-	require.Empty(t, gaps)
+	require.Empty(t, afterDamage)
 	require.Equal(t, Salvaged{Finished: true, Fragments: fragments}, result)
 }
 

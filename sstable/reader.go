@@ -33,10 +33,10 @@ type Reader struct {
 	props kv.Properties
 	root  root
 	cache *Cache
-	// If there are range deletes: the root of their pages, and where they end.
+	// These are set only if there are range deletes. spanEnd is where the last one ends.
 	spanRoot root
 	spanEnd  []byte
-	// The first ids in the cache of each kind of page.
+	// These are the first ids in the cache of each kind of page.
 	spanID, filterID, indexID, dataID uint64
 	sharesBounds                      bool // props.Smallest and props.Largest are a storeFile's
 }
@@ -52,19 +52,19 @@ type storeFile interface {
 	RootShare() int64
 }
 
-// maxWholeRootBytes stands in for the RootShare of any other file.
+// maxWholeRootBytes is how much memory a root may take if the file is not a storeFile.
 const maxWholeRootBytes = 1 << 20
 
-// Open reads the end of a table.
+// Open reads a table's footer, properties and roots.
 func Open(t Table) (*Reader, error) {
 	r := &Reader{file: newFile(t), cache: t.Cache}
-	stamp, err := format.ReadStamp(r.Source, t.Size-wire.StampBytes, t.ID)
+	footer, err := r.readFooter()
 	if err != nil {
 		return nil, err
 	}
-	r.ID = stamp.ID
-	propsStart := int64(stamp.A)
-	if err := r.loadProperties(frame.Extent{Start: propsStart, End: t.Size - wire.StampBytes}); err != nil {
+	r.ID = footer.id
+	propsStart := footer.propsStart
+	if err := r.loadProperties(frame.Extent{Start: propsStart, End: t.Size - wire.FooterBytes}); err != nil {
 		return nil, err
 	}
 	store, inStore := t.File.(storeFile)
@@ -83,26 +83,36 @@ func Open(t Table) (*Reader, error) {
 	}
 	r.props.MinSeq += r.seqShift
 	r.props.MaxSeq += r.seqShift
-	if t.Cache == nil {
-		return r, nil
+	if r.cache != nil {
+		r.reservePageIDs(store)
 	}
+	return r, nil
+}
 
-	spanPages, filterPages, indexPages := uint64(r.spanRoot.count()), uint64(r.filterPages()), uint64(r.root.count())
+// reservePageIDs gives every page of the table an id in the cache. Each index page gets
+// ids for as many blocks as it could list, so that a block's id follows from its
+// position. store may be nil.
+func (r *Reader) reservePageIDs(store storeFile) {
+	spanPages := uint64(r.spanRoot.count())
+	filterPages := uint64(r.filterPages())
+	indexPages := uint64(r.root.count())
 	ids := spanPages + filterPages + indexPages*(1+maxPageRecords*uint64(r.blockPages))
-	if inStore {
-		r.spanID = store.ReservePages(t.Cache.pages(), ids)
+	if store != nil {
+		r.spanID = store.ReservePages(r.cache.pages(), ids)
 	} else {
-		r.spanID = t.Cache.pages().Reserve(ids)
+		r.spanID = r.cache.pages().Reserve(ids)
 	}
 	r.filterID = r.spanID + spanPages
 	r.indexID = r.filterID + filterPages
 	r.dataID = r.indexID + indexPages
-	return r, nil
 }
 
+// shareBounds drops r's copies of the table's smallest and largest key in favour of the
+// given ones, if they are equal. Keys may be long, and a store has many readers.
 func (r *Reader) shareBounds(smallest, largest []byte) {
 	if bytes.Equal(smallest, r.props.Smallest) && bytes.Equal(largest, r.props.Largest) {
-		r.props.Smallest, r.props.Largest, r.sharesBounds = smallest, largest, true
+		r.props.Smallest, r.props.Largest = smallest, largest
+		r.sharesBounds = true
 	}
 }
 
@@ -121,23 +131,22 @@ func (r *Reader) loadProperties(x frame.Extent) error {
 	if err != nil {
 		return err
 	}
-	fields, failed := wire.Decoder{Rest: record}, false
+	fields := wire.Decoder{Rest: record}
+	failed := false
 	for f := range fields.Fields {
 		d := wire.Decoder{Rest: f.Value}
 		switch f.Tag {
 		case tagSummary:
 			r.props = d.Properties()
 		case tagLayout:
-			r.layout = layout{
-				filterStart: d.Size(), filterLines: d.Size(), rootStart: d.Size(), blockPages: d.Size(), spanRootStart: d.Size(),
-			}
+			r.layout = decodeLayout(&d)
 		default:
 			return r.Newer(fmt.Sprintf("property %d", f.Tag))
 		}
-		failed = failed || d.Failed // a later tag may yet show that it is only newer
+		failed = failed || d.Failed // A later tag may yet show that the table is newer, not damaged.
 	}
-	if failed || fields.Failed || r.props.MaxSeq == 0 || r.blockPages < 1 || r.blockPages > maxBlockPages ||
-		r.filterLines < 1 || r.filterLines > min(r.Size/bloom.LineBytes, 1<<30) {
+	hasSummary := r.props.MaxSeq != 0
+	if failed || fields.Failed || !hasSummary || !r.layout.possible(r.Size) {
 		return r.Corrupt(x.Start, "malformed properties")
 	}
 	return nil
@@ -155,14 +164,18 @@ func (r *Reader) HeapBytes() int64 {
 	return n
 }
 
+// linesPerPage is how many lines of the Bloom filter a page holds.
 const linesPerPage = pageBytes / bloom.LineBytes
 
 func (r *Reader) filterPages() int { return int(r.filterLines-1)/linesPerPage + 1 }
 
+// filterExtent returns where a page of the filter lies. The pages need no index, since
+// all but the last have one size.
 func (r *Reader) filterExtent(number int) frame.Extent {
 	page := int64(number)
 	start := r.filterStart + page*(frame.HeaderBytes+pageBytes)
-	return frame.Extent{Start: start, End: start + frame.HeaderBytes + min(r.filterLines-page*linesPerPage, linesPerPage)*bloom.LineBytes}
+	lines := min(r.filterLines-page*linesPerPage, linesPerPage)
+	return frame.Extent{Start: start, End: start + frame.HeaderBytes + lines*bloom.LineBytes}
 }
 
 // Share estimates, from the index alone, how much of the table's data lies before
@@ -182,7 +195,9 @@ func (r *Reader) Share(key []byte) (float64, error) {
 		return 0, err
 	}
 	at := x.extent(min(x.search(key), x.count()-1))
-	return min(float64((at.Start+at.End)/2-wire.StampBytes)/float64(max(r.spanRootStart-wire.StampBytes, 1)), 1), nil
+	bytesBefore := (at.Start+at.End)/2 - wire.HeaderBytes // The key is taken to be in the middle of its block.
+	dataBytes := max(r.spanRootStart-wire.HeaderBytes, 1)
+	return min(float64(bytesBefore)/float64(dataBytes), 1), nil
 }
 
 // KeyAt is about the inverse of Share: it returns a key, which the table need not
@@ -190,8 +205,10 @@ func (r *Reader) Share(key []byte) (float64, error) {
 func (r *Reader) KeyAt(share float64) (key []byte, err error) {
 	f := fetcher{pin: r.cache.pages().Pin()}
 	defer f.unpin(r.cache)
-	offset := wire.StampBytes + int64(share*float64(r.spanRootStart-wire.StampBytes))
+	offset := wire.HeaderBytes + int64(share*float64(r.spanRootStart-wire.HeaderBytes))
 	key = r.props.Largest
+	// The last probe that returns true is of the first page to reach beyond offset, so
+	// the search leaves that page's separator in key.
 	sort.Search(r.root.count(), func(page int) bool {
 		var x index
 		if err == nil {

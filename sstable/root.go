@@ -45,11 +45,12 @@ func (r *root) heapBytes() int64 {
 type sparseRoot struct {
 	prefix         []byte // of all the separators
 	ownPrefixBytes int    // zero if prefix is a part of one of the table's bounds
-	firstPage      int64  // the offset in the file that frameEnd counts from
-	firstSuffix    int64  // and that suffixEnd counts from
+	firstPage      int64  // the file offset that frameEnd counts from
+	firstSuffix    int64  // the file offset that suffixEnd counts from
 	records        []sparseRecord
 }
 
+// A sparseRecord is what a sparseRoot keeps of one page.
 type sparseRecord struct {
 	frameEnd, suffixEnd uint32
 	checksum            uint32 // of the suffix, since that of the root covers only the whole
@@ -59,7 +60,8 @@ type sparseRecord struct {
 
 const sparseRecordBytes = int64(unsafe.Sizeof(sparseRecord{}))
 
-// before returns the record before record i, in which the first one's parts start.
+// before returns the record before record i, whose ends are where i's frame and suffix
+// start.
 func (s *sparseRoot) before(i int) sparseRecord {
 	if i == 0 {
 		return sparseRecord{}
@@ -81,6 +83,7 @@ func (s *sparseRoot) closest(key []byte) int {
 		case r.shared > sharedWithBest:
 			// The record is inside a branch that key has not taken.
 		case int64(r.shared) < int64(len(key)) && int16(key[r.shared]) == r.next:
+			// Key has this record's byte at the place where it branches off.
 			best, sharedWithBest = i, all
 		default:
 			sharedWithBest = r.shared
@@ -100,6 +103,7 @@ func (s *sparseRoot) place(key []byte, closest int, suffix []byte) int {
 		}
 		return i
 	}
+	// Key comes after closest, and before the first suffix that branches off above it.
 	for i++; i < len(s.records); i++ {
 		r := &s.records[i]
 		if int64(r.shared) < int64(matched) || int64(r.shared) == int64(matched) && r.next > int16(key[matched]) {
@@ -160,18 +164,20 @@ func (f *fetcher) readSuffix(r *Reader, s *sparseRoot, i int) ([]byte, error) {
 	return f.suffix, err
 }
 
-// loadRoot reads the root at x, of pages that hold a number of things. It makes
-// it sparse if it is over maxBytes, and would then be much smaller.
-func (r *Reader) loadRoot(x frame.Extent, things, maxBytes int64) (root, error) {
+// loadRoot reads the root at x. items is how many entries or range deletes its pages
+// hold, which must be zero exactly if it has no pages. The root is made sparse if it is
+// over maxBytes, and that would shrink it to a quarter or less.
+func (r *Reader) loadRoot(x frame.Extent, items, maxBytes int64) (root, error) {
 	const headerBytes = frame.HeaderBytes + indexHeaderBytes
+	const minShrinkFactor = 4
 	size := x.End - x.Start
-	if size > max(maxBytes, headerBytes) && x.Start >= 0 && x.End <= r.Size && things > 0 {
+	if size > max(maxBytes, headerBytes) && x.Start >= 0 && x.End <= r.Size && items > 0 {
 		var header [headerBytes]byte
 		if err := r.ReadFull(header[:], x.Start); err != nil {
 			return root{}, err
 		}
 		pages := int64(index(header[frame.HeaderBytes:]).word(0))
-		if pages > 0 && 4*pages*sparseRecordBytes <= size {
+		if pages > 0 && minShrinkFactor*pages*sparseRecordBytes <= size {
 			sparse, err := r.loadSparseRoot(x, header[:])
 			return root{pages: int(pages), sparse: sparse}, err
 		}
@@ -181,23 +187,25 @@ func (r *Reader) loadRoot(x frame.Extent, things, maxBytes int64) (root, error) 
 		return root{}, err
 	}
 	whole := index(payload)
-	if !whole.valid() || (whole.count() == 0) != (things == 0) {
+	if !whole.valid() || (whole.count() == 0) != (items == 0) {
 		return root{}, r.Corrupt(x.Start, "malformed index")
 	}
 	return root{pages: whole.count(), whole: whole}, nil
 }
 
-// loadSparseRoot reads and checks the root at x a piece at a time. The header is
-// that of its frame, followed by that of the index.
+// loadSparseRoot reads and checks the root at x a piece at a time, so that it is never
+// all in memory. header holds the header of its frame, followed by that of the index.
+// Nothing has been checksummed until the end, so every length is checked before it is
+// used.
 func (r *Reader) loadSparseRoot(x frame.Extent, header []byte) (*sparseRoot, error) {
 	le, fields := binary.LittleEndian, index(header[frame.HeaderBytes:])
-	pages, prefixBytes := int64(fields.word(0)), int64(fields.word(4))
+	pages, prefixBytes := int64(fields.word(0)), int64(fields.word(prefixBytesField))
 	in := frameStream{window: wire.Window{Source: r.Source, Size: x.End}, offset: x.Start + int64(len(header))}
 	in.checksum = wire.Checksum(wire.Place(r.ID, x.Start), header[4:])
-	s := &sparseRoot{firstPage: int64(le.Uint64(fields[8:])), firstSuffix: in.offset + prefixBytes + pages*recordBytes}
+	s := &sparseRoot{firstPage: int64(le.Uint64(fields[firstFrameField:])), firstSuffix: in.offset + prefixBytes + pages*recordBytes}
 	malformed := r.Corrupt(x.Start, "malformed index")
 	_, role, codec := frame.Header(header)
-	if role != frame.Index || codec != frame.None || s.firstSuffix > x.End || uint64(s.firstPage) >= 1<<48 ||
+	if role != frame.Index || codec != frame.None || s.firstSuffix > x.End || uint64(s.firstPage) >= wire.MaxSize ||
 		prefixBytes > maxSeparatorBytes {
 		return nil, malformed
 	}
@@ -205,12 +213,13 @@ func (r *Reader) loadSparseRoot(x frame.Extent, header []byte) (*sparseRoot, err
 	if prefix := in.next(prefixBytes); bytes.HasPrefix(r.props.Largest, prefix) {
 		s.prefix = r.props.Largest[:len(prefix)]
 	} else {
-		s.prefix, s.ownPrefixBytes = bytes.Clone(prefix), len(prefix)
+		s.prefix = bytes.Clone(prefix)
+		s.ownPrefixBytes = len(prefix)
 	}
 	s.records = make([]sparseRecord, pages)
 	for i := range s.records {
 		record := in.next(recordBytes)
-		s.records[i] = sparseRecord{suffixEnd: le.Uint32(record[4:]), frameEnd: le.Uint32(record[8:]), next: -1}
+		s.records[i] = sparseRecord{suffixEnd: le.Uint32(record[suffixEndField:]), frameEnd: le.Uint32(record[frameEndField:]), next: -1}
 	}
 	var previous []byte
 	for i := 0; i < len(s.records) && in.window.Err == nil; i++ {
@@ -221,12 +230,14 @@ func (r *Reader) loadSparseRoot(x frame.Extent, header []byte) (*sparseRoot, err
 		}
 		suffix := in.next(size)
 		shared := sharedPrefix(previous, suffix)
-		record.checksum, record.shared = wire.Checksum(0, suffix), uint32(shared)
+		record.checksum = wire.Checksum(0, suffix)
+		record.shared = uint32(shared)
 		if shared < len(suffix) {
 			record.next = int16(suffix[shared])
 		}
 		previous = append(previous[:0], suffix...)
 	}
+	// The checksum also covers whatever follows the last suffix.
 	for in.offset < x.End && in.window.Err == nil {
 		in.next(min(x.End-in.offset, maxSeparatorBytes))
 	}

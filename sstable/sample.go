@@ -12,7 +12,7 @@ import (
 // gives each of them once, and reports true.
 //
 // The entries are all those of the block: every version, and any keys outside the
-// range. They are valid until fn returns. The reads go round the cache.
+// range. They are valid until fn returns. The reads bypass the cache.
 func (r *Reader) SampleBlocks(start, end []byte, n int, fn func(entries []kv.Entry, weight float64) error) (all bool, err error) {
 	s := blockSampler{reader: r, start: start, end: end, fn: fn}
 	if s.firstPage, err = s.findPage(r, start); err != nil {
@@ -33,10 +33,10 @@ func (r *Reader) SampleBlocks(start, end []byte, n int, fn func(entries []kv.Ent
 	return s.sampleBlocks(n)
 }
 
-// A blockSampler draws by a block's place in the index, and not by its offset in
-// the file, which would slight the blocks that compress well. It cuts the range
-// into equal strata and draws at random in each, so that it cannot fall in step
-// with a pattern in the data.
+// A blockSampler takes a stratified sample of blocks. It draws by a block's place in the
+// index, since drawing by offset in the file would be biased against blocks that
+// compress well. It cuts the range into equal strata and draws at random in each,
+// because a fixed sampling interval could fall in step with a pattern in the data.
 type blockSampler struct {
 	fetcher
 	reader              *Reader
@@ -48,7 +48,7 @@ type blockSampler struct {
 	loaded unpacked
 }
 
-// draw returns a random one of count things, from the ith of n equal strata.
+// draw returns a random index below count, from the ith of n equal strata.
 func draw(i, n, count int) int {
 	return min(int((float64(i)+rand.Float64())*float64(count)/float64(n)), count-1)
 }
@@ -121,6 +121,7 @@ func (s *blockSampler) recordsInRange(page int) (first, count int, err error) {
 	return first, last - first + 1, nil
 }
 
+// visit reads a block, and gives its entries to s.fn.
 func (s *blockSampler) visit(at position, weight float64) error {
 	x, err := s.fetchIndex(s.reader, at.page)
 	if err != nil {
@@ -130,7 +131,7 @@ func (s *blockSampler) visit(at position, weight float64) error {
 	if err := s.fetchBlock(s.reader, at, extent, true, &s.block); err != nil {
 		return err
 	}
-	if !s.loaded.unpack(&s.block, kv.AllVersions) {
+	if !s.loaded.unpackAll(&s.block) {
 		return s.reader.malformedBlock(extent.Start)
 	}
 	return s.fn(s.loaded.entries, weight)

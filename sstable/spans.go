@@ -3,44 +3,62 @@ package sstable
 import (
 	"bytes"
 	"encoding/binary"
-	"slices"
 
 	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
 
-// A spanPage is a row of bounds, in order. Each has the sequence numbers of the
-// range deletes from it to the next, which may be none:
+// A spanPage holds range deletes, cut into fragments that do not overlap. It is a sorted
+// list of bounds. Each has the sequence numbers of the range deletes that cover the keys
+// from it up to the next bound, which may be none:
 //
 //	count | offset of each record | records: key, numbers (newest first)
 //
-// The last bound has none, and is also the first of the next page.
+// The last bound has no numbers, and is also the first of the next page.
 type spanPage []byte
+
+const (
+	// spanWordBytes is the size of a span page's count, and of each of its offsets.
+	spanWordBytes = 4
+	// minBoundBytes is the least that a bound takes: an offset and two lengths.
+	minBoundBytes = spanWordBytes + 2
+)
 
 func (p spanPage) count() int { return int(binary.LittleEndian.Uint32(p)) }
 
+// record returns the key and the encoded sequence numbers of bound i.
 func (p spanPage) record(i int) (key []byte, seqs wire.Decoder, ok bool) {
-	d := wire.Decoder{Rest: p[min(binary.LittleEndian.Uint32(p[4+4*i:]), uint32(len(p))):]}
-	key, seqs.Rest = d.Bytes(), d.Bytes()
+	offset := binary.LittleEndian.Uint32(p[spanWordBytes*(1+i):])
+	d := wire.Decoder{Rest: p[min(offset, uint32(len(p))):]}
+	key = d.Bytes()
+	seqs.Rest = d.Bytes()
 	return key, seqs, !d.Failed
 }
 
 // fragments returns copies of the page's fragments, and whether it is well formed.
 func (p spanPage) fragments() (all []kv.Fragment, ok bool) {
-	if len(p) < 4 || p.count() < 2 || p.count() > len(p)/6 {
+	if len(p) < spanWordBytes || p.count() < 2 || p.count() > len(p)/minBoundBytes {
 		return nil, false
 	}
-	var f kv.Fragment
-	used := 0 // records that share bytes would multiply the memory
+	var f kv.Fragment // It starts at the bound before, and ends at the current one.
+	usedBytes := 0
 	for i := range p.count() {
 		key, seqs, ok := p.record(i)
-		if used += len(key) + len(seqs.Rest); !ok || used > len(p) || len(key) > kv.MaxBoundBytes || i > 0 && bytes.Compare(f.Start, key) >= 0 {
+		// In a malformed page, records may share bytes. Copies of them could then take
+		// many times the memory of the page.
+		usedBytes += len(key) + len(seqs.Rest)
+		if !ok || usedBytes > len(p) || len(key) > kv.MaxBoundBytes {
 			return nil, false
 		}
-		if f.End = append([]byte{}, key...); len(f.Seqs) > 0 {
+		if i > 0 && bytes.Compare(f.Start, key) >= 0 {
+			return nil, false
+		}
+		f.End = append([]byte{}, key...)
+		if len(f.Seqs) > 0 {
 			all = append(all, f)
 		}
-		for f = (kv.Fragment{Start: f.End}); len(seqs.Rest) > 0; {
+		f = kv.Fragment{Start: f.End}
+		for len(seqs.Rest) > 0 {
 			f.Seqs = append(f.Seqs, seqs.Uvarint())
 		}
 		if !validSeqs(f.Seqs) {
@@ -50,15 +68,20 @@ func (p spanPage) fragments() (all []kv.Fragment, ok bool) {
 	return all, len(f.Seqs) == 0
 }
 
+// validSeqs reports whether seqs are valid sequence numbers, in strictly descending order.
 func validSeqs(seqs []uint64) bool {
 	newer := uint64(kv.MaxSeq + 1)
-	return !slices.ContainsFunc(seqs, func(seq uint64) (bad bool) {
-		bad, newer = seq == 0 || seq >= newer, seq
-		return bad
-	})
+	for _, seq := range seqs {
+		if seq == 0 || seq >= newer {
+			return false
+		}
+		newer = seq
+	}
+	return true
 }
 
-// cover takes a key that is below the last bound.
+// cover returns the bounds on either side of key, and the newest range delete between
+// them that is not above seq. The key must be below the page's last bound.
 func (p spanPage) cover(key []byte, seq uint64) (c kv.Cover) {
 	low, high := 0, p.count()-1
 	for low < high {
@@ -69,11 +92,13 @@ func (p spanPage) cover(key []byte, seq uint64) (c kv.Cover) {
 			high = mid
 		}
 	}
-	if c.Until, _, _ = p.record(low); low == 0 {
+	c.Until, _, _ = p.record(low)
+	if low == 0 {
 		return c
 	}
 	var seqs wire.Decoder
-	for c.Since, seqs, _ = p.record(low - 1); len(seqs.Rest) > 0; {
+	c.Since, seqs, _ = p.record(low - 1)
+	for len(seqs.Rest) > 0 {
 		if s := seqs.Uvarint(); s <= seq {
 			c.Span = kv.Span{Start: c.Since, End: c.Until, Seq: s}
 			break
@@ -85,7 +110,7 @@ func (p spanPage) cover(key []byte, seq uint64) (c kv.Cover) {
 // A spanBuilder collects a table's span pages.
 type spanBuilder struct {
 	pages   []spanPage
-	bytes   int64
+	bytes   int64 // about how much all the fragments take
 	offsets []uint32
 	records []byte
 	end     []byte // of the last fragment, or nil
@@ -96,16 +121,22 @@ func (b *spanBuilder) addRecord(key []byte, seqs []uint64) {
 	b.records = wire.AppendBytes(wire.AppendBytes(b.records, key), wire.AppendUvarints(nil, seqs...))
 }
 
+// add appends f, in a new page if the current one might not have room.
 func (b *spanBuilder) add(f kv.Fragment) {
-	size := len(b.end) + len(f.Start) + len(f.End) + 8*len(f.Seqs) + 32
-	if 4*len(b.offsets)+len(b.records)+size > pageBytes {
+	// These allow for the offsets and lengths: of the three bounds that f may add to a
+	// page, and of an average fragment.
+	const maxOverheadBytes, usualOverheadBytes = 32, 16
+	const maxSeqBytes = 8
+	size := len(b.end) + len(f.Start) + len(f.End) + maxSeqBytes*len(f.Seqs) + maxOverheadBytes
+	if spanWordBytes*len(b.offsets)+len(b.records)+size > pageBytes {
 		b.finishPage()
 	}
 	if b.end != nil && !bytes.Equal(b.end, f.Start) {
-		b.addRecord(b.end, nil)
+		b.addRecord(b.end, nil) // No range delete covers the keys between the two fragments.
 	}
 	b.addRecord(f.Start, f.Seqs)
-	b.end, b.bytes = append(b.end[:0], f.End...), b.bytes+int64(len(f.Start)+len(f.End)+16)
+	b.end = append(b.end[:0], f.End...)
+	b.bytes += int64(len(f.Start) + len(f.End) + usualOverheadBytes)
 }
 
 func (b *spanBuilder) finishPage() {
@@ -114,12 +145,16 @@ func (b *spanBuilder) finishPage() {
 	}
 	b.addRecord(b.end, nil)
 	page := binary.LittleEndian.AppendUint32(nil, uint32(len(b.offsets)))
+	firstRecord := uint32(spanWordBytes * (1 + len(b.offsets)))
 	for _, offset := range b.offsets {
-		page = binary.LittleEndian.AppendUint32(page, offset+uint32(4+4*len(b.offsets)))
+		page = binary.LittleEndian.AppendUint32(page, firstRecord+offset)
 	}
-	b.pages, b.offsets, b.records = append(b.pages, append(page, b.records...)), b.offsets[:0], b.records[:0]
+	b.pages = append(b.pages, append(page, b.records...))
+	b.offsets = b.offsets[:0]
+	b.records = b.records[:0]
 }
 
+// end returns the page's last bound, which is its separator in the root.
 func (p spanPage) end() []byte {
 	key, _, _ := p.record(p.count() - 1)
 	return key

@@ -26,11 +26,14 @@ func (f *fetcher) loadSpans(r *Reader, i int, buf *[]byte) (spanPage, []kv.Fragm
 	return page, fragments, nil
 }
 
-// cover answers for r, which has range deletes. The result may point into the cache.
+// cover is as for kv.Coverer, over the range deletes of r, which must have some. The
+// result may point into the cache.
 func (f *fetcher) cover(r *Reader, key []byte, seq uint64) (kv.Cover, error) {
 	if !kv.Below(key, r.spanEnd) {
 		return kv.Cover{Since: r.spanEnd}, nil
 	}
+	// A page's last bound belongs to the next page. So the search is for the first page
+	// that ends above key, which is at or above key followed by a zero.
 	f.spanKey = append(append(f.spanKey[:0], key...), 0)
 	i, err := f.searchRoot(r, &r.spanRoot, f.spanKey)
 	if err != nil {
@@ -71,8 +74,10 @@ func (s *SpanReader) Cover(r *Reader, key []byte, seq uint64) (kv.Cover, error) 
 	s.pin = r.cache.pages().Pin()
 	defer s.unpin(r.cache)
 	c, err := s.cover(r, key, seq)
+	// The bounds are copied out, because the cache is about to be unpinned.
 	s.bounds = append(append(s.bounds[:0], c.Since...), c.Until...)
-	if c.Since = s.bounds[:len(c.Since)]; c.Until != nil {
+	c.Since = s.bounds[:len(c.Since)]
+	if c.Until != nil {
 		c.Until = s.bounds[len(c.Since):]
 	}
 	if c.Seq > 0 {

@@ -226,7 +226,7 @@ func TestLoadedTableTakesItsSequenceNumberFromItsReader(t *testing.T) {
 	require.NoError(t, err)
 	require.Equal(t, m, saved)
 
-	for range 2 { // from the first stamp, and then from the last
+	for range 2 { // from the header, and then from the footer
 		_, got, err := Identify(table)
 		require.NoError(t, err)
 		require.Equal(t, uint64(load), got)

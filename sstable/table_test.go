@@ -54,7 +54,7 @@ func TestTableHasTheDocumentedLayout(t *testing.T) {
 	got := write(t, None, model{entry("ab", 7, []byte("new")), entry("ab", 5, nil), entry("ac", 6, []byte("x"))})
 
 	documented := wire.Format{Magic: "varveSST", Version: 1}
-	want := documented.AppendStamp(nil, wire.Stamp{ID: testID})
+	want := documented.AppendHeader(nil, wire.Header{ID: testID})
 	want = appendSealed(want, 0x12, []byte("\x03\x0c\x04\x01\x05\x00"+"\x21\x00\x11"+
 		"\x00\x02\x03ab"+"\x02\x00\x00"+"\x01\x01\x01c"+"newx"))
 	want = appendSealed(want, 0x22, bloom.Append(nil, []bloom.Hash{bloom.Sum([]byte("ab")), bloom.Sum([]byte("ac"))}))
@@ -64,7 +64,7 @@ func TestTableHasTheDocumentedLayout(t *testing.T) {
 			[]byte{0, 0, 0, 0, 0, 0, 0, 0, frame.size, 0, 0, 0}))
 	}
 	want = appendSealed(want, 0x42, []byte("\x01\x0d\x02ab\x02ac\x05\x07\x03\x02\x01\x0a\x00"+"\x02\x06\x4a\x01\xba\x01\x01\x4a"))
-	require.Equal(t, documented.AppendStamp(want, wire.Stamp{ID: testID, A: 225}), got)
+	require.Equal(t, documented.AppendHeader(want, wire.Header{ID: testID, Fields: [2]uint64{225, 0}}), got)
 }
 
 func TestWriterRefusesABadEntryAndAllThatFollows(t *testing.T) {

@@ -12,15 +12,17 @@ var (
 	errEntry = errors.New("varve: an entry is beyond the limits of a table")
 )
 
-// A tally follows a table's entries, and sums them up.
+// A tally checks that a table's entries and fragments come in order, and builds their
+// properties. Writing, verifying and salvaging a table all use one, so they agree on
+// what is valid.
 type tally struct {
 	kv.Properties // Largest is the key added last
 	lastSeq       uint64
 	spans         kv.Properties // Largest is the end of the fragment added last
 }
 
-// check returns an error unless e may come next, and how its key compares with
-// the one before.
+// check returns an error unless e may come next. It also returns how many bytes e's key
+// shares with the one before, and whether the two are equal.
 func (t *tally) check(e *kv.Entry) (shared int, sameKey bool, err error) {
 	shared = sharedPrefix(t.Largest, e.Key)
 	sameKey = shared == len(e.Key) && shared == len(t.Largest) && t.Entries > 0
@@ -37,17 +39,21 @@ func (t *tally) check(e *kv.Entry) (shared int, sameKey bool, err error) {
 // add counts an entry that check has passed.
 func (t *tally) add(e *kv.Entry, shared int, sameKey bool) {
 	if t.Entries == 0 {
-		t.Smallest, t.Largest, t.MinSeq = append([]byte{}, e.Key...), []byte{}, e.Seq
+		t.Smallest = append([]byte{}, e.Key...)
+		t.Largest = []byte{}
+		t.MinSeq = e.Seq
 	}
 	if !sameKey {
 		t.Largest = append(t.Largest[:shared], e.Key[shared:]...)
 		t.Keys++
 	}
-	if t.Entries++; e.Kind == kv.Delete {
+	t.Entries++
+	if e.Kind == kv.Delete {
 		t.Deletes++
 	}
 	t.RawBytes += int64(len(e.Key) + len(e.Value))
-	t.MinSeq, t.MaxSeq, t.lastSeq = min(t.MinSeq, e.Seq), max(t.MaxSeq, e.Seq), e.Seq
+	t.MinSeq, t.MaxSeq = min(t.MinSeq, e.Seq), max(t.MaxSeq, e.Seq)
+	t.lastSeq = e.Seq
 }
 
 // addFragment counts f, if it may come next.
@@ -59,21 +65,27 @@ func (t *tally) addFragment(f kv.Fragment) error {
 	case bytes.Compare(f.Start, f.End) >= 0 || bytes.Compare(f.Start, s.Largest) < 0:
 		return errOrder
 	case s.Spans == 0:
-		s.Smallest, s.MinSeq = append([]byte{}, f.Start...), kv.MaxSeq
+		s.Smallest = append([]byte{}, f.Start...)
+		s.MinSeq = kv.MaxSeq
 	}
-	s.Largest, s.Spans = append(s.Largest[:0], f.End...), s.Spans+int64(len(f.Seqs))
+	s.Largest = append(s.Largest[:0], f.End...)
+	s.Spans += int64(len(f.Seqs))
 	s.MinSeq, s.MaxSeq = min(s.MinSeq, f.Seqs[len(f.Seqs)-1]), max(s.MaxSeq, f.Seqs[0])
 	return nil
 }
 
-// total describes the entries and the fragments together. An end that is just
-// after a key counts as that key, so that a run can be cut after any key.
+// total returns the properties of the entries and the fragments together.
+//
+// A fragment's end is exclusive, but Largest is inclusive. So an end that is a key
+// followed by a zero byte counts as that key. This lets a compaction cut its output
+// after any key without the two tables overlapping.
 func (t *tally) total() kv.Properties {
 	p, s := t.Properties, t.spans
 	if s.Spans == 0 {
 		return p
 	}
-	if s.Largest = bytes.TrimSuffix(s.Largest, []byte{0}); p.Entries == 0 {
+	s.Largest = bytes.TrimSuffix(s.Largest, []byte{0})
+	if p.Entries == 0 {
 		return s
 	}
 	if bytes.Compare(s.Smallest, p.Smallest) < 0 {
@@ -82,6 +94,7 @@ func (t *tally) total() kv.Properties {
 	if bytes.Compare(s.Largest, p.Largest) > 0 {
 		p.Largest = s.Largest
 	}
-	p.MinSeq, p.MaxSeq, p.Spans = min(p.MinSeq, s.MinSeq), max(p.MaxSeq, s.MaxSeq), s.Spans
+	p.MinSeq, p.MaxSeq = min(p.MinSeq, s.MinSeq), max(p.MaxSeq, s.MaxSeq)
+	p.Spans = s.Spans
 	return p
 }

@@ -16,8 +16,8 @@ import (
 // each, and that the properties describe them. It gives report each damaged
 // place, and stops only for an error of another kind.
 func (r *Reader) Verify(ctx context.Context, report func(error)) error {
-	v := verifier{Reader: r, report: report, dataEnd: wire.StampBytes}
-	_, err := format.ReadStamp(r.Source, 0, r.ID)
+	v := verifier{Reader: r, report: report, dataEnd: wire.HeaderBytes}
+	_, err := format.ReadHeader(r.Source, r.ID)
 	v.note(err)
 	v.checkFilter()
 	indexEnd := r.filterExtent(r.filterPages() - 1).End
@@ -37,20 +37,25 @@ func (r *Reader) Verify(ctx context.Context, report func(error)) error {
 	return v.err
 }
 
+// A verifier walks a table in the order of its keys. Once it has found damage, it skips
+// the checks that depend on what came before, so that one fault is not reported many
+// times.
 type verifier struct {
 	*Reader
 	fetcher
 	report  func(error)
 	damaged bool
-	err     error
+	err     error // the first error that is not damage, which ends the walk
 
 	filter  []byte // with every bit set where it is damaged
-	dataEnd int64
+	dataEnd int64  // of the last block or span page, where the next must start
 	seen    tally
 	block   block
 	loaded  unpacked
 }
 
+// note reports err if it is damage, and keeps it otherwise. It returns whether err is
+// nil.
 func (v *verifier) note(err error) bool {
 	if errors.Is(err, kv.ErrCorrupt) {
 		v.damaged = true
@@ -61,10 +66,12 @@ func (v *verifier) note(err error) bool {
 	return err == nil
 }
 
+// expect reports damage at offset unless ok is true, and returns ok.
 func (v *verifier) expect(ok bool, offset int64, otherwise string) bool {
 	return ok || v.note(v.Corrupt(offset, otherwise))
 }
 
+// checkFilter reads the whole filter into v.filter.
 func (v *verifier) checkFilter() {
 	for page := 0; page < v.filterPages() && v.err == nil; page++ {
 		x := v.filterExtent(page)
@@ -76,12 +83,15 @@ func (v *verifier) checkFilter() {
 	}
 }
 
+// checkSpans checks that the span pages follow the data blocks, and each other, in
+// order.
 func (v *verifier) checkSpans() {
 	for i := 0; v.props.Spans > 0 && i < v.spanRoot.count() && v.err == nil; i++ {
 		x := v.spanRoot.extent(i)
 		v.expect(v.damaged || x.Start == v.dataEnd, x.Start, "the table has a hole")
 		page, fragments, err := v.loadSpans(v.Reader, i, &v.stored)
-		if v.dataEnd = x.End; !v.note(err) {
+		v.dataEnd = x.End
+		if !v.note(err) {
 			continue
 		}
 		first, _, _ := page.record(0)
@@ -92,6 +102,7 @@ func (v *verifier) checkSpans() {
 	}
 }
 
+// checkPage checks an index page, and every block that it lists.
 func (v *verifier) checkPage(ctx context.Context, page int) {
 	x, err := v.fetchIndex(v.Reader, page)
 	if !v.note(err) || !v.note(ctx.Err()) {
@@ -102,7 +113,7 @@ func (v *verifier) checkPage(ctx context.Context, page int) {
 		at := x.extent(i)
 		v.expect(v.damaged || at.Start == v.dataEnd, at.Start, "the table has a hole")
 		if v.note(v.fetchBlock(v.Reader, position{page, i}, at, true, &v.block)) &&
-			v.expect(v.loaded.unpack(&v.block, kv.AllVersions), at.Start, "malformed block") {
+			v.expect(v.loaded.unpackAll(&v.block), at.Start, "malformed block") {
 			problem := v.checkBlock(x, position{page, i})
 			v.expect(problem == "", at.Start, problem)
 		}
@@ -117,7 +128,8 @@ func (v *verifier) rootHas(in *root, page int, separator []byte) bool {
 	return !v.note(err) || bytes.Equal(got, separator)
 }
 
-// rootLeadsTo is like rootHas, for a search.
+// rootLeadsTo reports whether a search of the root for key gives this page. As in
+// rootHas, a root that cannot be read passes.
 func (v *verifier) rootLeadsTo(page int, key []byte) bool {
 	got, err := v.findPage(v.Reader, key)
 	return !v.note(err) || got == page
@@ -142,7 +154,8 @@ func (v *verifier) checkBlock(x index, pos position) string {
 			return "the filter lacks a key"
 		case v.block.find(e.Key, e.Seq, &result) != found || result.Seq != e.Seq || !bytes.Equal(result.Value, e.Value):
 			return "a search of the block misses an entry"
-		case v.damaged: // the entry before may be unknown
+		case v.damaged:
+			// The remaining checks need the entry before, which may have been lost.
 		case i == 0 && v.block.newerSeq != newerSeq:
 			return "a block disagrees with the one before"
 		case !sameKey && (!v.rootLeadsTo(pos.page, e.Key) || x.search(e.Key) != pos.record):

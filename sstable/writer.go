@@ -18,8 +18,9 @@ type WriterOptions struct {
 
 	ID          uint64 // random, and not zero
 	Compression Compression
-	// LoadID, unless zero, marks a table of a bulk load, which has no fragments. Every
-	// entry must have the Seq 1; readers are given the real one as Table.Seq.
+	// LoadID, unless zero, marks a table of a bulk load (an ingested table), which has no
+	// range deletes. Every entry must have the Seq 1; readers are given the real one as
+	// Table.Seq.
 	LoadID uint64
 	// Unfiltered is for a table that no Lookup will read: its filter passes every key.
 	Unfiltered bool
@@ -29,21 +30,8 @@ type WriterOptions struct {
 
 var errLoad = errors.New("varve: a table of a bulk load takes only entries with the Seq 1")
 
+// writeBytes is how much a Writer collects before it writes.
 const writeBytes = 256 << 10
-
-// Tags of the fields of the properties frame.
-const (
-	tagSummary = 1 // kv.Properties
-	tagLayout  = 2
-)
-
-// A layout says where the parts of a table are.
-type layout struct {
-	filterStart, filterLines int64
-	rootStart                int64
-	blockPages               int64
-	spanRootStart            int64 // it ends at filterStart
-}
 
 // A Writer writes one table. It holds the index and eight bytes a key until
 // Finish. After an error, every call returns that error.
@@ -56,13 +44,13 @@ type Writer struct {
 	written int64
 
 	seen          tally
-	hashes        []bloom.Hash
+	hashes        []bloom.Hash // of the distinct keys, for the filter
 	filter        []byte
 	block         blockBuilder
 	page          indexBuilder
-	pages         []index
-	indexBytes    int64 // of pages
-	firstKeyBytes int   // in block
+	pages         []index // finished, and written by Finish
+	indexBytes    int64   // of pages
+	firstKeyBytes int     // the length of the first key in block
 	spans         spanBuilder
 	scratch       []byte
 }
@@ -73,10 +61,12 @@ func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 	if old := opts.Reuse; old != nil {
 		w.out, w.hashes, w.filter = old.out[:0], old.hashes[:0], old.filter
 	}
-	if opts.Reuse = nil; opts.ID == 0 || opts.Compression > None {
+	opts.Reuse = nil // Otherwise each writer would keep all the earlier ones alive.
+	if opts.ID == 0 || opts.Compression > None {
 		w.err = errors.New("varve: a table needs an ID that is not zero, and a known Compression")
 	}
-	w.opts, w.out = opts, format.AppendStamp(w.out, wire.Stamp{ID: opts.ID, B: opts.LoadID})
+	w.opts = opts
+	w.out = fileHeader{id: opts.ID, loadID: opts.LoadID}.append(w.out)
 	return w
 }
 
@@ -89,8 +79,9 @@ func (w *Writer) IndexBytes() int64 { return w.indexBytes }
 
 func (w *Writer) offset() int64 { return w.written + int64(len(w.out)) }
 
-// AddFragment copies in the next fragment, which must have an end. Entries and
-// fragments each have their own order.
+// AddFragment copies in the next fragment of range deletes, which must have an end.
+// Fragments must come in order, and so must entries, but the two may be interleaved in
+// any way.
 func (w *Writer) AddFragment(f kv.Fragment) error {
 	if w.err == nil && w.opts.LoadID != 0 {
 		w.err = errLoad
@@ -104,7 +95,8 @@ func (w *Writer) AddFragment(f kv.Fragment) error {
 	return w.err
 }
 
-// Add copies in the next entry, whose Value has up to 128 KiB.
+// Add copies in the next entry, whose Value has up to 128 KiB. Entries must come in the
+// order of their keys, and the versions of a key newest first.
 func (w *Writer) Add(e *kv.Entry) error {
 	if w.err != nil {
 		return w.err
@@ -158,6 +150,8 @@ func (w *Writer) fitsBySharing(e *kv.Entry, shared int) bool {
 	return size <= w.blockBytes()
 }
 
+// finishBlock writes the current block, and adds it to the index. nextKey is the first
+// key of the next block, or the table's last key if there is none.
 func (w *Writer) finishBlock(nextKey []byte) {
 	w.scratch = w.block.finish(w.scratch[:0])
 	x := w.frame(frame.Data, w.opts.Compression, w.scratch)
@@ -174,9 +168,11 @@ func (w *Writer) finishPage() {
 	w.indexBytes += int64(len(page))
 }
 
+// frame appends a frame to the table, and returns where it lies.
 func (w *Writer) frame(r frame.Role, c Compression, payload []byte) frame.Extent {
 	start := w.offset()
-	if w.out = w.maker.Append(w.out, wire.Place(w.opts.ID, start), r, frame.Codec(c), payload); len(w.out) >= writeBytes {
+	w.out = w.maker.Append(w.out, wire.Place(w.opts.ID, start), r, frame.Codec(c), payload)
+	if len(w.out) >= writeBytes {
 		w.flush()
 	}
 	return frame.Extent{Start: start, End: w.offset()}
@@ -186,7 +182,8 @@ func (w *Writer) flush() {
 	if w.err == nil {
 		_, w.err = w.dst.Write(w.out)
 	}
-	w.written, w.out = w.offset(), w.out[:0]
+	w.written = w.offset()
+	w.out = w.out[:0]
 }
 
 // Finish writes the rest of the table. It neither syncs nor closes.
@@ -201,38 +198,52 @@ func (w *Writer) Finish() (kv.Properties, error) {
 		w.finishBlock(w.seen.Largest)
 		w.finishPage()
 	}
-	spanRootStart := w.finishSpans()
-
-	if w.filter = bloom.Append(w.filter[:0], w.hashes); w.opts.Unfiltered {
-		w.filter = bytes.Repeat([]byte{0xff}, bloom.LineBytes)
-	}
-	filterStart, filter := w.offset(), w.filter
-	for page := range slices.Chunk(filter, pageBytes) {
-		w.frame(frame.Filter, None, page)
-	}
-	var root indexBuilder
-	for i, page := range w.pages {
-		root.add(page.separator(page.count()-1), w.frame(frame.Index, None, page))
-		w.pages[i] = nil
-	}
-	w.pages, w.indexBytes = nil, 0
-	rootStart := w.frame(frame.Index, None, root.finish()).Start
+	l := layout{blockPages: int64(w.opts.Compression.blockPages())}
+	l.spanRootStart = w.finishSpans()
+	l.filterStart, l.filterLines = w.finishFilter()
+	l.rootStart = w.finishIndex()
 
 	props := w.seen.total()
 	record := wire.AppendField(nil, tagSummary, wire.AppendProperties(nil, props))
-	record = wire.AppendField(record, tagLayout, wire.AppendUvarints(nil, uint64(filterStart),
-		uint64(len(filter)/bloom.LineBytes), uint64(rootStart), uint64(w.opts.Compression.blockPages()), uint64(spanRootStart)))
+	record = wire.AppendField(record, tagLayout, l.encode())
 	propsStart := w.frame(frame.Properties, None, record).Start
-	w.out = format.AppendStamp(w.out, wire.Stamp{ID: w.opts.ID, A: uint64(propsStart), B: w.opts.LoadID})
+	w.out = fileHeader{id: w.opts.ID, propsStart: propsStart, loadID: w.opts.LoadID}.append(w.out)
 	w.flush()
 	err := w.err
 	w.err = errors.New("varve: the table is finished")
 	return props, err
 }
 
+// finishFilter writes the Bloom filter, and returns where it starts and its size in lines.
+func (w *Writer) finishFilter() (start, lines int64) {
+	if w.opts.Unfiltered {
+		w.filter = bytes.Repeat([]byte{0xff}, bloom.LineBytes)
+	} else {
+		w.filter = bloom.Append(w.filter[:0], w.hashes)
+	}
+	start = w.offset()
+	for page := range slices.Chunk(w.filter, pageBytes) {
+		w.frame(frame.Filter, None, page)
+	}
+	return start, int64(len(w.filter) / bloom.LineBytes)
+}
+
+// finishIndex writes the index pages and their root, and returns where the root starts.
+func (w *Writer) finishIndex() int64 {
+	var root indexBuilder
+	for i, page := range w.pages {
+		root.add(page.separator(page.count()-1), w.frame(frame.Index, None, page))
+		w.pages[i] = nil // The page may be freed while the root grows.
+	}
+	w.pages = nil
+	w.indexBytes = 0
+	return w.frame(frame.Index, None, root.finish()).Start
+}
+
 // finishSpans writes the span pages, if any, and returns where their root starts.
 func (w *Writer) finishSpans() int64 {
-	if w.spans.finishPage(); len(w.spans.pages) == 0 {
+	w.spans.finishPage()
+	if len(w.spans.pages) == 0 {
 		return w.offset()
 	}
 	var root indexBuilder

@@ -16,13 +16,13 @@ import (
 // seal makes a log from pieces, each a flag, a length and that many bytes. An
 // even flag puts a valid checksum and signature before the bytes, and the second
 // bit a valid length too, so that mutations reach what lies behind them.
-func seal(pieces []byte, stamp wire.Stamp) []byte {
-	log := format.AppendStamp(nil, stamp)
+func seal(pieces []byte, head wire.Header) []byte {
+	log := format.AppendHeader(nil, head)
 	for len(pieces) >= 2 {
 		flag, end := pieces[0], min(2+int(pieces[1]), len(pieces))
 		piece := pieces[2:end]
 		if pieces = pieces[end:]; flag&1 == 0 {
-			place := wire.Place(stamp.ID, int64(len(log)))
+			place := wire.Place(head.ID, int64(len(log)))
 			covered := binary.LittleEndian.AppendUint16(nil, signature(place))
 			if flag&2 != 0 {
 				d := wire.Decoder{Rest: piece}
@@ -59,7 +59,7 @@ func FuzzReplay(f *testing.F) {
 	f.Add(slices.Concat(first, piece(0, b.Data, maxFrameBytes, 3, 1, 0)), uint64(9), int64(66))
 
 	f.Fuzz(func(t *testing.T, pieces []byte, base uint64, length int64) {
-		log := seal(pieces, wire.Stamp{ID: testID, A: base, B: base})
+		log := seal(pieces, wire.Header{ID: testID, Fields: [2]uint64{base, base}})
 		var frames []Frame
 		var s Summary
 		var err error

@@ -12,9 +12,11 @@ const (
 	plainBytes = 32 << 10
 	// directBytes is the size from which a system call costs less than preparing
 	// the space.
-	directBytes  = 16 << 10
+	directBytes = 16 << 10
+	// maxStepBytes is the most space that is prepared at once, apart from huge pages.
 	maxStepBytes = 1 << 20
-	// hugeBytes is the size of a huge page. A log grows at most two ahead of its frames.
+	// hugeBytes is the size of a huge page. The file is never more than two of them
+	// longer than its frames.
 	hugeBytes = 2 << 20
 	// hugeBurstBytes is how long a burst must be to use huge pages in a log that has
 	// been synced. The next sync may write two of them for nothing.
@@ -73,6 +75,8 @@ func newTail(f vfs.File, opts Options) tail {
 	return t
 }
 
+// write writes b at offset, through the window if it can. If the window fails, the write
+// is repeated as a system call, which gives the better error.
 func (t *tail) write(b []byte, offset int64) error {
 	if end := offset + int64(len(b)); end > t.prepared {
 		t.prepare(offset, end)
@@ -88,14 +92,17 @@ func (t *tail) write(b []byte, offset int64) error {
 	return err
 }
 
-// prepare makes the write from offset to end cheap, and those after it. If it
-// cannot, they are system calls, which report what is wrong.
+// prepare preallocates or maps space, to make the write from offset to end cheap, and
+// those after it. It reports no failure: the writes then fall back to system calls,
+// which report what is wrong.
 func (t *tail) prepare(offset, end int64) {
-	boundary, burstBytes := end&^(hugeBytes-1), end-t.burstStart
+	boundary := end &^ (hugeBytes - 1) // the start of the huge page in which the write ends
+	burstBytes := end - t.burstStart
 	switch {
 	case end-offset >= directBytes:
 		t.unmap()
 	case t.mayPrepare != nil && !t.mayPrepare(end+2*hugeBytes):
+		// The owner has no space to spare. It is asked again a little further on.
 		t.unmap()
 		t.prepared = end + vfs.MapAlignment
 	case t.oftenSynced:
@@ -106,6 +113,8 @@ func (t *tail) prepare(offset, end int64) {
 	case boundary >= offset && (t.burstStart == 0 || burstBytes >= hugeBurstBytes):
 		t.moveToHugePage(boundary)
 	default:
+		// A window of small pages stops at the next huge page, where the case above
+		// may take over.
 		t.unmap()
 		t.windowStart = offset &^ (vfs.MapAlignment - 1)
 		t.prepared = min(stepEnd(end, burstBytes/4), boundary+hugeBytes)
@@ -153,7 +162,8 @@ func (t *tail) moveToHugePage(start int64) {
 	}
 	last := t.window
 	t.window = t.takeNext()
-	t.windowStart, t.prepared = start, start+hugeBytes
+	t.windowStart = start
+	t.prepared = start + hugeBytes
 	t.prepareNext(last, t.prepared)
 }
 
@@ -198,7 +208,8 @@ func (t *tail) awaitNext() (result nextWindow) {
 func (t *tail) restart(offset int64, synced bool) {
 	wasPreparing := t.next != nil
 	t.unmap()
-	t.burstStart, t.prepared = offset, offset+plainBytes
+	t.burstStart = offset
+	t.prepared = offset + plainBytes
 	if !synced || offset >= t.hugeEnd {
 		return
 	}
@@ -223,6 +234,7 @@ func dropCache(f vfs.File, start, end int64) {
 	}
 }
 
+// unmap closes the window, and also the next one if that is being prepared.
 func (t *tail) unmap() {
 	t.closeCurrent()
 	closeWindow(t.takeNext())
@@ -248,6 +260,6 @@ func (t *tail) close() error {
 
 func closeWindow(m vfs.Mapping) {
 	if m != nil {
-		_ = m.Close() // what was written is in the page cache either way
+		_ = m.Close() // What was written is in the page cache either way.
 	}
 }

@@ -44,7 +44,7 @@ func newLog(t testing.TB, oftenSynced bool) *testLog {
 	return &testLog{Writer: w, t: t, fs: fs, frames: []Frame{}}
 }
 
-// add appends a frame. The clock runs backwards, to below the stamp's time.
+// add appends a frame. The clock runs backwards, to below the header's time.
 func (l *testLog) add(data []byte) {
 	n := len(l.frames)
 	f := Frame{Seq: 101 + uint64(n), Time: 5001 - int64(n), Data: data, Offset: l.Size()}
@@ -105,7 +105,7 @@ func TestLogHasTheDocumentedLayout(t *testing.T) {
 	require.NoError(t, l.Sync())
 	require.NoError(t, l.Mark())
 
-	want := wire.Format{Magic: "varveLOG", Version: 1}.AppendStamp(nil, wire.Stamp{ID: testID, A: 100, B: 5000})
+	want := wire.Format{Magic: "varveLOG", Version: 1}.AppendHeader(nil, wire.Header{ID: testID, Fields: [2]uint64{100, 5000}})
 	for _, rest := range []string{"\x03\x01\x01\x00abc", "\x00\x00\x00\x35"} {
 		place := wire.Place(testID, int64(len(want)))
 		covered := append(binary.LittleEndian.AppendUint16(nil, uint16(place>>48)|1), rest...)
@@ -166,7 +166,7 @@ func TestBadByteIsDamageOnlyWhereSomethingShowsASync(t *testing.T) {
 	require.NoError(t, l.Mark())
 	marked := l.bytes()
 
-	for offset := wire.StampBytes; offset < len(unmarked); offset++ {
+	for offset := wire.HeaderBytes; offset < len(unmarked); offset++ {
 		want := l.before(offset)
 		start := l.frames[len(want)].Offset
 
@@ -192,7 +192,7 @@ func TestCutLogIsTornUnlessItsLengthIsKnown(t *testing.T) {
 		l.add([]byte(data))
 	}
 	data := l.bytes()
-	for n := wire.StampBytes; n < len(data); n++ {
+	for n := wire.HeaderBytes; n < len(data); n++ {
 		for _, padding := range []int{0, 100} {
 			cut := append(data[:n:n], make([]byte, padding)...)
 			got, s, err := replay(cut, 0)
@@ -218,9 +218,9 @@ func TestProofOfASyncIsFoundBeyondAHoleOfZeros(t *testing.T) {
 		hole := l.Size()
 		require.NoError(t, l.Mark())
 		data := l.bytes()
-		clear(data[wire.StampBytes:hole])
+		clear(data[wire.HeaderBytes:hole])
 		_, _, err := replay(data, 0)
-		requireDamageAt(t, wire.StampBytes, err)
+		requireDamageAt(t, wire.HeaderBytes, err)
 	}
 }
 
@@ -229,14 +229,14 @@ func TestFramesFromAnotherPlaceAreNeitherCommitsNorProof(t *testing.T) {
 	l.add([]byte("first"))
 	require.NoError(t, l.Sync())
 	require.NoError(t, l.Mark())
-	frames := l.bytes()[wire.StampBytes:]
+	frames := l.bytes()[wire.HeaderBytes:]
 
-	shifted := slices.Concat(l.bytes()[:wire.StampBytes], []byte{1}, frames)
-	recycled := append(format.AppendStamp(nil, wire.Stamp{ID: testID + 1}), frames...)
+	shifted := slices.Concat(l.bytes()[:wire.HeaderBytes], []byte{1}, frames)
+	recycled := append(format.AppendHeader(nil, wire.Header{ID: testID + 1}), frames...)
 	for _, data := range [][]byte{shifted, recycled} {
 		s, err := Replay(Log{File: bytes.NewReader(data), Size: int64(len(data))}, func(Frame) error { return errDisk })
 		require.NoError(t, err)
-		require.Equal(t, Summary{ID: s.ID, End: wire.StampBytes, Torn: true}, s)
+		require.Equal(t, Summary{ID: s.ID, End: wire.HeaderBytes, Torn: true}, s)
 	}
 	_, _, err := replay(recycled, 0)
 	requireDamageAt(t, 0, err)
@@ -244,7 +244,7 @@ func TestFramesFromAnotherPlaceAreNeitherCommitsNorProof(t *testing.T) {
 
 func TestNewerLogIsNotReplayed(t *testing.T) {
 	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}
-	_, _, err := replay(newer.AppendStamp(nil, wire.Stamp{ID: testID}), 0)
+	_, _, err := replay(newer.AppendHeader(nil, wire.Header{ID: testID}), 0)
 	require.ErrorIs(t, err, kv.ErrNewerFormat)
 }
 
@@ -259,7 +259,7 @@ func TestReplayStopsAtAFailedReadOrCallback(t *testing.T) {
 	_, err = Replay(Log{File: file, Size: l.Size()}, refuse)
 	require.ErrorIs(t, err, io.ErrClosedPipe)
 
-	l.fs.SetHooks(simfs.Hooks{Fail: failAfter(1)}) // the stamp is read
+	l.fs.SetHooks(simfs.Hooks{Fail: failAfter(1)}) // the header is read
 	_, err = Replay(Log{File: file, Size: l.Size()}, refuse)
 	require.ErrorIs(t, err, errDisk)
 	require.Equal(t, 1, calls)

@@ -19,25 +19,25 @@ type Options struct {
 	Time int64
 	// OftenSynced tunes the log for a Sync after every Append.
 	OftenSynced bool
-	// MayPrepare, if set, is asked before space is taken ahead of the frames, up
-	// to an offset. Without that space an Append is a plain write.
+	// MayPrepare, if set, is asked before the file is preallocated up to the offset end.
+	// If it refuses, Append writes with a plain system call.
 	MayPrepare func(end int64) bool
 }
 
-// maxStagingBytes is the most data that is copied behind its header, so that the
-// frame takes one write.
+// maxStagingBytes is the most data that is copied behind its header, so that the frame
+// takes one write. Larger data is written from the caller's buffer, in a second write.
 const maxStagingBytes = 256 << 10
 
 // errInterrupted is the state of a Writer whose file panicked. It is set before
 // each call to the file, and replaced by the result if the call returns.
 var errInterrupted = errors.New("varve: an earlier write or sync of the log panicked")
 
-// A Writer appends frames to a write-ahead log. Append, Mark and Size serve one
-// goroutine at a time; Sync may run beside them.
+// A Writer appends frames to a write-ahead log, whose file it owns. Append, Mark and
+// Size serve one goroutine at a time; Sync may run beside them.
 //
-// After a failure the end of the log is unknown, so every later Append fails.
-// After a failed Sync the kernel may have dropped the pages, so every later
-// Sync fails too. A panic in the file counts as a failure.
+// After a failure the end of the log is unknown, so every later Append fails. After a
+// failed Sync the kernel may have dropped the pages, so every later Sync fails too. A
+// panic in the file counts as a failure.
 type Writer struct {
 	file vfs.File
 	opts Options
@@ -49,19 +49,23 @@ type Writer struct {
 	lastTime  int64 // of the last frame that is not a mark
 	appendErr error
 
-	end     atomic.Int64
+	// These offsets only grow. Each is the end of a frame, and synced never exceeds
+	// what is durable: the torn-tail rule in replay.go relies on both.
+	end     atomic.Int64 // of the last frame
 	dataEnd atomic.Int64 // of the last frame that is not a mark
 	synced  atomic.Int64 // zero until the first Sync
 
+	// syncMu is held across a sync or a close of the file, and guards syncErr. It is
+	// the Writer's only lock.
 	syncMu  sync.Mutex
 	syncErr error
 }
 
-// Create starts a log in the empty file f, and syncs its stamp. The Writer
+// Create starts a log in the empty file f, and syncs its header. The Writer
 // owns f, which is closed if Create fails.
 func Create(f vfs.File, opts Options) (*Writer, error) {
-	stamp := format.AppendStamp(nil, wire.Stamp{ID: opts.ID, A: opts.Seq, B: uint64(opts.Time)})
-	_, err := f.WriteAt(stamp, 0)
+	h := fileHeader{id: opts.ID, baseSeq: opts.Seq, baseTime: opts.Time}
+	_, err := f.WriteAt(h.append(nil), 0)
 	if err == nil {
 		err = f.Sync()
 	}
@@ -69,14 +73,15 @@ func Create(f vfs.File, opts Options) (*Writer, error) {
 		return nil, errors.Join(err, f.Close())
 	}
 	w := &Writer{file: f, opts: opts, tail: newTail(f, opts)}
-	w.end.Store(wire.StampBytes)
+	w.end.Store(wire.HeaderBytes)
 	return w, nil
 }
 
 // Size returns the offset of the end of the last frame.
 func (w *Writer) Size() int64 { return w.end.Load() }
 
-// Append writes a frame, of up to 1.5 GiB. It then survives the process, but not yet a power cut.
+// Append writes a frame of up to 1.5 GiB. The frame then survives a crash of the
+// process. It survives a power cut only after a Sync.
 func (w *Writer) Append(f Frame) error {
 	if len(f.Data) == 0 || len(f.Data) > maxFrameBytes {
 		return errors.New("varve: a log frame is empty or too large")
@@ -92,9 +97,9 @@ func (w *Writer) Append(f Frame) error {
 	return err
 }
 
-// Mark records the last Sync in the log, as the next Append would, so that
-// damage to what it covered is not taken for a torn tail. It writes nothing if a
-// frame already has.
+// Mark appends a frame with no data, which records the last Sync as the next Append
+// would. Damage to what that Sync covered is then not taken for a torn tail. Mark writes
+// nothing if a frame has already recorded the Sync.
 func (w *Writer) Mark() error {
 	if w.recorded == w.synced.Load() {
 		return w.appendErr
@@ -112,10 +117,12 @@ func (w *Writer) append(h header, data []byte) error {
 		w.noticeSync(offset)
 	}
 	place := wire.Place(w.opts.ID, offset)
-	h.dataBytes, h.synced = uint64(len(data)), uint64(w.recorded)
+	h.dataBytes = uint64(len(data))
+	h.synced = uint64(w.recorded)
 	b := h.append(w.staging[:0], place)
 	if len(data) <= maxStagingBytes {
-		b, data = append(b, data...), nil
+		b = append(b, data...)
+		data = nil
 	}
 	w.staging = b
 	sum := wire.Checksum(place, b[sumBytes:])
@@ -142,21 +149,25 @@ func (w *Writer) noticeSync(offset int64) {
 	syncedBytes := w.recorded - previous
 	streaming := w.unsynced() && syncedBytes >= hugeBurstBytes
 	if w.opts.OftenSynced || streaming {
+		// The first kind of log has no bursts. In the second, each sync writes so much
+		// that the pages prepared ahead add little.
 		return
 	}
 	if w.unsynced() && syncedBytes < hugeBytes && offset < w.tail.hugeEnd {
 		// Frames arrive while each sync runs, so the page is never clean, and only a
 		// clean page can be dropped. This happens at most twice, and syncs few frames.
-		_ = w.Sync() // the next caller of Sync is given the error
+		_ = w.Sync() // The next caller of Sync is given the error.
 		w.recorded = w.synced.Load()
 	}
 	w.tail.restart(offset, !w.unsynced())
 }
 
-// SyncedSize returns how much of the log is durable. After a Sync that is all of it
-// but for a mark.
-func (w *Writer) SyncedSize() int64 { return max(w.synced.Load(), wire.StampBytes) }
+// SyncedSize returns how much of the log is durable. After a Sync that is all of it,
+// except perhaps a final mark.
+func (w *Writer) SyncedSize() int64 { return max(w.synced.Load(), wire.HeaderBytes) }
 
+// unsynced reports whether some commit is not yet durable. A mark alone is not worth a
+// sync.
 func (w *Writer) unsynced() bool { return w.dataEnd.Load() > w.synced.Load() }
 
 // Sync makes durable the frames that were appended before the call.
@@ -164,6 +175,7 @@ func (w *Writer) Sync() error {
 	w.syncMu.Lock()
 	defer w.syncMu.Unlock()
 	if w.syncErr == nil && w.unsynced() {
+		// Frames that are appended during the sync may miss it, so the end is read first.
 		end := w.end.Load()
 		w.syncErr = errInterrupted
 		w.syncErr = w.file.Sync()

@@ -1,8 +1,9 @@
-// Package batch encodes the writes of a commit, as the log stores them.
+// Package batch encodes the writes of a commit (a write batch), as the write-ahead log
+// stores them, and applies them to a memtable.
 //
-// A batch is a row of operations with no header, so two batches joined are a
-// batch. An operation is a kind, a key and, unless it is a delete, a value.
-// The value of a range delete is its end, which is empty for none.
+// A batch is a sequence of operations with no header, so a group commit joins batches by
+// concatenating them. An operation is a kind, a key and, unless it is a delete, a value.
+// The value of a range delete is its end, which is empty if it has none.
 package batch
 
 import (
@@ -62,10 +63,14 @@ func (b *Batch) Join(other *Batch) {
 // Reset empties b, and keeps its buffer.
 func (b *Batch) Reset() { *b = Batch{Data: b.Data[:0]} }
 
-// Next takes an operation off d.
+// Next decodes the next operation of d, which must not be empty, into e. It leaves e.Seq
+// alone, and e points into d's buffer.
 func Next(d *wire.Decoder, e *kv.Entry) {
-	e.Kind, d.Rest = kv.Kind(d.Rest[0]), d.Rest[1:]
-	if e.Key, e.Value = d.Bytes(), nil; e.Kind != kv.Delete {
+	e.Kind = kv.Kind(d.Rest[0])
+	d.Rest = d.Rest[1:]
+	e.Key = d.Bytes()
+	e.Value = nil
+	if e.Kind != kv.Delete {
 		e.Value = d.Bytes()
 	}
 }
@@ -76,7 +81,8 @@ func Parse(data []byte) (Batch, error) {
 	b := Batch{Data: data}
 	var e kv.Entry
 	for d := (wire.Decoder{Rest: data}); len(d.Rest) > 0; {
-		if Next(&d, &e); e.Kind > kv.DeleteRange {
+		Next(&d, &e)
+		if e.Kind > kv.DeleteRange {
 			return Batch{}, kv.ErrNewerFormat
 		}
 		if d.Failed || !wellFormed(&e) {
@@ -87,6 +93,8 @@ func Parse(data []byte) (Batch, error) {
 	return b, nil
 }
 
+// wellFormed reports whether a commit could have written e. Pointers to value files are
+// made only when a table is written, so a batch has none.
 func wellFormed(e *kv.Entry) bool {
 	if e.Kind == kv.DeleteRange {
 		return max(len(e.Key), len(e.Value)) <= kv.MaxBoundBytes && kv.Below(e.Key, e.Span().End)
@@ -94,10 +102,11 @@ func wellFormed(e *kv.Entry) bool {
 	return e.Valid() && !e.Kind.IsPointer() && len(e.Key) <= kv.MaxKeyBytes && len(e.Payload()) <= kv.MaxValueBytes
 }
 
-// lookahead is how many keys a memtable is told of before it is given them.
+// lookahead is how many keys ahead of its inserts a memtable is told to prefetch, so
+// that their cache misses overlap.
 const lookahead = 8
 
-// announce tells t of the next n keys of d.
+// announce takes the next n keys off d, and has t prefetch for them.
 func announce(t *memtable.Table, d *wire.Decoder, n int) {
 	var e kv.Entry
 	for ; len(d.Rest) > 0 && n > 0; n-- {
@@ -106,10 +115,12 @@ func announce(t *memtable.Table, d *wire.Decoder, n int) {
 	}
 }
 
-// Announce tells t of the first keys, which makes an Apply soon after faster.
+// Announce has t prefetch for the first keys of b, which makes an Apply soon after
+// faster.
 func (b *Batch) Announce(t *memtable.Table) { announce(t, &wire.Decoder{Rest: b.Data}, lookahead) }
 
-// Apply adds the operations to t, which they fit, numbering them from seq.
+// Apply adds the operations to t, numbering them from seq. The caller has made sure that
+// t has room for them.
 func (b *Batch) Apply(t *memtable.Table, seq uint64) {
 	var ahead wire.Decoder
 	if b.Entries > lookahead {

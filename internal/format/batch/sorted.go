@@ -18,7 +18,8 @@ type Sorted struct {
 	data   []byte
 	region *offheap.Region
 	items  []keysort.Item // in region; an ID is the offset of an operation in data
-	// The Seq of a range delete is the offset at which it ends.
+	// In rangeDeletes, the Seq of each is the offset in data at which it ends. So it
+	// hides exactly the operations whose offsets are lower.
 	rangeDeletes spans.List
 }
 
@@ -55,7 +56,7 @@ func (s *Sorted) keyAt(offset uint32) []byte {
 // EachKey gives fn the puts and deletes, all with the sequence number seq. It stops
 // at an error, and returns it.
 func (s *Sorted) EachKey(seq uint64, fn func(*kv.Entry) error) error {
-	const ahead = 8
+	const ahead = 8 // Sorted order jumps about in the batch, so operations are prefetched.
 	e := kv.Entry{Seq: seq}
 	for i, item := range s.items {
 		if i+ahead < len(s.items) {
@@ -63,10 +64,10 @@ func (s *Sorted) EachKey(seq uint64, fn func(*kv.Entry) error) error {
 		}
 		Next(&wire.Decoder{Rest: s.data[item.ID:]}, &e)
 		if i+1 < len(s.items) && bytes.Equal(e.Key, s.keyAt(s.items[i+1].ID)) {
-			continue // the batch writes the key again
+			continue // The batch writes the key again later.
 		}
 		if c, _ := s.rangeDeletes.Cover(e.Key, kv.MaxSeq); c.Seq > uint64(item.ID) {
-			continue // a later range delete covers it
+			continue // A later range delete covers it.
 		}
 		if err := fn(&e); err != nil {
 			return err

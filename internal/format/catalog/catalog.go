@@ -13,8 +13,17 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
-// A Catalog is the directory of an open store. It is safe for any number of
-// goroutines.
+// A Catalog owns the directory of an open store: its manifest, its file numbers and the
+// removal of its files. It is safe for any number of goroutines.
+//
+// Invariants:
+//   - The current version is durable, and so are the files that it names.
+//   - A file is removed only if no manifest that could be found after a crash names it.
+//     A write of the manifest that fails at or after the rename may leave either the
+//     old one or the new. The manifest is then in doubt, and nothing is removed until a
+//     later write succeeds.
+//
+// Apply calls install with mu held, so mu comes before any lock that install takes.
 type Catalog struct {
 	Dir
 	// Orphans are the files, found at Load, that the manifest does not name.
@@ -23,12 +32,12 @@ type Catalog struct {
 	// never been written, or is "".
 	Beside string
 
-	next    atomic.Uint64
+	next    atomic.Uint64 // the next file number
 	version atomic.Pointer[manifest.Version]
 
 	mu       sync.Mutex // held while the manifest is written
-	inDoubt  bool
-	unneeded []string // to remove once there is no doubt
+	inDoubt  bool       // the manifest on disk may not be the current version
+	unneeded []string   // to remove once there is no doubt
 }
 
 // New returns a catalog that takes v for the state of d.
@@ -56,36 +65,61 @@ func Load(d Dir, access Access) (*Catalog, error) {
 	if err != nil {
 		return nil, err
 	}
-	v, manifestErr := new(manifest.Version), d.Missing(ManifestName)
-	if slices.Contains(all, ManifestName) {
-		if v, manifestErr = d.ReadManifest(); manifestErr != nil {
-			return nil, manifestErr
+	v := new(manifest.Version)
+	hasManifest := slices.Contains(all, ManifestName)
+	if hasManifest {
+		if v, err = d.ReadManifest(); err != nil {
+			return nil, err
 		}
 	}
 	names, err := d.Own(all, v)
-	switch {
-	case err != nil:
-	case slices.ContainsFunc(names, ofStore):
-		// Whoever wrote a manifest with no log may have died before it was durable.
-		if err = manifestErr; err == nil && len(v.Logs) == 0 && access != ReadOnly {
-			err = d.FS.SyncDir(d.Path)
-		}
-	case access != Create:
-		err = d.errNoStore(all)
-	default:
-		// The manifest comes before any other file, so its absence is damage.
-		if err = d.syncParents(); err == nil {
-			_, err = d.writeManifest(v)
-		}
+	if err != nil {
+		return nil, err
 	}
-	if err == nil {
-		err = d.CheckCurrent(v, names)
+	hasStore := slices.ContainsFunc(names, ofStore)
+	switch {
+	case !hasStore && access != Create:
+		err = d.errNoStore(all)
+	case !hasStore:
+		err = d.startStore(v)
+	case !hasManifest:
+		// A store writes its manifest before any other file, so no crash explains this.
+		err = d.Missing(ManifestName)
+	case len(v.Logs) == 0 && access != ReadOnly:
+		// Whoever wrote a manifest with no log may have died before it was durable.
+		err = d.FS.SyncDir(d.Path)
 	}
 	if err != nil {
 		return nil, err
 	}
-	c, orphans := New(d, v), map[string]bool{}
+	if err := d.CheckCurrent(v, names); err != nil {
+		return nil, err
+	}
+
+	c := New(d, v)
 	c.next.Store(max(c.next.Load(), NumberAfter(all)))
+	if c.Orphans, err = d.findOrphans(v, names); err != nil {
+		return nil, err
+	}
+	if v.FlushedSeq == 0 {
+		c.Beside = d.OtherEngine(all)
+	}
+	return c, nil
+}
+
+// startStore makes the directory durable, and writes its first manifest.
+func (d Dir) startStore(v *manifest.Version) error {
+	if err := d.syncParents(); err != nil {
+		return err
+	}
+	_, err := d.writeManifest(v)
+	return err
+}
+
+// findOrphans returns the numbered files among names that v does not list. It fails if
+// v lists a file that is not among them.
+func (d Dir) findOrphans(v *manifest.Version, names []string) ([]string, error) {
+	orphans := map[string]bool{}
 	for _, name := range names {
 		if _, _, ok := Parse(name); ok {
 			orphans[name] = true
@@ -97,11 +131,7 @@ func Load(d Dir, access Access) (*Catalog, error) {
 		}
 		delete(orphans, name)
 	}
-	c.Orphans = slices.Sorted(maps.Keys(orphans))
-	if v.FlushedSeq == 0 {
-		c.Beside = d.OtherEngine(all)
-	}
-	return c, nil
+	return slices.Sorted(maps.Keys(orphans)), nil
 }
 
 // NumberAfter returns a number above that of every numbered file among names.
@@ -126,7 +156,8 @@ func NumberAfter(names []string) (next uint64) {
 // numbers that are left, so that checkpoints of checkpoints never run out of them.
 func BranchNumber(next uint64) uint64 {
 	const limit = 1 << numberBits
-	step := (limit - min(next, limit)) / 4096
+	const stepsInLimit = 4096
+	step := (limit - min(next, limit)) / stepsInLimit
 	return next + step + rand.Uint64N(step+1)
 }
 
@@ -134,15 +165,16 @@ func BranchNumber(next uint64) uint64 {
 func (d Dir) List() ([]string, error) {
 	names, err := d.FS.List(d.Path)
 	if err == nil && slices.Contains(names, incompleteName) {
+		// The empty verb wraps the damage without its advice to run Repair.
 		err = fmt.Errorf("varve: %s is a checkpoint that was never finished; delete it and make another%.0w", d.Path,
-			&kv.CorruptError{File: d.Join(incompleteName), Reason: "the checkpoint was never finished"}) // less its advice
+			&kv.CorruptError{File: d.Join(incompleteName), Reason: "the checkpoint was never finished"})
 	}
 	return names, err
 }
 
-// CheckCurrent fails if the files show v to be from an old copy of the manifest.
-// A log is named before it is written, so no crash leaves a written log that is
-// newer than all of v's.
+// CheckCurrent fails if the files show v to be from an old copy of the manifest. A log
+// is listed in the manifest before any commit is written to it. So no crash leaves a log
+// that has more than its header and is newer than all of v's.
 func (d Dir) CheckCurrent(v *manifest.Version, names []string) error {
 	newest := v.NextNumber
 	if len(v.Logs) > 0 {
@@ -154,7 +186,8 @@ func (d Dir) CheckCurrent(v *manifest.Version, names []string) error {
 			if err != nil {
 				return err
 			}
-			if _ = f.Close(); size > wire.StampBytes {
+			_ = f.Close() // Only its size was needed.
+			if size > wire.HeaderBytes {
 				return &kv.CorruptError{File: d.Join(ManifestName), Reason: "it is older than " + name}
 			}
 		}
@@ -162,6 +195,7 @@ func (d Dir) CheckCurrent(v *manifest.Version, names []string) error {
 	return nil
 }
 
+// ofStore reports whether a file of this name shows that its directory holds a store.
 func ofStore(name string) bool {
 	_, _, numbered := Parse(name)
 	return numbered || name == ManifestName || name == incompleteName
@@ -222,7 +256,8 @@ func (c *Catalog) Replace(v *manifest.Version) error {
 	return c.Apply(manifest.Edit{}, func(*manifest.Version) {})
 }
 
-// Verify reads the manifest again.
+// Verify reads the manifest again, and checks that it lists the files of the current
+// version.
 func (c *Catalog) Verify() error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -233,7 +268,7 @@ func (c *Catalog) Verify() error {
 	return err
 }
 
-// write replaces the manifest. It needs c.mu.
+// write replaces the manifest, and keeps inDoubt up to date. The caller holds c.mu.
 func (c *Catalog) write(v *manifest.Version) error {
 	// A user's FS may panic, even after the rename, and the caller may recover.
 	wasInDoubt := c.inDoubt

@@ -35,7 +35,7 @@ func filling(size int) func(vfs.File) error {
 	}
 }
 
-// writeTable makes a table, a value file and a receipt, and returns the names that it tried.
+// writeTable makes a table, a value file and an ingest record, and returns the names that it tried.
 func writeTable(c *Catalog) (t *manifest.Table, names []string, err error) {
 	t = &manifest.Table{
 		File: c.NewFile(), Values: []manifest.ValueFile{{File: c.NewFile()}}, Receipt: c.NewFile(),
@@ -158,7 +158,7 @@ func TestMissingFileOrStaleManifestIsDamageAndNotANewStore(t *testing.T) {
 	table, names, err := writeTable(c)
 	require.NoError(t, err)
 	log := c.NewFile()
-	require.NoError(t, c.WriteFile(Log.Name(log.Number), filling(wire.StampBytes+1)))
+	require.NoError(t, c.WriteFile(Log.Name(log.Number), filling(wire.HeaderBytes+1)))
 	require.NoError(t, c.Apply(manifest.Edit{Tables: []*manifest.Table{table}, Logs: []manifest.File{log}}, func(*manifest.Version) {}))
 	for _, name := range append(names, Log.Name(log.Number), ManifestName) {
 		image := disk.Kill()
@@ -175,11 +175,11 @@ func TestMissingFileOrStaleManifestIsDamageAndNotANewStore(t *testing.T) {
 	require.ErrorIs(t, err, fs.ErrNotExist)
 }
 
-func TestReceiptIsOneStampWithTheLoadsSequenceNumber(t *testing.T) {
+func TestIngestRecordIsOneHeaderWithTheLoadsSequenceNumber(t *testing.T) {
 	disk, c := create(t)
 	written, err := c.WriteIngestRecord(manifest.File{Number: 3, ID: 33}, 500)
 	require.NoError(t, err)
-	documented := wire.Format{Magic: "varveRCT", Version: 1}.AppendStamp(nil, wire.Stamp{ID: 33, A: 500})
+	documented := wire.Format{Magic: "varveRCT", Version: 1}.AppendHeader(nil, wire.Header{ID: 33, Fields: [2]uint64{500, 0}})
 	require.Equal(t, documented, disk.Files()[c.Join("varve-000003.load")])
 
 	read, seq, err := c.ReadIngestRecord(manifest.File{Number: 3})

@@ -33,16 +33,19 @@ func (d Dir) copyFile(ctx context.Context, name string, to Dir, toName string) e
 	if err != nil {
 		return err
 	}
-	defer func() { _ = src.Close() }() // it is only read
-	return to.WriteFile(toName, func(dst vfs.File) (err error) {
-		const stepBytes = 4 << 20
+	defer func() { _ = src.Close() }() // It is only read.
+	return to.WriteFile(toName, func(dst vfs.File) error {
+		const stepBytes = 4 << 20 // how much is copied between looks at ctx
 		r, w := io.NewSectionReader(src, 0, size), io.NewOffsetWriter(dst, 0)
-		for ; size > 0 && err == nil; size -= stepBytes {
-			if err = ctx.Err(); err == nil {
-				_, err = io.CopyN(w, r, min(size, stepBytes))
+		for left := size; left > 0; left -= stepBytes {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			if _, err := io.CopyN(w, r, min(left, stepBytes)); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
 }
 
@@ -62,12 +65,13 @@ func Build(d, source Dir, next uint64, fill func(*Catalog) (*manifest.Version, e
 	}
 	emptyAgain, err := d.buildOrAbandon(source, next, fill)
 	if emptyAgain && absent {
-		_ = d.FS.Remove(d.Path) // an empty directory does no harm
+		_ = d.FS.Remove(d.Path) // An empty directory does no harm.
 	}
 	return err
 }
 
-// buildOrAbandon reports whether it failed, and then removed all that it had made.
+// buildOrAbandon marks d as incomplete, and builds the store. If that fails it removes
+// what it made, and emptyAgain says whether it could.
 func (d Dir) buildOrAbandon(source Dir, next uint64, fill func(*Catalog) (*manifest.Version, error)) (emptyAgain bool, err error) {
 	d, release := d.holdBeside(source)
 	defer release()
@@ -80,6 +84,8 @@ func (d Dir) buildOrAbandon(source Dir, next uint64, fill func(*Catalog) (*manif
 	return false, nil
 }
 
+// build makes the marker file durable, fills d, writes the manifest, and only then
+// removes the marker.
 func (d Dir) build(next uint64, fill func(*Catalog) (*manifest.Version, error)) error {
 	if err := errors.Join(d.FS.SyncDir(d.Path), d.syncParents()); err != nil {
 		return err
@@ -98,11 +104,12 @@ func (d Dir) build(next uint64, fill func(*Catalog) (*manifest.Version, error)) 
 	return err
 }
 
-// abandon removes what build made, and the mark last.
+// abandon removes what build made. The marker file goes last, so that a crash meanwhile
+// cannot leave a part of a store that opens.
 func (d Dir) abandon() error {
 	names, err := d.FS.List(d.Path)
 	if !slices.Contains(names, incompleteName) {
-		return fs.ErrExist // it is whole, if perhaps not durable
+		return fs.ErrExist // The store is whole, though perhaps not durable.
 	}
 	for _, name := range names {
 		if ofStore(name) && name != incompleteName || name == pendingName {

@@ -31,7 +31,7 @@ type Kind string
 
 // The kinds of numbered file.
 const (
-	Log          Kind = ".wal" // what ends in .log, people and their tools rotate and delete
+	Log          Kind = ".wal" // not .log, since people and their tools rotate and delete such files
 	Table        Kind = ".sst"
 	Values       Kind = ".val"
 	IngestRecord Kind = ".load"
@@ -43,8 +43,11 @@ func (k Kind) Name(number uint64) string { return fmt.Sprintf("%s%06d%s", number
 // Parse is the inverse of Kind.Name.
 func Parse(name string) (k Kind, number uint64, ok bool) {
 	k = Kind(filepath.Ext(name))
-	number, err := strconv.ParseUint(strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k)), 10, numberBits)
-	return k, number, err == nil && (k == Log || k == Table || k == Values || k == IngestRecord) && k.Name(number) == name
+	digits := strings.TrimSuffix(strings.TrimPrefix(name, numberPrefix), string(k))
+	number, err := strconv.ParseUint(digits, 10, numberBits)
+	knownKind := k == Log || k == Table || k == Values || k == IngestRecord
+	// Only the exact spelling counts, so that no two names have the same kind and number.
+	return k, number, err == nil && knownKind && k.Name(number) == name
 }
 
 // A Dir is a store's directory.
@@ -63,7 +66,8 @@ func (d Dir) Missing(name string) error {
 	return &kv.CorruptError{File: d.Join(name), Reason: "the file is missing"}
 }
 
-// Open opens a file that the store needs, and returns its size.
+// Open opens a file that the store needs, and returns its size. A missing file is
+// damage.
 func (d Dir) Open(name string) (vfs.File, int64, error) {
 	f, err := d.FS.Open(d.Join(name))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -112,7 +116,7 @@ func fillAndClose(f vfs.File, write func(vfs.File) error) (err error) {
 // syncParents makes the directory's own name durable, and those above it.
 func (d Dir) syncParents() error {
 	for dir := filepath.Clean(d.Path); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		// One that we may not read, we did not make.
+		// A directory that the process may not read is not one that it has just made.
 		if err := d.FS.SyncDir(filepath.Dir(dir)); err != nil && !errors.Is(err, fs.ErrPermission) {
 			return err
 		}

@@ -74,7 +74,7 @@ func (d Dir) head(name string) []byte {
 	if err != nil {
 		return nil
 	}
-	defer func() { _ = f.Close() }() // it is only read
+	defer func() { _ = f.Close() }() // It is only read.
 	head := make([]byte, 256)
 	n, _ := f.ReadAt(head, 0)
 	return head[:n]

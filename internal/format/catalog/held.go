@@ -138,7 +138,7 @@ func (h *heldFS) fileByPath(repeatable bool, name string, open func(string) (vfs
 	var file vfs.File
 	drop := func() {
 		if file != nil {
-			_ = file.Close() // nothing was written to it
+			_ = file.Close() // Nothing was written to it.
 			file = nil
 		}
 	}
@@ -263,7 +263,7 @@ func (h *heldFS) SyncDir(dir string) error {
 	case h.direct != nil:
 		return h.direct.SyncDir(".")
 	}
-	return h.byPath(false, h.FS.SyncDir) // a second sync could hide the failure of the first
+	return h.byPath(false, h.FS.SyncDir) // A second sync could hide the failure of the first.
 }
 
 func (h *heldFS) FreeBytes(dir string) (int64, error) {

@@ -20,7 +20,7 @@ type Lock struct {
 
 	closer       io.Closer
 	ownRoot      *os.Root // nil unless it was opened apart from closer
-	unheld       Dir
+	unheld       Dir      // the directory by its path, for use after Close
 	madeLockFile bool
 }
 
@@ -90,10 +90,10 @@ func (l *Lock) Undo() error {
 		// An open file cannot be removed there. For the same reason, this cannot take
 		// the file from another process that has locked it since.
 		err := l.Close()
-		_ = l.unheld.Remove(lockName) // an empty lock file does no harm
+		_ = l.unheld.Remove(lockName) // An empty lock file does no harm.
 		return err
 	}
-	_ = l.Dir.Remove(lockName) // an empty lock file does no harm
+	_ = l.Dir.Remove(lockName) // An empty lock file does no harm.
 	return l.Close()
 }
 
@@ -106,9 +106,9 @@ func (d Dir) holdBeside(source Dir) (held Dir, release func()) {
 	}
 	root, err := os.OpenRoot(d.Path)
 	if err != nil {
-		return d, func() {} // the wrapper keeps this path elsewhere, or the first write will fail
+		return d, func() {} // The wrapper keeps this path elsewhere, or the first write will fail.
 	}
-	release = func() { _ = root.Close() } // closing a directory loses nothing
+	release = func() { _ = root.Close() } // Closing a directory loses nothing.
 	if held, err = d.holding(root); err != nil {
 		return d, release
 	}

@@ -12,12 +12,12 @@ func (d Dir) ReadManifest() (*manifest.Version, error) {
 		return nil, err
 	}
 	v, err := manifest.Read(f, size, d.Join(ManifestName))
-	_ = f.Close() // it was only read
+	_ = f.Close() // It was only read.
 	return v, err
 }
 
-// writeManifest replaces the manifest. If it fails with inDoubt, either the old
-// one or the new may be found after a crash.
+// writeManifest replaces the manifest atomically, by writing a new file and renaming it.
+// If it fails with inDoubt, either the old one or the new may be found after a crash.
 func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
 	if err := d.Remove(pendingName); err != nil {
 		return false, err
@@ -30,8 +30,12 @@ func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
 	if err := d.FS.SyncDir(d.Path); err != nil {
 		return false, err
 	}
-	if err = d.FS.Rename(d.Join(pendingName), d.Join(ManifestName)); err == nil {
-		err = d.FS.SyncDir(d.Path)
+	// A rename that reports an error may still have taken effect.
+	if err := d.FS.Rename(d.Join(pendingName), d.Join(ManifestName)); err != nil {
+		return true, err
 	}
-	return err != nil, err
+	if err := d.FS.SyncDir(d.Path); err != nil {
+		return true, err
+	}
+	return false, nil
 }

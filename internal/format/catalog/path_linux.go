@@ -11,7 +11,7 @@ func currentPath(root *os.Root) string {
 	if err != nil {
 		return ""
 	}
-	defer func() { _ = dir.Close() }() // it is not even read
+	defer func() { _ = dir.Close() }() // It is not even read.
 	path, _ := os.Readlink("/proc/self/fd/" + strconv.Itoa(int(dir.Fd())))
 	return path
 }

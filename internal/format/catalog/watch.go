@@ -43,6 +43,7 @@ func (w *watch) start(root *os.Root, path string) {
 	w.add(ManifestName)
 }
 
+// add starts to watch a file, if it is in the directory under that name.
 func (w *watch) add(name string) {
 	info, err := w.root.Lstat(name)
 	if err != nil {
@@ -77,7 +78,7 @@ func (w *watch) check() error {
 		now, err := w.root.Lstat(name)
 		missing := errors.Is(err, fs.ErrNotExist)
 		if (err != nil && !missing) || !w.stillWatched(name, was) {
-			continue // a disk that fails shows nothing about the file
+			continue // The disk failed, or the store changed the file itself, so this shows nothing.
 		}
 		replaced := !missing && !os.SameFile(was, now)
 		switch {
@@ -99,6 +100,7 @@ func (w *watch) check() error {
 	return w.loss()
 }
 
+// lose records that a watched file has gone. Only the first loss is kept.
 func (w *watch) lose(name string) {
 	// The empty verb wraps the damage without its advice to run Repair.
 	cause := &kv.CorruptError{File: filepath.Join(w.path, name), Reason: "the file was removed while the store was open"}

@@ -1,7 +1,10 @@
-// Package frame is the unit in which tables and value files are checked and
-// compressed: a checksum, the length of the payload, a byte for its role and
-// compression, and the payload. An index makes the length redundant, but with it
-// data outlives the loss of the index.
+// Package frame encodes the unit in which tables and value files are checksummed and
+// compressed. A frame is a block with what LevelDB puts in the block's trailer:
+//
+//	checksum | length of the payload | role and codec | payload
+//
+// A table's index also gives the length. The frame repeats it so that the data can be
+// salvaged when the index is lost.
 package frame
 
 import (
@@ -21,10 +24,12 @@ const (
 	HeaderBytes = sumBytes + 4 + 1
 	// MaxDataBytes is the limit on a payload that may be compressed.
 	MaxDataBytes = 256 << 10
-	maxBytes     = 512 << 20
+	// maxBytes is the limit on any frame. It bounds what a damaged index can make a
+	// reader allocate.
+	maxBytes = 512 << 20
 )
 
-// A Codec is a compression. Its values are stored on disk.
+// A Codec is a compression algorithm. Its values are stored on disk.
 type Codec uint8
 
 // The codecs.
@@ -46,19 +51,21 @@ const (
 	Spans
 )
 
-// An Extent is where a frame lies.
+// An Extent is the range of offsets [Start, End) that a frame takes in its file.
 type Extent struct{ Start, End int64 }
 
-// The decoder is made at start-up because it has a channel, which may not be
-// shared if it comes from a user's synctest bubble. The options are all valid.
+// zstdDecoder is made at start-up because it has a channel. If it were made on first
+// use, that might be inside a user's synctest bubble, and no goroutine outside the
+// bubble could then use it. The options are all valid, so there is no error.
 var zstdDecoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
 	zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(4*MaxDataBytes))
 
-// A Maker makes frames.
+// A Maker encodes frames. The zero Maker is ready to use.
 type Maker struct{}
 
-// Append appends a frame that will lie at place. The payload stays raw unless
-// compression saves an eighth.
+// Append appends a frame to dst. The place is the wire.Place of the offset at which the
+// frame will lie. The payload is stored raw unless compression saves an eighth of it,
+// since a smaller saving is not worth decompressing for.
 func (*Maker) Append(dst []byte, place uint64, r Role, c Codec, payload []byte) []byte {
 	start := len(dst)
 	dst = append(dst, make([]byte, HeaderBytes)...)
@@ -67,11 +74,13 @@ func (*Maker) Append(dst []byte, place uint64, r Role, c Codec, payload []byte) 
 	case S2:
 		dst = slices.Grow(dst, s2.MaxEncodedLen(len(payload)))
 		dst = dst[:body+len(s2.Encode(dst[body:], payload))]
-	case Zstd: // led by the decoded length, as S2 is
+	case Zstd:
+		// The decoded length comes first, as it does in an S2 block.
 		dst = appendZstd(binary.AppendUvarint(dst, uint64(len(payload))), payload)
 	}
 	if c == None || len(dst)-body > len(payload)-len(payload)/8 {
-		c, dst = None, append(dst[:body], payload...)
+		c = None
+		dst = append(dst[:body], payload...)
 	}
 	frame := dst[start:]
 	binary.LittleEndian.PutUint32(frame[sumBytes:], uint32(len(dst)-body))
@@ -85,7 +94,8 @@ func Seal(frame []byte, place uint64) {
 	binary.LittleEndian.PutUint32(frame, wire.Checksum(place, frame[sumBytes:]))
 }
 
-// Header returns what the first HeaderBytes of a frame claim, unchecked.
+// Header returns the size, role and codec that the first HeaderBytes of a frame claim.
+// They may be nonsense until the checksum has been tested.
 func Header(b []byte) (size int64, r Role, c Codec) {
 	return HeaderBytes + int64(binary.LittleEndian.Uint32(b[sumBytes:])), Role(b[HeaderBytes-1] >> 4), Codec(b[HeaderBytes-1] & 15)
 }
@@ -97,7 +107,8 @@ type File struct {
 	Size int64
 }
 
-// Read returns the stored bytes of x, in *buf.
+// Read reads the frame at x into *buf, which it grows as needed. It does not test the
+// checksum.
 func (f *File) Read(x Extent, buf *[]byte) ([]byte, error) {
 	n := x.End - x.Start
 	if x.Start < 0 || x.End > f.Size || n < HeaderBytes || n > maxBytes {
@@ -115,8 +126,9 @@ func (f *File) Check(frame []byte, offset int64) error {
 	return nil
 }
 
-// Unframe checks the frame at offset and returns its payload: at the start of
-// *buf if it was compressed, and otherwise where it lies.
+// Unframe checks the frame that was read from offset, and returns its payload. A
+// compressed payload is decoded into *buf, and a raw one is a part of frame. Only Data
+// is compressed, so buf may be nil for any other role.
 func (f *File) Unframe(frame []byte, offset int64, want Role, buf *[]byte) ([]byte, error) {
 	if err := f.Check(frame, offset); err != nil {
 		return nil, err

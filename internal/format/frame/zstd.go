@@ -13,6 +13,7 @@ type zstdEncoder struct {
 	out     appender
 }
 
+// An appender is an io.Writer that appends to a slice.
 type appender struct{ bytes []byte }
 
 func (a *appender) Write(p []byte) (int, error) {
@@ -20,12 +21,13 @@ func (a *appender) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// keptZstdEncoders is how many idle encoders are kept for good. Any more are kept
-// until the garbage collector takes them.
+// keptZstdEncoders is how many idle encoders are kept for the life of the process. Any
+// more go to a sync.Pool, from which the garbage collector frees them.
 const keptZstdEncoders = 4
 
-// idleZstd starts with a plain list, because a sync.Pool alone would end up with an
-// encoder for each core that the one busy goroutine has run on.
+// idleZstd holds the encoders that are not in use. Its mutex guards kept. The plain list
+// is tried first, because a sync.Pool alone would end up with an encoder for each core
+// that one busy goroutine has run on.
 var idleZstd struct {
 	sync.Mutex
 	kept     []*zstdEncoder

@@ -67,9 +67,9 @@ func TestValueFileHasTheDocumentedLayout(t *testing.T) {
 	data, pointers := write(t, frame.None, []byte("value"))
 	documented := wire.Format{Magic: "varveVAL", Version: 1}
 	covered := []byte("\x05\x00\x00\x00" + "\x12" + "value")
-	want := documented.AppendStamp(nil, wire.Stamp{ID: testID, A: testNumber})
+	want := documented.AppendHeader(nil, wire.Header{ID: testID, Fields: [2]uint64{testNumber, 0}})
 	want = append(binary.LittleEndian.AppendUint32(want, wire.Checksum(wire.Place(testID, 40), covered)), covered...)
-	require.Equal(t, documented.AppendStamp(want, wire.Stamp{ID: testID, A: testNumber, B: 94}), data)
+	require.Equal(t, documented.AppendHeader(want, wire.Header{ID: testID, Fields: [2]uint64{testNumber, 94}}), data)
 	require.Equal(t, []byte{testNumber, 40, 14, 5}, pointers[0].Append(nil))
 }
 
@@ -186,7 +186,7 @@ func (brokenDisk) ReadAt([]byte, int64) (int, error) { return 0, errDisk }
 
 func TestNewerFormatDiskFaultAndCancellationAreNotDamage(t *testing.T) {
 	data, pointers := write(t, frame.None, []byte("value"))
-	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendStamp(nil, wire.Stamp{ID: testID})
+	newer := wire.Format{Magic: format.Magic, Version: format.Version + 1}.AppendHeader(nil, wire.Header{ID: testID})
 	broken := open(data)
 	require.NoError(t, new(Reader).Check(broken, pointers[0]))
 	broken.File.File = brokenDisk{}
@@ -216,12 +216,12 @@ func FuzzRead(f *testing.F) {
 	for _, codec := range codecs {
 		size := map[bool]int{true: 20, false: chunkBytes + 100}[codec == frame.None]
 		data, pointers := write(f, codec, make([]byte, size), []byte("raw"))
-		f.Add(data[wire.StampBytes:len(data)-wire.StampBytes], pointers[0].Append(nil))
+		f.Add(data[wire.HeaderBytes:len(data)-wire.FooterBytes], pointers[0].Append(nil))
 	}
 	f.Fuzz(func(t *testing.T, frames, pointer []byte) {
-		stamp := format.AppendStamp(nil, wire.Stamp{ID: testID, A: testNumber})
-		data, end := slices.Concat(stamp, frames, stamp), int64(len(stamp)+len(frames))
-		for offset, n := int64(len(stamp)), int64(0); offset+frame.HeaderBytes <= end; offset += n {
+		head := format.AppendHeader(nil, wire.Header{ID: testID, Fields: [2]uint64{testNumber, 0}})
+		data, end := slices.Concat(head, frames, head), int64(len(head)+len(frames))
+		for offset, n := int64(len(head)), int64(0); offset+frame.HeaderBytes <= end; offset += n {
 			if n, _, _ = frame.Header(data[offset:]); offset+n <= end {
 				frame.Seal(data[offset:offset+n], wire.Place(testID, offset))
 			}

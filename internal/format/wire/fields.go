@@ -2,8 +2,9 @@ package wire
 
 import "encoding/binary"
 
-// A Decoder takes values off the front of a buffer. Once one does not fit, it
-// has failed, and all later values are zero.
+// A Decoder takes values off the front of a buffer. If a value is malformed or cut
+// short, the decoder sets Failed and returns zero from then on, so a caller may decode a
+// whole structure and test Failed once.
 type Decoder struct {
 	Rest   []byte
 	Failed bool
@@ -65,8 +66,8 @@ func AppendUvarints(dst []byte, values ...uint64) []byte {
 	return dst
 }
 
-// Fields yields the fields that are left, less the optional ones, of which this
-// version knows none.
+// Fields yields the remaining fields. It skips the optional ones, since this version
+// knows none of them.
 func (d *Decoder) Fields(yield func(Field) bool) {
 	for len(d.Rest) > 0 {
 		f := Field{Tag: d.Uvarint(), Value: d.Bytes()}
@@ -76,11 +77,14 @@ func (d *Decoder) Fields(yield func(Field) bool) {
 	}
 }
 
-// Size takes an unsigned varint that counts bytes or entries. Its limit keeps
-// sums of such numbers from overflowing.
+// MaxSize is the limit on any size, offset or count in a file. It keeps sums of such
+// numbers from overflowing.
+const MaxSize = 1 << 48
+
+// Size takes an unsigned varint that counts bytes or entries, up to MaxSize.
 func (d *Decoder) Size() int64 {
 	v := d.Uvarint()
-	if v > 1<<48 {
+	if v > MaxSize {
 		d.fail()
 		return 0
 	}

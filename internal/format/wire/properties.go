@@ -20,9 +20,16 @@ func (d *Decoder) Properties() kv.Properties {
 		MinSeq: d.Uvarint(), MaxSeq: d.Uvarint(),
 		Entries: d.Size(), Keys: d.Size(), Deletes: d.Size(), RawBytes: d.Size(), Spans: d.Size(),
 	}
-	if max(len(p.Smallest), len(p.Largest)) > kv.MaxBoundBytes || bytes.Compare(p.Smallest, p.Largest) > 0 ||
-		p.MinSeq > p.MaxSeq || p.MaxSeq > kv.MaxSeq || p.MinSeq == 0 || p.Keys+p.Spans == 0 || max(p.Keys, p.Deletes) > p.Entries {
+	if !possible(&p) {
 		d.fail()
 	}
 	return p
+}
+
+// possible reports whether p could describe a table, which is never empty.
+func possible(p *kv.Properties) bool {
+	validKeys := max(len(p.Smallest), len(p.Largest)) <= kv.MaxBoundBytes && bytes.Compare(p.Smallest, p.Largest) <= 0
+	validSeqs := p.MinSeq > 0 && p.MinSeq <= p.MaxSeq && p.MaxSeq <= kv.MaxSeq
+	validCounts := p.Keys+p.Spans > 0 && max(p.Keys, p.Deletes) <= p.Entries
+	return validKeys && validSeqs && validCounts
 }

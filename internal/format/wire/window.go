@@ -2,9 +2,11 @@ package wire
 
 import "slices"
 
+// windowBytes is the least that a Window reads at a time, short of the end of the file.
 const windowBytes = 256 << 10
 
-// A Window slides a buffer along a file.
+// A Window is a buffered reader for a file that is read mostly in order. It keeps the
+// first error, and the caller tests Err before it trusts what it has read.
 type Window struct {
 	Source
 	Size int64
@@ -23,7 +25,8 @@ func (w *Window) From(offset int64, n int) []byte {
 	if end := min(offset+int64(n), w.Size); offset < w.start || end > w.start+int64(len(w.buf)) {
 		n = int(min(int64(max(n, windowBytes)), w.Size-offset))
 		w.buf, w.start = slices.Grow(w.buf[:0], n)[:n], offset
-		if err := w.ReadFull(w.buf, offset); w.Err == nil {
+		err := w.ReadFull(w.buf, offset)
+		if w.Err == nil {
 			w.Err = err
 		}
 	}

@@ -45,53 +45,53 @@ func TestSameBytesElsewhereHaveAnotherChecksum(t *testing.T) {
 	require.Len(t, sums, 50*50)
 }
 
-func TestStampHasTheDocumentedLayout(t *testing.T) {
-	want := Stamp{ID: 1, A: 2, B: math.MaxUint64}
-	data := testFormat.AppendStamp([]byte("before"), want)
-	stamp := data[len("before"):]
-	require.Len(t, stamp, StampBytes)
-	require.Equal(t, "varveTST", string(stamp[:8]))
-	require.Equal(t, "03000000"+"0100000000000000"+"0200000000000000"+"ffffffffffffffff", hex.EncodeToString(stamp[8:36]))
-	require.Equal(t, Checksum(0, stamp[:36]), binary.LittleEndian.Uint32(stamp[36:]))
+func TestHeaderHasTheDocumentedLayout(t *testing.T) {
+	want := Header{ID: 1, Fields: [2]uint64{2, math.MaxUint64}}
+	data := testFormat.AppendHeader([]byte("before"), want)
+	encoded := data[len("before"):]
+	require.Len(t, encoded, HeaderBytes)
+	require.Equal(t, "varveTST", string(encoded[:8]))
+	require.Equal(t, "03000000"+"0100000000000000"+"0200000000000000"+"ffffffffffffffff", hex.EncodeToString(encoded[8:36]))
+	require.Equal(t, Checksum(0, encoded[:36]), binary.LittleEndian.Uint32(encoded[36:]))
 
 	for _, id := range []uint64{0, want.ID} {
-		got, err := testFormat.ReadStamp(source(data), int64(len("before")), id)
+		got, err := testFormat.readAt(source(data), int64(len("before")), id)
 		require.NoError(t, err)
 		require.Equal(t, want, got)
 	}
 }
 
-func TestDamagedStampIsNeverTakenForANewerOne(t *testing.T) {
-	good := testFormat.AppendStamp(nil, Stamp{ID: 7})
-	for bit := range 8 * StampBytes {
+func TestDamagedHeaderIsNeverTakenForANewerOne(t *testing.T) {
+	good := testFormat.AppendHeader(nil, Header{ID: 7})
+	for bit := range 8 * HeaderBytes {
 		bad := bytes.Clone(good)
 		bad[bit/8] ^= 1 << (bit % 8)
-		_, err := testFormat.ReadStamp(source(bad), 0, 0)
+		_, err := testFormat.readAt(source(bad), 0, 0)
 		require.ErrorIs(t, err, kv.ErrCorrupt, "bit %d", bit)
 	}
-	for n := range StampBytes {
-		_, err := testFormat.ReadStamp(source(good[:n]), 0, 0)
+	for n := range HeaderBytes {
+		_, err := testFormat.readAt(source(good[:n]), 0, 0)
 		require.Equal(t, &kv.CorruptError{File: "file", Offset: int64(n), Reason: "the file is cut short"}, err)
 	}
 }
 
-func TestStampIsJudgedByMagicVersionAndID(t *testing.T) {
-	stamp := func(magic string, version uint32, id uint64) Source {
-		return source(Format{Magic: magic, Version: version}.AppendStamp(nil, Stamp{ID: id}))
+func TestHeaderIsJudgedByMagicVersionAndID(t *testing.T) {
+	encoded := func(magic string, version uint32, id uint64) Source {
+		return source(Format{Magic: magic, Version: version}.AppendHeader(nil, Header{ID: id}))
 	}
 	for name, c := range map[string]struct {
 		src    Source
 		offset int64
 		want   error
 	}{
-		"older version":    {src: stamp("varveTST", 2, 7)},
-		"newer version":    {src: stamp("varveTST", 4, 7), want: kv.ErrNewerFormat},
-		"other kind":       {src: stamp("varveXYZ", 4, 7), want: kv.ErrCorrupt},
-		"other file":       {src: stamp("varveTST", 3, 8), want: kv.ErrCorrupt},
-		"before the start": {src: stamp("varveTST", 3, 7), offset: -1, want: kv.ErrCorrupt},
+		"older version":    {src: encoded("varveTST", 2, 7)},
+		"newer version":    {src: encoded("varveTST", 4, 7), want: kv.ErrNewerFormat},
+		"other kind":       {src: encoded("varveXYZ", 4, 7), want: kv.ErrCorrupt},
+		"other file":       {src: encoded("varveTST", 3, 8), want: kv.ErrCorrupt},
+		"before the start": {src: encoded("varveTST", 3, 7), offset: -1, want: kv.ErrCorrupt},
 		"failed read":      {src: Source{File: faultyFile{}}, want: errDisk},
 	} {
-		_, err := testFormat.ReadStamp(c.src, c.offset, 7)
+		_, err := testFormat.readAt(c.src, c.offset, 7)
 		require.ErrorIs(t, err, c.want, name)
 	}
 }
