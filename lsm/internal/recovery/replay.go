@@ -40,6 +40,13 @@ type Tail struct {
 // unsynced end of one log and keeps some of the next. But no log is synced before those
 // that precede it, so a hole before a log that has been synced is damage, and an error.
 func Logs(dir catalog.Dir, logs []manifest.File, seq uint64, fn Func) (dropped []Tail, err error) {
+	return LogsBesideTables(dir, logs, seq, seq, fn)
+}
+
+// LogsBesideTables is Logs for a caller that replays commits which may have been flushed
+// already. The tables hold the writes up to flushedSeq, so the logs may lack any of those
+// without having a hole. An ingestion, for one, takes sequence numbers that are in no log.
+func LogsBesideTables(dir catalog.Dir, logs []manifest.File, seq, flushedSeq uint64, fn Func) (dropped []Tail, err error) {
 	var hole error       // describes the first hole, once there is one
 	var previousEnd Tail // of the previous log, which is where a hole is reported
 	for _, log := range logs {
@@ -49,7 +56,7 @@ func Logs(dir catalog.Dir, logs []manifest.File, seq uint64, fn Func) (dropped [
 		}
 		followsHole := false // whether this log has commits after the hole
 		summary, err := Log(dir, log, func(f wal.Frame, b *batch.Batch) error {
-			if hole == nil && f.Seq > seq+1 {
+			if hole == nil && f.Seq > max(seq, flushedSeq)+1 {
 				reason := fmt.Sprintf("writes %d to %d are missing", seq+1, f.Seq-1)
 				hole = &kv.CorruptError{File: previousEnd.File, Offset: previousEnd.Offset, Reason: reason}
 			}
@@ -60,7 +67,7 @@ func Logs(dir catalog.Dir, logs []manifest.File, seq uint64, fn Func) (dropped [
 			if f.Seq <= seq {
 				return nil // The commit has been flushed.
 			}
-			seq += uint64(b.Entries)
+			seq = f.Seq + uint64(b.Entries) - 1
 			return fn(f, b)
 		})
 		end := Tail{File: name, Offset: summary.End}

@@ -24,18 +24,19 @@ func (r *repairer) replayLogs(v *manifest.Version) error {
 		return err
 	}
 	if r.rebuild {
+		// Writes reach the tables in order, so the newest one there shows how far flushes got.
 		for _, t := range v.Tables {
 			v.FlushedSeq = max(v.FlushedSeq, t.MaxSeq)
 		}
 	}
 	filler := &recovery.Filler{MemtableBytes: r.MemtableBytes, Full: flush, Seq: v.FlushedSeq}
 	if r.rebuild && r.firstSeq < kv.MaxSeq {
-		// Only the manifest knew which commits had been flushed. So all are replayed, and
-		// mergeAll drops those that the tables repeat.
+		// A crash may have cut the last flush short, and only the manifest could tell. So all
+		// the commits are replayed, and mergeAll drops those that the tables repeat.
 		filler.Seq = r.firstSeq - 1
 	}
 
-	dropped, err := recovery.Logs(r.dir, r.version.Logs, filler.Seq, filler.Add)
+	dropped, err := recovery.LogsBesideTables(r.dir, r.version.Logs, filler.Seq, v.FlushedSeq, filler.Add)
 	var corrupt *kv.CorruptError
 	switch {
 	case errors.As(err, &corrupt):

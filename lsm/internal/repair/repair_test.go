@@ -142,6 +142,48 @@ func TestARebuildKeepsABulkLoadOnlyIfItHasAnIngestRecord(t *testing.T) {
 	require.Equal(t, overlay(pairs(0, 30, "old"), pairs(0, 10, "committed")), s.contents())
 }
 
+// A crash may leave the log from before an ingestion, whose sequence number is in no log.
+func TestARebuildKeepsTheCommitsAfterAnIngestion(t *testing.T) {
+	before, ingested, after := pairs(0, 20, "before"), pairs(10, 30, "ingested"), pairs(25, 40, "after")
+	for name, ingest := range map[string]func(s *testStore){
+		"as it was ingested": func(s *testStore) {
+			record := s.catalog.NewFile()
+			s.writeTable(ingested, 1, record.ID)
+			_, err := s.dir.WriteIngestRecord(record, s.seq)
+			require.NoError(s.t, err)
+		},
+		"compacted since": func(s *testStore) { s.writeTable(ingested, s.seq, 0) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newTestStore(t)
+			s.addLog(before)
+			s.writeTable(before, s.seq, 0)
+			s.seq++
+			ingest(s)
+			s.addLog(after)
+			s.remove(catalog.ManifestName)
+			require.Equal(t, Report{Rebuilt: true}, s.repair())
+			require.Equal(t, overlay(before, ingested, after), s.contents())
+		})
+	}
+}
+
+func TestARebuildStopsAtAHoleInTheLogThatTheTablesDoNotFill(t *testing.T) {
+	s := newTestStore(t)
+	log, _ := s.addLog(pairs(0, 10, "before"))
+	logBytes := s.size(log)
+	s.addTable(0, pairs(5, 15, "flushed"))
+	s.seq++ // This write is nowhere.
+	s.addLog(pairs(20, 30, "after"))
+	s.remove(catalog.ManifestName)
+
+	lost := s.repair().LostCommits
+	require.NotNil(t, lost)
+	require.Equal(t, s.dir.Join(log), lost.File)
+	require.Equal(t, logBytes, lost.Offset)
+	require.Equal(t, overlay(pairs(0, 10, "before"), pairs(5, 15, "flushed")), s.contents())
+}
+
 func TestADamagedLogKeepsTheCommitsBeforeTheDamage(t *testing.T) {
 	s := newTestStore(t)
 	s.addTable(bottom, pairs(0, 20, "old"))
