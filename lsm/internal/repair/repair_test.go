@@ -184,6 +184,22 @@ func TestARebuildStopsAtAHoleInTheLogThatTheTablesDoNotFill(t *testing.T) {
 	require.Equal(t, overlay(pairs(0, 10, "before"), pairs(5, 15, "flushed")), s.contents())
 }
 
+func TestARebuildReportsATableWithNeitherHeaderNorFooter(t *testing.T) {
+	for name, data := range map[string]string{
+		"empty":   "",
+		"zeros":   string(make([]byte, 1000)),
+		"garbage": strings.Repeat("garbage", 100),
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newTestStore(t)
+			table := s.addTable(bottom, pairs(0, 10, "v"))
+			s.put(table, data)
+			s.remove(catalog.ManifestName)
+			require.Equal(t, []LostKeys{{File: s.dir.Join(table), OlderMayShow: true}}, s.repair().LostKeys)
+		})
+	}
+}
+
 func TestADamagedLogKeepsTheCommitsBeforeTheDamage(t *testing.T) {
 	s := newTestStore(t)
 	s.addTable(bottom, pairs(0, 20, "old"))

@@ -26,8 +26,8 @@ func (r *repairer) salvage(level int, t *manifest.Table) (manifest.Run, error) {
 	if r.rebuild && !found.Finished {
 		// A crash cut the table short, so it may hold part of a commit, and the log or the
 		// tables that it came from are still there. But if it has neither a header nor a
-		// footer, it may as well be a finished table that was destroyed.
-		if t.ID == 0 && t.Size > 0 {
+		// footer, it may as well be a finished table that was overwritten or truncated.
+		if t.ID == 0 {
 			r.loseUnknownKeys(catalog.Table.Name(t.Number))
 		}
 		return nil, nil
