@@ -4,7 +4,8 @@ package server
 
 import "golang.org/x/sys/unix"
 
-// connectionRoom leaves half of the process's descriptors to the store and the rest.
+// connectionRoom returns how many connections the limit on file descriptors allows. It
+// leaves half of the descriptors to the store and the rest of the process.
 func connectionRoom() int {
 	var limit unix.Rlimit
 	if unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) != nil {

@@ -7,39 +7,39 @@ import (
 	"syscall"
 )
 
-// A direct is a socket that can also be written without waiting. Its closures are
-// made once, so that a call allocates nothing.
-type direct struct {
+// A directSocket is a socket that can also be written without blocking. Its callbacks
+// are made once, so that a read or a write allocates nothing.
+type directSocket struct {
 	net.Conn
 	raw     syscall.RawConn // nil if the system offers no such calls
-	in, out transit
+	in, out rawCall
 }
 
-// A transit is one call on a descriptor.
-type transit struct {
+// A rawCall is the callback of a syscall.RawConn, with its argument and its results.
+type rawCall struct {
 	call func(fd uintptr) (done bool)
 	data []byte
 	n    int
 	err  error
 }
 
-func newDirect(socket net.Conn) *direct {
-	d := &direct{Conn: socket}
-	if s, ok := socket.(syscall.Conn); ok && directSockets {
-		d.raw, _ = s.SyscallConn() // it works without
+func newDirectSocket(socket net.Conn) *directSocket {
+	d := &directSocket{Conn: socket}
+	if s, ok := socket.(syscall.Conn); ok && hasRawCalls {
+		d.raw, _ = s.SyscallConn() // Without raw, the socket's own methods are used.
 	}
 	d.in.call = func(fd uintptr) bool {
 		d.in.n, d.in.err = receiveNow(fd, d.in.data)
 		return !errors.Is(d.in.err, syscall.EAGAIN)
 	}
 	d.out.call = func(fd uintptr) bool {
-		d.out.n, _ = sendNow(fd, d.out.data) // the write that waits will meet the error again
+		d.out.n, _ = sendNow(fd, d.out.data) // The blocking write that follows meets the error again.
 		return true
 	}
 	return d
 }
 
-func (d *direct) Read(p []byte) (int, error) {
+func (d *directSocket) Read(p []byte) (int, error) {
 	if d.raw == nil || len(p) == 0 {
 		return d.Conn.Read(p)
 	}
@@ -57,8 +57,9 @@ func (d *direct) Read(p []byte) (int, error) {
 	return d.in.n, nil
 }
 
-// offer returns how much of p the socket took at once.
-func (d *direct) offer(p []byte) (n int, err error) {
+// tryWrite writes as much of p as the socket takes without blocking, which may be
+// nothing.
+func (d *directSocket) tryWrite(p []byte) (n int, err error) {
 	if d.raw != nil {
 		d.out.data = p
 		d.out.n = 0

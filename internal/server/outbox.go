@@ -9,26 +9,28 @@ import (
 
 const outboxChunkBytes = 64 << 10
 
-// An outbox is a socket whose writes do not wait for the client, up to a limit.
-// Many clients send a whole pipeline before they read a reply, and a server that
-// stopped reading as soon as it could not write would lock with them.
+// An outbox is a socket whose writes do not wait for the client, up to a limit. Many
+// clients send a whole pipeline before they read a reply, so a server that stopped
+// reading as soon as it could not write would deadlock with them.
 //
-// A write goes straight to the socket if it can. Only for the rest is there a
-// goroutine, which wait waits for.
+// A write goes straight to the socket if it can, and only the rest is queued. mu guards
+// the queue. One drain goroutine runs while bytes is above zero, and nothing else writes
+// to the socket then, which keeps the replies in order. The owner calls wait before it
+// closes the socket.
 type outbox struct {
-	*direct
-	stall time.Duration
+	*directSocket
+	stall time.Duration // how long a blocked writer waits for the client to read
 
 	mu      sync.Mutex
-	changed sync.Cond
-	limit   int
-	chunks  [][]byte // the first is being written
-	bytes   int
-	err     error
+	changed sync.Cond // a chunk has been written, or has failed
+	limit   int       // of bytes, at which Write blocks
+	chunks  [][]byte  // drain is writing the first, so it must not grow
+	bytes   int       // in chunks
+	err     error     // the first failure, which every later Write returns
 }
 
 func newOutbox(socket net.Conn, stall time.Duration) *outbox {
-	o := &outbox{direct: newDirect(socket), stall: stall}
+	o := &outbox{directSocket: newDirectSocket(socket), stall: stall}
 	o.changed.L = &o.mu
 	return o
 }
@@ -44,7 +46,7 @@ func (o *outbox) Write(p []byte) (int, error) {
 	defer o.mu.Unlock()
 	taken := 0
 	if o.bytes == 0 && o.err == nil {
-		taken, o.err = o.offer(p)
+		taken, o.err = o.tryWrite(p)
 	}
 	for taken < len(p) && o.err == nil {
 		if o.bytes >= o.limit {
@@ -60,18 +62,21 @@ func (o *outbox) Write(p []byte) (int, error) {
 		} else {
 			o.chunks = append(o.chunks, bytes.Clone(p[taken:][:n]))
 		}
-		taken = taken + n
-		o.bytes = o.bytes + n
+		taken += n
+		o.bytes += n
 	}
 	return taken, o.err
 }
 
-// awaitProgress closes the socket if the client takes nothing for too long.
+// awaitProgress waits, with o.mu held, for drain to finish a chunk. If the client reads
+// nothing for too long it closes the socket, which makes drain fail.
 func (o *outbox) awaitProgress() {
-	defer time.AfterFunc(o.stall, func() { _ = o.Close() }).Stop() // drain then fails
+	timer := time.AfterFunc(o.stall, func() { _ = o.Close() })
+	defer timer.Stop()
 	o.changed.Wait()
 }
 
+// drain writes the queue to the socket until it is empty or a write fails.
 func (o *outbox) drain() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -82,7 +87,7 @@ func (o *outbox) drain() {
 		o.mu.Lock()
 		o.chunks[0] = nil
 		o.chunks = o.chunks[1:]
-		o.bytes = o.bytes - len(chunk)
+		o.bytes -= len(chunk)
 		if err != nil {
 			o.chunks = nil
 			o.bytes = 0
@@ -92,7 +97,7 @@ func (o *outbox) drain() {
 	}
 }
 
-// wait returns once all has been sent, or never can be.
+// wait returns once everything has been sent, or never can be.
 func (o *outbox) wait() {
 	o.mu.Lock()
 	defer o.mu.Unlock()

@@ -4,7 +4,7 @@ package server
 
 import "syscall"
 
-const directSockets = true
+const hasRawCalls = true
 
 func receiveNow(fd uintptr, p []byte) (int, error) { return syscall.Read(int(fd), p) }
 func sendNow(fd uintptr, p []byte) (int, error)    { return syscall.Write(int(fd), p) }

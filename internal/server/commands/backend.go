@@ -12,18 +12,25 @@ type Backend interface {
 	Connect() Session
 	// Backup copies the clients' keys to a new store.
 	Backup(ctx context.Context, dir string) error
+	// Status returns the state for INFO, the metrics and the health check.
 	Status() Status
 	// EstimateKeys returns about how many keys there are.
 	EstimateKeys() (int64, error)
 }
 
-// A Session serves one goroutine.
+// A Session is one client's access to a Backend, and holds that client's watch. Only one
+// goroutine may use it.
 type Session interface {
-	// Run answers some or none of r, under the watch if there is one and guarded is
-	// set. An error answers nothing, and is the reply to all.
+	// Run answers the first steps of r: perhaps all of them, and perhaps none, and the
+	// caller runs the rest again. If guarded is set, r is a transaction that is aborted
+	// when the session's watch has been lost. After an error nothing has been answered,
+	// and the error is the reply to every command.
 	Run(r *Request, guarded bool) error
+	// Watch adds keys to the session's watch.
 	Watch(keys [][]byte) error
+	// Unwatch ends the watch.
 	Unwatch()
+	// Close ends the watch and the session.
 	Close()
 }
 

@@ -10,7 +10,8 @@ import (
 
 var backupName = regexp.MustCompile(`^\w[\w.-]{0,99}$`)
 
-// backup is BACKUP name. A client chooses one new name in one directory, and no more.
+// backup is BACKUP name. The client chooses only a new name within the backup directory,
+// so it can neither overwrite anything nor write elsewhere.
 func (c *Client) backup(args [][]byte) error {
 	cfg := &c.service.cfg
 	name := string(quoted(args[0], maxQuotedBytes))
@@ -25,7 +26,8 @@ func (c *Client) backup(args [][]byte) error {
 	}
 	c.Flush() // The backup must include the client's earlier writes.
 	dir := filepath.Join(cfg.BackupDir, name)
-	// Making it claims the name, and fails on a link to somewhere else.
+	// Making the directory claims the name, and fails if that is a link to somewhere
+	// else.
 	err := os.Mkdir(dir, 0o777)
 	if errors.Is(err, fs.ErrExist) {
 		return refusef("ERR there is already a backup named %s", name)

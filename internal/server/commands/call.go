@@ -7,11 +7,13 @@ import (
 	"github.com/varve/varve/internal/server/resp"
 )
 
-// A call is all that the handler of a command sees. Given the same view, time and
-// arguments it must make the same writes, since each member of a cluster runs it,
-// and so will later versions.
+// A call is all that the handler of a store command sees. Handlers follow two rules.
 //
-// A handler returns a Refusal only before its first write.
+// A handler is deterministic: given the same view, time and arguments, it makes the same
+// writes. Every member of a cluster runs it on the same log, and so will later versions.
+//
+// A handler returns a Refusal only before its first write, since a refusal undoes
+// nothing.
 type call struct {
 	*view
 	name string
@@ -39,7 +41,8 @@ func is(arg []byte, keyword string) bool { return resp.IsKeyword(arg, keyword) }
 // maxQuotedBytes is how much of an argument Redis repeats in most errors.
 const maxQuotedBytes = 128
 
-// quoted returns as much of an argument as Redis puts in an error.
+// quoted returns as much of an argument as Redis puts in an error: at most so many
+// bytes, and nothing after a NUL.
 func quoted(arg []byte, most int) []byte {
 	arg, _, _ = bytes.Cut(arg[:min(len(arg), most)], []byte{0})
 	return arg
@@ -52,7 +55,8 @@ func integer(arg []byte) (int64, error) {
 	return 0, errNotInteger
 }
 
-// reply writes a stored key or value, or null, unless that would make too much.
+// reply writes a stored key or value, or null if it was not found. It refuses to take
+// the output past outLimit.
 func (c *call) reply(data []byte, found bool) error {
 	switch {
 	case !found:

@@ -25,7 +25,7 @@ func clientSubcommands() []subcommand {
 	}
 }
 
-// describe may be called by any goroutine.
+// describe returns the client's line in CLIENT LIST. Any goroutine may call it.
 func (c *Client) describe() string {
 	s := c.shown.Load()
 	return fmt.Sprintf("id=%d addr=%s laddr=%s name=%s age=%d db=0 user=default resp=%d lib-name=%s lib-ver=%s\n",

@@ -8,16 +8,19 @@ import (
 )
 
 const (
-	maxCursorBytes = 16 << 20
-	cursorOverhead = 160
+	maxCursorBytes = 16 << 20 // of all the cursors together
+	cursorOverhead = 160      // about the memory of a cursor, apart from its key
+	// cursorNumbers bounds the numbers by what a JavaScript client can hold exactly.
+	cursorNumbers = 1 << 53
 )
 
-// cursors gives numbers to places in the order of keys, since clients take a SCAN
-// cursor for a number. The numbers are random, so one from another process or
-// another member is unknown here.
+// cursors maps SCAN cursors to the keys at which their scans resume, since clients
+// expect a cursor to be a number. The numbers are random, so a cursor from another
+// process or another member is unknown here.
 //
-// When they outgrow their memory the oldest go, and first those that have been
-// used. So a fast scan does not push out the cursor of a slow one.
+// When the cursors outgrow their memory the oldest are evicted, starting with those that
+// have been used. So a fast scan does not push out the cursor of a slow one. mu guards
+// all the fields, and each cursor is in byNumber and in exactly one of the lists.
 type cursors struct {
 	mu          sync.Mutex
 	byNumber    map[uint64]*list.Element
@@ -31,6 +34,7 @@ type cursor struct {
 	list   *list.List
 }
 
+// add returns a new cursor for a key. It is never zero, which means the end of a scan.
 func (c *cursors) add(key []byte) (number uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -38,12 +42,14 @@ func (c *cursors) add(key []byte) (number uint64) {
 		c.byNumber = map[uint64]*list.Element{}
 	}
 	for number == 0 || c.byNumber[number] != nil {
-		number = rand.Uint64N(1 << 53) // all that JavaScript can count
+		number = rand.Uint64N(cursorNumbers)
 	}
 	c.byNumber[number] = c.fresh.PushBack(&cursor{number, bytes.Clone(key), &c.fresh})
-	for c.bytes += len(key) + cursorOverhead; c.bytes > maxCursorBytes; {
+	c.bytes += len(key) + cursorOverhead
+	for c.bytes > maxCursorBytes {
 		from := &c.fresh
-		if c.used.Len() > c.fresh.Len()/4 { // some stay, for clients that retry
+		// Some used cursors are kept, for clients that retry.
+		if c.used.Len() > c.fresh.Len()/4 {
 			from = &c.used
 		}
 		old := from.Remove(from.Front()).(*cursor)
@@ -53,6 +59,7 @@ func (c *cursors) add(key []byte) (number uint64) {
 	return number
 }
 
+// find returns the key of a cursor, and marks the cursor as used.
 func (c *cursors) find(number uint64) (key []byte, known bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -19,7 +19,8 @@ var (
 	unixMilliseconds = timeUnit{1, false}
 )
 
-// instant returns n in Unix milliseconds, short of kv.Never, unless it overflows.
+// instant converts n to Unix milliseconds, and reports false if that overflows. The
+// result is always before kv.Never, which would mean no expiry.
 func (u timeUnit) instant(n, now int64) (at int64, ok bool) {
 	if !u.fromNow {
 		now = 0
@@ -34,7 +35,7 @@ func (c *call) errExpireTime() error {
 	return refusef("ERR invalid expire time in '%s' command", c.name)
 }
 
-// putUntil takes a time that has passed for a delete.
+// putUntil stores a value with an expiry, or deletes the key if that time has passed.
 func (c *call) putUntil(key, value []byte, at int64) {
 	if at <= c.now {
 		c.remove(key)
@@ -70,10 +71,13 @@ func parseExpireCondition(args [][]byte) (e expireCondition, err error) {
 	return e, err
 }
 
+// allows reports whether the expiry old may be replaced by at. For GT and LT, no expiry
+// counts as the latest of all.
 func (e expireCondition) allows(old, at int64) bool {
 	return (!e.nx || old == kv.Never) && (!e.xx || old != kv.Never) && (!e.gt || at > old) && (!e.lt || at < old)
 }
 
+// expire returns the handler of EXPIRE, PEXPIRE, EXPIREAT or PEXPIREAT.
 func expire(unit timeUnit) func(*call) error {
 	return func(c *call) error {
 		condition, err := parseExpireCondition(c.args[2:])
@@ -100,6 +104,8 @@ func (c *call) persist() error {
 	return nil
 }
 
+// setExpiryIf replies with wanted and, if it is set, changes the expiry. The store keeps
+// the expiry with the value, so the value is written again.
 func (c *call) setExpiryIf(wanted bool, at int64) {
 	c.out.Bool(wanted)
 	if wanted {
@@ -108,13 +114,15 @@ func (c *call) setExpiryIf(wanted bool, at int64) {
 	}
 }
 
+// timeToLive returns the handler of TTL, PTTL, EXPIRETIME or PEXPIRETIME.
 func timeToLive(unit timeUnit) func(*call) error {
+	const noSuchKey, noExpiry = -2, -1
 	return func(c *call) error {
 		switch at, found := c.expiry(c.args[0]); {
 		case !found:
-			c.out.Int(-2)
+			c.out.Int(noSuchKey)
 		case at == kv.Never:
-			c.out.Int(-1)
+			c.out.Int(noExpiry)
 		default:
 			if unit.fromNow {
 				at = max(at-c.now, 0)

@@ -17,6 +17,8 @@ type field struct{ name, value string }
 
 func number[N int | int64 | uint64](name string, n N) field { return field{name, fmt.Sprint(n)} }
 
+// sections are the sections of INFO, in order. One whose fields are nil is left out, and
+// one whose fields are merely empty still has its heading.
 var sections = []struct {
 	name   string
 	fields func(*Service, *Status) []field

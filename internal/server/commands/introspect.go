@@ -49,6 +49,7 @@ func (c *Client) commandInfo(names [][]byte) error {
 	return nil
 }
 
+// describeCommand writes a command's entry in COMMAND INFO, which has ten elements.
 func (c *Client) describeCommand(cmd *command) {
 	c.out.Array(10)
 	c.out.Strings(cmd.name)
@@ -65,11 +66,13 @@ func (c *Client) describeCommand(cmd *command) {
 	for _, place := range []int{cmd.keys.first, cmd.keys.last, cmd.keys.step} {
 		c.out.Int(int64(place))
 	}
-	for range 4 { // categories, tips, key specifications, subcommands
+	// The categories, tips, key specifications and subcommands are left empty.
+	for range 4 {
 		c.out.Set(0)
 	}
 }
 
+// commandKeys is COMMAND GETKEYS name [argument ...].
 func (c *Client) commandKeys(args [][]byte) error {
 	cmd := lookUp(args[0])
 	switch {

@@ -37,8 +37,8 @@ func (c *call) typeOf() error {
 	return nil
 }
 
-// duplicate copies the first argument's key to the second's, and reports whether
-// it did.
+// duplicate copies the value and the expiry of the first key to the second, and reports
+// whether it did. It overwrites the second only if replace is set.
 func (c *call) duplicate(replace bool) bool {
 	from, to := c.args[0], c.args[1]
 	at, found := c.expiry(from)
@@ -75,6 +75,7 @@ func (c *call) renamenx() error {
 	return nil
 }
 
+// copyKey is COPY source destination [DB 0] [REPLACE].
 func (c *call) copyKey() error {
 	replace := false
 	for i := 2; i < len(c.args); i++ {
@@ -109,6 +110,7 @@ func errDatabase(arg []byte) error {
 	return Refusal("ERR DB index is out of range")
 }
 
+// flush is FLUSHDB and FLUSHALL. SYNC and ASYNC make no difference to a range delete.
 func (c *call) flush() error {
 	if len(c.args) > 1 || len(c.args) == 1 && !is(c.args[0], "sync") && !is(c.args[0], "async") {
 		return errSyntax

@@ -51,7 +51,7 @@ var (
 	infiniteFloat = regexp.MustCompile(`^(?i)[-+]?inf(inity)?$`)
 )
 
-// parseLongDouble returns nil for what is not one.
+// parseLongDouble returns nil if text is not a number in the range of a long double.
 func parseLongDouble(text []byte) *big.Float {
 	switch {
 	case len(text) > maxFloatBytes:

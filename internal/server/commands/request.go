@@ -10,10 +10,10 @@ import (
 	"github.com/varve/varve/internal/tool/human"
 )
 
-// A Request is a stretch of one client's pipeline, and the replies to it.
+// A Request is a consecutive part of one client's pipeline, and the replies to it.
 //
-// It is answered from the front, and perhaps only in part, which bounds the replies
-// that wait for a commit. The caller sends what is left again.
+// It is answered from the front, and perhaps only in part, which bounds the memory of
+// the replies that wait for a commit. The caller sends what is left again.
 type Request struct {
 	steps []step
 	// Watch, if set, guards the request, which is then one transaction.
@@ -21,9 +21,9 @@ type Request struct {
 	// Stale allows a member of a cluster to answer from its own copy.
 	Stale bool
 
-	life     context.Context // or nil
+	life     context.Context // stops a scan; may be nil
 	out      resp.Writer
-	answered int  // steps
+	answered int  // how many steps have been answered
 	undone   bool // a command or transaction was aborted, or the store failed it
 }
 
@@ -45,7 +45,7 @@ const (
 	transactionStep stepKind = 2
 )
 
-// Probe returns a request that looks at keys, and changes nothing.
+// Probe returns a request that reads whether keys exist.
 func Probe(keys [][]byte) *Request {
 	args := append([][]byte{[]byte("exists")}, keys...)
 	return &Request{steps: []step{{cmd: lookUp(args[0]), args: args}}}
@@ -64,7 +64,7 @@ func (r *Request) Writes() bool {
 	return false
 }
 
-// Bytes returns about the size of the request's encoding.
+// Bytes estimates the size of the request's encoding.
 func (r *Request) Bytes() (n int) {
 	for i := range r.steps {
 		for _, arg := range r.steps[i].args {
@@ -74,7 +74,7 @@ func (r *Request) Bytes() (n int) {
 	return n
 }
 
-// Abort answers the request as a watched transaction that has lost.
+// Abort answers the request as a transaction whose watched keys have changed.
 func (r *Request) Abort() {
 	r.out.V3 = r.steps[0].v3
 	r.out.NullArray()
@@ -107,7 +107,10 @@ func ErrorText(err error) string {
 	return "ERR " + human.Message(err)
 }
 
-// Append appends the encoding of the request's steps.
+// Append appends the encoding of the request's steps. That is their number, and then for
+// each a tag, a count and its arguments. The tag is the kind, shifted left by one, with
+// RESP3 in the low bit. The count is of the arguments or, for a transaction, of its
+// steps.
 func (r *Request) Append(dst []byte) []byte {
 	dst = binary.AppendUvarint(dst, uint64(len(r.steps)))
 	for _, s := range r.steps {
@@ -125,10 +128,10 @@ func (r *Request) Append(dst []byte) []byte {
 
 var errMalformed = errors.New("varve: a request is malformed, or comes from a later version of varve")
 
-// DecodeRequest takes what Append wrote off d. The request points into it.
+// DecodeRequest reads from d what Append wrote. The request points into d's bytes.
 func DecodeRequest(d *wire.Decoder) (*Request, error) {
 	r := new(Request)
-	inTransaction := 0
+	inTransaction := 0 // how many steps of a transaction are still to come
 	for left := d.Uvarint(); left > 0 && !d.Failed; left-- {
 		tag := d.Uvarint()
 		n := d.Uvarint()
@@ -138,6 +141,7 @@ func DecodeRequest(d *wire.Decoder) (*Request, error) {
 		}
 		if s.kind == transactionStep {
 			s.size = int(n)
+			// Transactions do not nest, and must end within the request.
 			if inTransaction > 0 || n >= left {
 				return nil, errMalformed
 			}
@@ -160,6 +164,7 @@ func DecodeRequest(d *wire.Decoder) (*Request, error) {
 	return r, nil
 }
 
+// resolve looks up the command of a decoded step, and reports whether the step is valid.
 func (s *step) resolve() bool {
 	if s.kind == replyStep || len(s.args) == 0 {
 		return len(s.args) == 1
@@ -168,7 +173,7 @@ func (s *step) resolve() bool {
 	return s.cmd != nil && s.cmd.run != nil && s.cmd.takes(len(s.args))
 }
 
-// An Answer is what became of a request, apart from the request.
+// An Answer is the result of a request, in a form that can be sent to another node.
 type Answer struct {
 	Replies []byte
 	Steps   int // that were answered
@@ -178,7 +183,8 @@ type Answer struct {
 // Answer returns what has been answered.
 func (r *Request) Answer() Answer { return Answer{r.out.Bytes, r.answered, r.undone} }
 
-// Adopt takes the answer to a copy of the request.
+// Adopt takes the answer that a copy of the request was given. It refuses an answer that
+// does not end at the end of a command or a transaction.
 func (r *Request) Adopt(a Answer) error {
 	i := 0
 	for i < min(a.Steps, len(r.steps)) {

@@ -9,22 +9,27 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-// Single returns the Backend of a store that stands alone. It runs on the
-// system's clock, as db must.
+// Single returns the Backend of a store that is not part of a cluster. It uses the
+// system's clock, and so must db.
 func Single(db *lsm.DB) Backend { return &single{store: NewStore(db, nil, wallClock)} }
 
-// A single lets the writer that comes first commit for all who arrive meanwhile,
-// so that they share a sync, and one that is alone never changes goroutine.
+// A single is a Backend that does group commit. The first writer to arrive becomes the
+// leader, and commits for all that are waiting, so that they share a sync. A writer that
+// is alone never changes goroutine.
+//
+// mu guards leading and waiting, and is never held during a commit. There is at most one
+// leader, and it is the first of waiting until it takes its group.
 type single struct {
 	store *Store
 
 	mu      sync.Mutex
 	leading bool
 	waiting []*singleSession
-	// The leader's:
-	spare   []*singleSession
+
+	// Only the leader uses these.
+	spare   []*singleSession // the last group, whose memory the next queue reuses
 	group   []*Request
-	crowded bool // there are several writers
+	crowded bool // there were several writers at the last commit
 }
 
 func wallClock() int64 { return time.Now().UnixMilli() }
@@ -47,20 +52,15 @@ type singleSession struct {
 	watch   *Watch
 	request *Request
 	err     error
-	wake    chan bool // true: lead the next group
+	wake    chan bool // true to lead the next group; false once a leader has set err
 }
 
 func (s *singleSession) Run(r *Request, guarded bool) error {
 	if guarded {
 		r.Watch = s.watch
 	}
-	if start := len(r.out.Bytes); !r.Writes() {
-		// A watch that holds afterwards held at the moment of the read.
-		s.store.Read(r, 0, false)
-		if r.Watch != nil && r.Watch.Lost(wallClock()) {
-			r.out.Bytes = r.out.Bytes[:start]
-			r.Abort()
-		}
+	if !r.Writes() {
+		s.read(r)
 		return nil
 	}
 	s.request = r
@@ -75,9 +75,22 @@ func (s *singleSession) Run(r *Request, guarded bool) error {
 	return s.err
 }
 
+// read answers from a snapshot, without waiting for the writers. It checks the watch
+// afterwards: a watch that is intact then was intact at the moment of the read.
+func (s *singleSession) read(r *Request) {
+	start := len(r.out.Bytes)
+	s.store.Read(r, 0, false)
+	if r.Watch != nil && r.Watch.Lost(wallClock()) {
+		r.out.Bytes = r.out.Bytes[:start]
+		r.Abort()
+	}
+}
+
+// lead commits the requests of all the waiting sessions, and appoints the next leader.
 func (s *singleSession) lead() {
 	if s.crowded {
-		runtime.Gosched() // those whose commands have arrived can still join
+		// Yielding lets the clients whose commands have already arrived join this group.
+		runtime.Gosched()
 	}
 	s.mu.Lock()
 	members := s.waiting
@@ -92,7 +105,8 @@ func (s *singleSession) lead() {
 		m.err = s.err
 		m.wake <- false
 	}
-	// The last to be woken is the first to run.
+	// The next leader is woken last, because the scheduler runs the goroutine that was
+	// woken last before the others.
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.crowded = len(members)+len(s.waiting) > 1

@@ -23,6 +23,8 @@ var timeKeywords = []struct {
 	unit    timeUnit
 }{{"ex", seconds}, {"px", milliseconds}, {"exat", unixSeconds}, {"pxat", unixMilliseconds}}
 
+// parseSetOptions parses the options of SET or, if isSet is false, of GETEX. As in
+// Redis, an option may be repeated, but options that contradict each other are refused.
 func parseSetOptions(args [][]byte, isSet bool) (o setOptions, err error) {
 	for i := 0; i < len(args); i++ {
 		timing := ""
@@ -81,12 +83,14 @@ func (c *call) set() error {
 	return c.setWith(c.args[1], o)
 }
 
+// setExpiring returns the handler of SETEX or of PSETEX.
 func setExpiring(unit timeUnit) func(*call) error {
 	return func(c *call) error { return c.setWith(c.args[2], setOptions{unit: unit, time: c.args[1]}) }
 }
 
 func (c *call) getset() error { return c.setWith(c.args[1], setOptions{get: true}) }
 
+// setWith does the work of SET and its variants, on the first argument's key.
 func (c *call) setWith(value []byte, o setOptions) error {
 	key := c.args[0]
 	at, err := c.deadline(o)
@@ -176,7 +180,8 @@ func (c *call) msetnx() error {
 	return nil
 }
 
-// rewrite gives the first argument a new value, and keeps its expiry.
+// rewrite gives the first argument's key a new value. If the key was found, it keeps its
+// expiry.
 func (c *call) rewrite(value []byte, found bool) {
 	at := int64(kv.Never)
 	if found {
@@ -187,7 +192,7 @@ func (c *call) rewrite(value []byte, found bool) {
 
 func (c *call) appendValue() error {
 	value, found := c.get(c.args[0])
-	if len(value)+len(c.args[1]) > c.store.GrownBytes {
+	if len(value)+len(c.args[1]) > c.store.MaxGrownBytes {
 		return errStringSize
 	}
 	value = append(value, c.args[1]...)
@@ -202,6 +207,8 @@ func (c *call) strlen() error {
 	return nil
 }
 
+// getrange is GETRANGE key first last. Both ends are included, and negative ones count
+// from the end of the value.
 func (c *call) getrange() error {
 	first, err := integer(c.args[1])
 	if err != nil {
@@ -213,6 +220,8 @@ func (c *call) getrange() error {
 	}
 	value, _ := c.get(c.args[0])
 	size := int64(len(value))
+	// Two negative ends in the wrong order select nothing, even if both are clamped to
+	// zero.
 	crossed := last < first && first < 0
 	if first < 0 {
 		first = max(size+first, 0)
@@ -227,6 +236,7 @@ func (c *call) getrange() error {
 	return c.reply(value[first:last+1], true)
 }
 
+// setrange is SETRANGE key offset bytes. It pads a short value with zeros.
 func (c *call) setrange() error {
 	offset, err := integer(c.args[1])
 	if err != nil {
@@ -237,7 +247,7 @@ func (c *call) setrange() error {
 	}
 	value, found := c.get(c.args[0])
 	if patch := c.args[2]; len(patch) > 0 {
-		if offset > int64(c.store.GrownBytes-len(patch)) {
+		if offset > int64(c.store.MaxGrownBytes-len(patch)) {
 			return errStringSize
 		}
 		value = append(value, make([]byte, max(int(offset)+len(patch)-len(value), 0))...)

@@ -5,15 +5,16 @@ import (
 	"strings"
 )
 
-// A subcommand takes from least to most arguments; a negative most is any number.
+// A subcommand is, for instance, the LIST of CLIENT LIST. It takes from minArgs to
+// maxArgs arguments, or any number from minArgs on if maxArgs is negative.
 type subcommand struct {
-	name, usage string
-	least, most int
-	serve       func(*Client, [][]byte) error
+	name, usage      string
+	minArgs, maxArgs int
+	serve            func(*Client, [][]byte) error
 }
 
-// container returns a command that is made of subcommands. If it may have no
-// arguments, it then does the first.
+// container returns a command that is made of subcommands, and adds HELP to them. If its
+// arity lets it come with no arguments, it then runs the first subcommand.
 func container(name string, arity int, a access, all []subcommand) *command {
 	cmd := &command{name: name, arity: arity, access: a}
 	cmd.subcommands = append(all, subcommand{"help", "", 0, 0, func(c *Client, _ [][]byte) error {
@@ -36,14 +37,15 @@ func container(name string, arity int, a access, all []subcommand) *command {
 	return cmd
 }
 
-// subcommand takes the arguments that follow the command's name.
+// subcommand returns the subcommand that args name, and checks their number. They are
+// the arguments after the command's own name.
 func (c *command) subcommand(args [][]byte) (*subcommand, error) {
 	i := slices.IndexFunc(c.subcommands, func(s subcommand) bool { return is(args[0], s.name) })
 	if i < 0 {
 		return nil, refusef("ERR unknown subcommand '%s'. Try %s HELP.", quoted(args[0], maxQuotedBytes), strings.ToUpper(c.name))
 	}
 	s := &c.subcommands[i]
-	if n := len(args) - 1; n < s.least || n > s.most && s.most >= 0 {
+	if n := len(args) - 1; n < s.minArgs || n > s.maxArgs && s.maxArgs >= 0 {
 		return nil, errArity(c.name + "|" + s.name)
 	}
 	return s, nil

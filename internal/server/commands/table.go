@@ -10,7 +10,7 @@ type command struct {
 	// means at least n.
 	arity  int
 	access access
-	keys   keyPlaces
+	keys   keyPositions
 	run    func(*call) error
 	serve  func(*Client, [][]byte) error
 
@@ -40,18 +40,18 @@ func (a access) queuedByMulti() bool     { return a != unqueued && a != resets }
 func (a access) waitsForEarlier() bool   { return a == ordered || a == handshake || a == resets }
 func (a access) allowedBeforeAuth() bool { return a == handshake || a == resets }
 
-// keyPlaces says which arguments are keys. A negative last counts from the end.
-type keyPlaces struct{ first, last, step int }
+// keyPositions says which arguments are keys. A negative last counts from the end.
+type keyPositions struct{ first, last, step int }
 
 var (
-	noKeys   = keyPlaces{}
-	oneKey   = keyPlaces{1, 1, 1}
-	twoKeys  = keyPlaces{1, 2, 1}
-	allKeys  = keyPlaces{1, -1, 1}
-	keyPairs = keyPlaces{1, -1, 2}
+	noKeys   = keyPositions{}
+	oneKey   = keyPositions{1, 1, 1}
+	twoKeys  = keyPositions{1, 2, 1}
+	allKeys  = keyPositions{1, -1, 1}
+	keyPairs = keyPositions{1, -1, 2}
 )
 
-func onStore(name string, arity int, a access, keys keyPlaces, run func(*call) error) *command {
+func onStore(name string, arity int, a access, keys keyPositions, run func(*call) error) *command {
 	return &command{name: name, arity: arity, access: a, keys: keys, run: run}
 }
 

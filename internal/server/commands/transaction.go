@@ -7,15 +7,17 @@ import (
 
 // A transaction is a client's state between WATCH or MULTI, and EXEC.
 type transaction struct {
-	open, doomed bool
-	queued       []step
-	queuedBytes  int
+	open        bool // MULTI has been given
+	doomed      bool // a command was refused after MULTI, so EXEC fails
+	queued      []step
+	queuedBytes int
 
 	watched      map[string]struct{}
 	watchedBytes int
-	watchFailed  bool
+	watchFailed  bool // a WATCH failed, so EXEC aborts
 }
 
+// sizeOf returns the memory that a queued command takes.
 func sizeOf(args [][]byte) (n int) {
 	const sliceBytes = 24
 	for _, arg := range args {
@@ -24,7 +26,8 @@ func sizeOf(args [][]byte) (n int) {
 	return n
 }
 
-// reject refuses a command before it is run or queued.
+// reject refuses a command before it is run or queued. As in Redis, that dooms an open
+// transaction.
 func (c *Client) reject(cmd *command, err error) {
 	t := &c.transaction
 	t.doomed = t.open
@@ -38,6 +41,8 @@ func (c *Client) reject(cmd *command, err error) {
 	c.addReply(errorReply(err))
 }
 
+// queue adds a command to the open transaction. It copies the arguments, since the
+// connection reuses their buffer.
 func (c *Client) queue(s step) {
 	t := &c.transaction
 	limits := &c.service.cfg.Limits
@@ -52,7 +57,7 @@ func (c *Client) queue(s step) {
 			s.args[i] = append([]byte{}, arg...)
 		}
 		t.queued = append(t.queued, s)
-		t.queuedBytes = t.queuedBytes + size
+		t.queuedBytes += size
 	}
 	c.addReply([]byte("+QUEUED\r\n"))
 }
@@ -96,6 +101,8 @@ func (c *Client) exec([][]byte) error {
 		return nil
 	}
 	steps := slices.Insert(t.queued, 0, step{kind: transactionStep, v3: c.v3, size: len(t.queued)})
+	// A small transaction of plain reads and writes is held back like any other command,
+	// so that it shares a commit with the rest of the pipeline.
 	plain := !slices.ContainsFunc(steps[1:], func(s step) bool { return s.cmd.run == nil || s.cmd.access == scans })
 	if plain && len(t.watched) == 0 && t.queuedBytes < flushBytes {
 		c.steps = append(c.steps, steps...)
@@ -109,14 +116,16 @@ func (c *Client) exec([][]byte) error {
 	if err == nil {
 		c.run(steps, len(t.watched) > 0, stale)
 	}
+	// A transaction that had no effect on the store must have none on the settings
+	// either.
 	if err != nil || c.pending.undone {
 		c.applySettings(before)
 	}
 	return err
 }
 
-// serveQueued puts replies in the place of the steps that do not use the store. They
-// change nothing but the settings, which can be put back.
+// serveQueued runs the steps that do not use the store, and replaces each by its reply.
+// They change nothing but the settings, which exec can restore.
 func (c *Client) serveQueued(steps []step) error {
 	total := 0
 	for i, s := range steps {
@@ -142,12 +151,14 @@ func (c *Client) watch(keys [][]byte) error {
 	if err == nil {
 		err = c.session.Watch(keys)
 	}
-	// A pipeline goes on to its EXEC, which must not then run unguarded.
+	// A pipeline carries on to its EXEC even after an error, and that must not run
+	// unguarded.
 	t.watchFailed = t.watchFailed || err != nil
 	c.out.OK()
 	return err
 }
 
+// noteWatched counts keys against the limits of a watch.
 func (t *transaction) noteWatched(keys [][]byte, limits *Limits) error {
 	if t.watched == nil {
 		t.watched = map[string]struct{}{}
@@ -160,13 +171,14 @@ func (t *transaction) noteWatched(keys [][]byte, limits *Limits) error {
 			return refusef("ERR a client may watch %d keys and %d bytes", limits.WatchedKeys, limits.CommandBytes)
 		}
 		t.watched[string(key)] = struct{}{}
-		t.watchedBytes = t.watchedBytes + len(key)
+		t.watchedBytes += len(key)
 	}
 	return nil
 }
 
 func (c *Client) unwatch([][]byte) error {
-	if !c.transaction.open { // EXEC has yet to use the watch, and ends it anyway
+	// Inside MULTI, EXEC has yet to check the watch, and ends it afterwards anyway.
+	if !c.transaction.open {
 		c.endTransaction()
 	}
 	c.out.OK()

@@ -10,36 +10,41 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-// A view is the clients' keys, through a snapshot or a transaction. Times are in
-// Unix milliseconds.
+// A view gives a handler the clients' keys, through a snapshot or a transaction. Times
+// are in Unix milliseconds.
 //
-// It keeps the store's first error, and then reads nothing and writes nothing. So
-// a handler need not look at errors: its reply is replaced, and its writes undone.
+// Its error is sticky: after the store's first failure, the view finds nothing and
+// writes nothing. So a handler need not check errors. Its reply is replaced, and its
+// writes are undone.
 type view struct {
 	store  *Store
 	reader lsm.Reader
 	txn    *lsm.Txn // nil if it only reads
 	err    error
 	life   context.Context // ends a scan; nil for one that must finish
-	refused
+	writeErrors
 
-	// now is not before the reader's moment. If it is well ahead, as on a member of a
-	// cluster whose clock has stood still, the view hides what has expired since.
-	now                 int64
-	ahead, timeMattered bool
+	// now is the time of the commands, and is never before the store's clock.
+	now int64
+	// ahead is set if now is past the store's clock, as on a member of a cluster that
+	// has applied no entry lately. The view then hides the keys that expired in between.
+	ahead bool
+	// timeMattered is set once a reply has depended on now.
+	timeMattered bool
 
 	puts, deletes int
-	valueBytes    int // read and written
-	touched       map[*Watch]struct{}
+	valueBytes    int                 // read and written
+	touched       map[*Watch]struct{} // the watches whose keys have been written
 
-	key, value []byte
+	key, value []byte // reused buffers
 }
 
-// refused has the errors, if any, with which writes fail at once.
-type refused struct{ putErr, deleteErr error }
+// writeErrors holds the errors, if any, with which puts and deletes fail at once.
+type writeErrors struct{ putErr, deleteErr error }
 
-// stored returns the store's name for a key. It is valid until the next call.
-func (v *view) stored(key []byte) []byte {
+// storedKey returns a client's key with the store's prefix. It is valid until the next
+// call.
+func (v *view) storedKey(key []byte) []byte {
 	if len(v.store.prefix) == 0 {
 		return key
 	}
@@ -47,7 +52,9 @@ func (v *view) stored(key []byte) []byte {
 	return v.key
 }
 
-func (v *view) found(err error) bool {
+// ok records err, unless it is ErrNotFound. It reports whether both this operation and
+// all the earlier ones succeeded.
+func (v *view) ok(err error) bool {
 	if err != nil && !errors.Is(err, lsm.ErrNotFound) {
 		v.err = cmp.Or(v.err, err)
 	}
@@ -60,16 +67,17 @@ func (v *view) get(key []byte) (value []byte, found bool) {
 		return nil, false
 	}
 	var err error
-	v.value, err = v.reader.AppendValue(v.value[:0], v.stored(key))
+	v.value, err = v.reader.AppendValue(v.value[:0], v.storedKey(key))
 	v.valueBytes += len(v.value)
-	return v.value, v.found(err)
+	return v.value, v.ok(err)
 }
 
-// expiry returns kv.Never for a key that has none, or that is absent.
+// expiry returns when a key expires. That is kv.Never for a key that has no expiry, or
+// that is absent.
 func (v *view) expiry(key []byte) (at int64, found bool) {
-	t, err := v.reader.Expiry(v.stored(key))
+	t, err := v.reader.Expiry(v.storedKey(key))
 	at = millis(t)
-	if !v.found(err) || v.hides(at) {
+	if !v.ok(err) || v.hides(at) {
 		return kv.Never, false
 	}
 	return at, true
@@ -82,6 +90,7 @@ func millis(expiry time.Time) int64 {
 	return expiry.UnixMilli()
 }
 
+// hides reports whether a key has expired by now, though the store still shows it.
 func (v *view) hides(expiry int64) bool {
 	hidden := v.ahead && expiry <= v.now
 	v.timeMattered = v.timeMattered || hidden
@@ -98,33 +107,35 @@ func (v *view) put(key, value []byte, expiry int64) {
 	if expiry != kv.Never {
 		at = time.UnixMilli(expiry)
 	}
-	if v.found(v.putErr) && v.found(v.txn.PutExpiring(v.stored(key), value, at)) {
+	if v.ok(v.putErr) && v.ok(v.txn.PutExpiring(v.storedKey(key), value, at)) {
 		v.puts++
-		v.wrote(key, len(value))
+		v.noteWrite(key, len(value))
 	}
 }
 
 func (v *view) remove(key []byte) {
-	if v.found(v.deleteErr) && v.found(v.txn.Delete(v.stored(key))) {
+	if v.ok(v.deleteErr) && v.ok(v.txn.Delete(v.storedKey(key))) {
 		v.deletes++
-		v.wrote(key, 0)
+		v.noteWrite(key, 0)
 	}
 }
 
+// clear deletes all the clients' keys, with one range delete.
 func (v *view) clear() {
 	for key := range v.store.watched {
 		// As in Redis, only a key that was there counts as changed. This read is
 		// not part of the command, which must do the same on every member.
-		if found, err := v.reader.Has(v.stored([]byte(key))); found || err != nil {
-			v.wrote([]byte(key), 0)
+		if found, err := v.reader.Has(v.storedKey([]byte(key))); found || err != nil {
+			v.noteWrite([]byte(key), 0)
 		}
 	}
-	if v.found(v.deleteErr) && v.found(v.txn.DeleteRange(lsm.Prefix(v.store.prefix))) {
+	if v.ok(v.deleteErr) && v.ok(v.txn.DeleteRange(lsm.Prefix(v.store.prefix))) {
 		v.deletes++
 	}
 }
 
-func (v *view) wrote(key []byte, valueBytes int) {
+// noteWrite counts a write, and notes the watches that its commit will break.
+func (v *view) noteWrite(key []byte, valueBytes int) {
 	v.valueBytes += valueBytes
 	if len(v.store.watched) == 0 {
 		return
@@ -137,7 +148,8 @@ func (v *view) wrote(key []byte, valueBytes int) {
 	}
 }
 
-// scan gives fn the keys of r until it returns false. The iterator is for the value.
+// scan calls fn for each key of r until it returns false. fn may read the value from the
+// iterator, so a scan that needs only keys loads no values.
 func (v *view) scan(r lsm.Range, reverse bool, fn func(key []byte, it *lsm.Iterator) bool) {
 	if v.err != nil {
 		return
@@ -147,12 +159,12 @@ func (v *view) scan(r lsm.Range, reverse bool, fn func(key []byte, it *lsm.Itera
 	if reverse {
 		next = it.Prev
 	}
-	for next() && (v.life == nil || v.found(v.life.Err())) {
+	for next() && (v.life == nil || v.ok(v.life.Err())) {
 		if !v.hides(millis(it.Expiry())) && !fn(it.Key()[len(v.store.prefix):], it) {
 			break
 		}
 	}
-	v.found(it.Close())
+	v.ok(it.Close())
 }
 
 // Within returns r with a prefix put on its keys.

@@ -4,11 +4,12 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// A Watch is the keys that a client watches, under its Store's lock.
+// A Watch is the set of keys that a client has given to WATCH. It is lost once one of
+// them is written or expires. Its Store's lock guards it.
 type Watch struct {
 	store   *Store
 	keys    []string
-	expiry  int64 // the earliest of the keys'
+	expiry  int64 // when the first of the keys expires
 	changed bool
 }
 
@@ -36,6 +37,7 @@ func (w *Watch) Add(keys [][]byte) error {
 		at, _ := c.expiry(key)
 		w.expiry = min(w.expiry, at)
 	}
+	// If a key's expiry could not be read, the watch cannot vouch for it.
 	w.changed = w.changed || c.err != nil
 	return c.err
 }

@@ -6,12 +6,13 @@ import (
 	"strings"
 )
 
-// parseInline reads a command as typed into telnet.
+// parseInline parses an inline command, which is a line of words as typed into telnet.
 func (r *Reader) parseInline(b []byte) (whole bool, err error) {
 	b = b[:min(len(b), r.Limits.InlineBytes)]
 	i := bytes.IndexByte(b[r.parsed:], '\n')
 	if i < 0 {
-		if r.parsed = len(b); r.parsed == r.Limits.InlineBytes {
+		r.parsed = len(b)
+		if r.parsed == r.Limits.InlineBytes {
 			err = ProtocolError("too big inline request")
 		}
 		return false, err
@@ -20,10 +21,12 @@ func (r *Reader) parseInline(b []byte) (whole bool, err error) {
 	first := len(r.args)
 	for line := bytes.TrimLeft(b[:r.parsed], spaces); len(line) > 0; line = bytes.TrimLeft(line, spaces) {
 		var word []byte
-		if word, line = cutWord(line); word == nil {
+		word, line = cutWord(line)
+		if word == nil {
 			return false, ProtocolError("unbalanced quotes in request")
 		}
-		if r.args = append(r.args, word); len(r.args)-first > r.Limits.Args {
+		r.args = append(r.args, word)
+		if len(r.args)-first > r.Limits.Args {
 			return false, ProtocolError("too big inline request")
 		}
 	}
@@ -37,7 +40,8 @@ const spaces = " \t\r\n\v\f"
 func cutWord(line []byte) (word, rest []byte) {
 	i := bytes.IndexAny(line, " \t\r\n\"'")
 	quote := line[i]
-	if word = line[:i]; quote != '"' && quote != '\'' {
+	word = line[:i]
+	if quote != '"' && quote != '\'' {
 		return word[:i:i], line[i:]
 	}
 	for rest = line[i+1:]; len(rest) > 1; {
@@ -52,11 +56,14 @@ func cutWord(line []byte) (word, rest []byte) {
 		case c == '\\' && rest[1] == quote:
 			c, n = quote, 2
 		}
-		word, rest = append(word, c), rest[n:]
+		word = append(word, c)
+		rest = rest[n:]
 	}
 	return nil, nil
 }
 
+// unescape decodes the backslash escape that starts b, and returns its byte and its
+// size.
 func unescape(b []byte) (c byte, size int) {
 	var decoded [1]byte
 	if b[1] == 'x' && len(b) >= 4 {

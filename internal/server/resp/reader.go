@@ -1,5 +1,5 @@
-// Package resp reads Redis commands and writes their replies, in versions 2 and 3
-// of the protocol.
+// Package resp reads Redis commands and writes their replies, in RESP2 and RESP3, the
+// two versions of the Redis protocol.
 package resp
 
 import (
@@ -15,7 +15,7 @@ type Limits struct {
 	ArgBytes     int
 	CommandBytes int
 	InlineBytes  int
-	Guest        bool // errors say that the limits are for want of a password
+	Guest        bool // errors say that the client is unauthenticated
 }
 
 // A ProtocolError means that the rest of the stream cannot be understood.
@@ -26,13 +26,16 @@ func (e ProtocolError) Error() string { return "ERR Protocol error: " + string(e
 const (
 	minBufferBytes  = 4 << 10
 	idleBufferBytes = 64 << 10
-	maxLengthBytes  = 32 // of a line such as *3 or $5
+	maxGrowthBytes  = 256 << 20 // the buffer doubles, but by no more than this
+	maxLengthBytes  = 32        // of a line such as *3 or $5
 )
 
 // A Reader splits a stream into commands. It takes memory only for bytes that have
-// arrived, and looks at each once, however they are cut up.
+// arrived, whatever lengths they announce, and it parses each byte once, however the
+// stream is cut up.
 //
-// Reading and parsing are apart, so that the caller can tell where a pipeline ends.
+// Fill reads and Next parses. They are separate so that the caller can tell where a
+// pipeline ends, and answer it before blocking on the next read.
 type Reader struct {
 	Limits Limits
 
@@ -40,37 +43,47 @@ type Reader struct {
 	start, end int  // what has been read, and not yet returned
 	filled     bool // the last read took all the room
 
-	// Of the command at start, with offsets from there:
+	// These are the progress through the command at start. Offsets count from there.
 	parsed  int
-	missing int // arguments; zero until its first line is whole
+	missing int // arguments still to come; zero until the first line is whole
 	spans   []span
 
 	args [][]byte // of all the commands since Fill
 }
 
+// A span is the position of an argument. It holds offsets, since Fill may move the
+// buffer.
 type span struct{ start, end int32 }
 
-// Fill reads once from src. The commands that Next has returned are then void.
+// Fill reads once from src. The commands that Next has returned are no longer valid.
 func (r *Reader) Fill(src io.Reader) error {
 	held := r.buf[r.start:r.end]
 	size := max(len(r.buf), minBufferBytes)
 	switch {
 	case len(held) == size || r.filled && size < idleBufferBytes:
-		size += min(size, 256<<20)
+		// One command fills the buffer, or the client sends more than it takes in a read.
+		size += min(size, maxGrowthBytes)
 	case size > idleBufferBytes && len(held) < idleBufferBytes/2:
-		size, r.args = idleBufferBytes, nil
+		// The large command is done with, so its memory is given back.
+		size = idleBufferBytes
+		r.args = nil
 		r.spans = append([]span(nil), r.spans...)
 	}
 	if size != len(r.buf) {
-		r.buf, r.args = make([]byte, size), nil
+		r.buf = make([]byte, size)
+		r.args = nil
 		copy(r.buf, held)
 	} else if r.start > 0 {
 		copy(r.buf, held)
 	}
-	r.start, r.end, r.args = 0, len(held), r.args[:0]
+	r.start = 0
+	r.end = len(held)
+	r.args = r.args[:0]
 	n, err := src.Read(r.buf[r.end:])
-	if r.end += n; n > 0 {
-		r.filled, err = r.end == len(r.buf), nil
+	r.end += n
+	if n > 0 {
+		r.filled = r.end == len(r.buf)
+		err = nil
 	}
 	return err
 }
@@ -78,8 +91,9 @@ func (r *Reader) Fill(src io.Reader) error {
 // Next returns the next command that has been read whole, or nil. Its error is a
 // ProtocolError.
 func (r *Reader) Next() (args [][]byte, err error) {
-	for len(args) == 0 && r.start < r.end { // Redis passes over empty commands
-		b, first := r.buf[r.start:r.end], len(r.args)
+	for len(args) == 0 && r.start < r.end { // Redis skips empty commands.
+		b := r.buf[r.start:r.end]
+		first := len(r.args)
 		var whole bool
 		if b[0] == '*' {
 			whole, err = r.parseArray(b)
@@ -90,7 +104,9 @@ func (r *Reader) Next() (args [][]byte, err error) {
 			return nil, err
 		}
 		args = r.args[first:len(r.args):len(r.args)]
-		r.start, r.parsed, r.spans = r.start+r.parsed, 0, r.spans[:0]
+		r.start += r.parsed
+		r.parsed = 0
+		r.spans = r.spans[:0]
 	}
 	if len(args) == 0 {
 		return nil, nil
@@ -98,13 +114,16 @@ func (r *Reader) Next() (args [][]byte, err error) {
 	return args, nil
 }
 
+// parseArray continues to parse a command that is an array of bulk strings.
 func (r *Reader) parseArray(b []byte) (whole bool, err error) {
 	if r.parsed == 0 {
 		count, size, ok := parseLength(b)
 		if !ok || count > int64(r.Limits.Args) {
 			return false, r.errLength("multibulk", ok)
 		}
-		if r.parsed, r.missing = size, int(max(count, 0)); size == 0 {
+		r.parsed = size
+		r.missing = int(max(count, 0))
+		if size == 0 {
 			return false, nil
 		}
 	}
@@ -119,6 +138,7 @@ func (r *Reader) parseArray(b []byte) (whole bool, err error) {
 	return true, nil
 }
 
+// parseBulk parses the next argument, if all of it has arrived.
 func (r *Reader) parseBulk(b []byte) (whole bool, err error) {
 	rest := b[r.parsed:]
 	if len(rest) == 0 {
@@ -138,12 +158,13 @@ func (r *Reader) parseBulk(b []byte) (whole bool, err error) {
 	}
 	start := r.parsed + size
 	end := start + int(length)
-	// Redis does not look, but a wrong length would have the rest of a value run
-	// as commands.
+	// Redis does not check the terminator. Without the check, a wrong length would make
+	// the rest of a value run as commands.
 	if b[end] != '\r' || b[end+1] != '\n' {
 		return false, ProtocolError("a bulk string is longer than its length")
 	}
-	r.spans, r.parsed = append(r.spans, span{int32(start), int32(end)}), end+2
+	r.spans = append(r.spans, span{int32(start), int32(end)})
+	r.parsed = end + 2
 	return true, nil
 }
 
@@ -154,8 +175,8 @@ func (r *Reader) errLength(of string, overLimit bool) error {
 	return ProtocolError("invalid " + of + " length")
 }
 
-// parseLength reads a type's letter, a number and CRLF. The size is zero if they
-// have not all arrived.
+// parseLength parses a line such as *3 or $5, and returns its number and its size with
+// the CRLF. The size is zero if the line has not all arrived.
 func parseLength(b []byte) (n int64, size int, ok bool) {
 	end := 1
 	for end < len(b) && end < maxLengthBytes && b[end] != '\r' {
@@ -168,10 +189,12 @@ func parseLength(b []byte) (n int64, size int, ok bool) {
 	return n, end + 2, ok && b[end+1] == '\n'
 }
 
-// ParseInt takes only what Redis takes for an integer: no plus, space or leading zero.
+// ParseInt accepts only what Redis accepts as an integer: no plus sign, space or leading
+// zero.
 func ParseInt(b []byte) (int64, bool) {
+	const maxDigits = 19 // So many cannot overflow a uint64.
 	digits, negative := bytes.CutPrefix(b, []byte("-"))
-	if len(digits) == 0 || len(digits) > 19 || digits[0] == '0' && len(b) > 1 {
+	if len(digits) == 0 || len(digits) > maxDigits || digits[0] == '0' && len(b) > 1 {
 		return 0, false
 	}
 	var n uint64

@@ -8,14 +8,15 @@ import (
 // A Writer appends replies to Bytes.
 type Writer struct {
 	Bytes []byte
-	V3    bool
+	V3    bool // write RESP3, not RESP2
 }
 
 func (w *Writer) number(kind byte, n int64) {
 	w.Bytes = append(strconv.AppendInt(append(w.Bytes, kind), n, 10), '\r', '\n')
 }
 
-// line keeps text, which may quote a client, from ending the line early.
+// line writes a reply of one line. It replaces control characters by spaces, since the
+// text may quote a client, which could otherwise end the line early and forge a reply.
 func (w *Writer) line(kind byte, text string) {
 	start := len(w.Bytes)
 	w.Bytes = append(append(w.Bytes, kind), text...)
@@ -27,7 +28,7 @@ func (w *Writer) line(kind byte, text string) {
 	w.Bytes = append(w.Bytes, '\r', '\n')
 }
 
-// Simple writes a status.
+// Simple writes a simple string, such as a status.
 func (w *Writer) Simple(text string) { w.line('+', text) }
 
 // OK writes the status OK.
@@ -48,7 +49,7 @@ func (w *Writer) Bool(b bool) {
 	}
 }
 
-// Bulk writes any bytes.
+// Bulk writes a bulk string, which may hold any bytes.
 func (w *Writer) Bulk(b []byte) {
 	w.number('$', int64(len(b)))
 	w.Bytes = append(append(slices.Grow(w.Bytes, len(b)+2), b...), '\r', '\n')
@@ -61,7 +62,8 @@ func (w *Writer) Strings(all ...string) {
 	}
 }
 
-// Text writes lines that are meant for people.
+// Text writes lines that are meant for people: a verbatim string in RESP3, and a bulk
+// string in RESP2.
 func (w *Writer) Text(text string) {
 	start := len(w.Bytes)
 	if w.V3 {
@@ -89,7 +91,8 @@ func (w *Writer) null(kind byte) {
 // Array starts an array of n replies.
 func (w *Writer) Array(n int) { w.number('*', int64(n)) }
 
-// ArrayAt makes an array of the n replies from an offset on.
+// ArrayAt inserts the header of an array before the n replies that start at offset. It
+// is for a caller that learns their number only by writing them.
 func (w *Writer) ArrayAt(offset, n int) {
 	header := Writer{Bytes: make([]byte, 0, maxLengthBytes)}
 	header.Array(n)

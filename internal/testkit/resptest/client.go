@@ -17,7 +17,8 @@ import (
 	"github.com/varve/varve/internal/server/resp"
 )
 
-// A Reply is the letter of its type, and its text or its items.
+// A Reply is the byte that gives its type, with its text or, for an aggregate, its
+// items.
 type Reply struct {
 	Kind  byte
 	Text  string
@@ -70,7 +71,8 @@ func (c *Client) Receive() (r Reply, err error) {
 	if err != nil {
 		return r, err
 	}
-	r.Kind, r.Text = line[0], strings.TrimSuffix(line[1:], "\r\n")
+	r.Kind = line[0]
+	r.Text = strings.TrimSuffix(line[1:], "\r\n")
 	n, err := strconv.Atoi(r.Text)
 	switch {
 	case !strings.Contains("$=*~%", line[:1]) || n < 0:
@@ -85,7 +87,8 @@ func (c *Client) Receive() (r Reply, err error) {
 	case r.Kind == '%':
 		n *= 2
 	}
-	r.Text, r.Items = "", make([]Reply, n)
+	r.Text = ""
+	r.Items = make([]Reply, n)
 	for i := 0; i < n && err == nil; i++ {
 		r.Items[i], err = c.Receive()
 	}
@@ -100,8 +103,8 @@ func (c *Client) Try(words ...string) (Reply, error) {
 	return c.Receive()
 }
 
-// Do sends a pipeline, whose commands are parted by semicolons and whose words by
-// spaces. It returns the replies, parted by semicolons.
+// Do sends a pipeline, in which semicolons separate commands and spaces separate words.
+// It returns the replies, separated by semicolons.
 func (c *Client) Do(t *testing.T, pipeline string) string {
 	t.Helper()
 	var commands [][]string
@@ -118,7 +121,7 @@ func (c *Client) Do(t *testing.T, pipeline string) string {
 	return strings.Join(replies, "; ")
 }
 
-// Rest returns all that comes until the server closes the connection.
+// Rest returns all that arrives until the server closes the connection.
 func (c *Client) Rest(t *testing.T) string {
 	t.Helper()
 	require.NoError(t, c.SetReadDeadline(time.Now().Add(time.Minute)))

@@ -28,13 +28,19 @@ func (c *call) keys() (err error) {
 	c.scan(lsm.Prefix(pattern.Prefix()), false, func(key []byte, _ *lsm.Iterator) bool {
 		if pattern.Match(key) {
 			err = c.reply(key, true)
-			n = n + 1
+			n++
 		}
 		return err == nil
 	})
 	c.out.ArrayAt(start, n)
 	return err
 }
+
+const (
+	defaultScanCount = 10
+	// maxScanReplyBytes ends a page of SCAN early, whatever its COUNT.
+	maxScanReplyBytes = 16 * pauseReplyBytes
+)
 
 type scanOptions struct {
 	pattern *glob.Pattern
@@ -43,7 +49,7 @@ type scanOptions struct {
 }
 
 func parseScanOptions(args [][]byte) (o scanOptions, err error) {
-	o.count = 10
+	o.count = defaultScanCount
 	match := []byte("*")
 	for pair := range slices.Chunk(args, 2) {
 		switch {
@@ -68,6 +74,8 @@ func parseScanOptions(args [][]byte) (o scanOptions, err error) {
 	return o, nil
 }
 
+// scanKeys is SCAN cursor [MATCH pattern] [COUNT count] [TYPE type]. As in Redis, COUNT
+// bounds the keys that are examined, not the keys that match.
 func (c *call) scanKeys() error {
 	cursor, err := strconv.ParseUint(string(quoted(c.args[0], 32)), 10, 64)
 	if err != nil {
@@ -90,15 +98,16 @@ func (c *call) scanKeys() error {
 	next := uint64(0)
 	c.scan(r, false, func(key []byte, _ *lsm.Iterator) bool {
 		o.count--
-		if o.count < 0 || len(c.out.Bytes)-start > 16*pauseReplyBytes {
+		if o.count < 0 || len(c.out.Bytes)-start > maxScanReplyBytes {
 			next = c.store.cursors.add(key)
 		} else if !o.none && o.pattern.Match(key) {
 			err = c.reply(key, true)
-			n = n + 1
+			n++
 		}
 		return next == 0 && err == nil && !o.none
 	})
 	c.out.ArrayAt(start, n)
+	// The cursor comes before the keys in the reply, but is known only after them.
 	keys := slices.Clone(c.out.Bytes[start:])
 	c.out.Bytes = c.out.Bytes[:start]
 	c.out.Array(2)
@@ -107,7 +116,8 @@ func (c *call) scanKeys() error {
 	return err
 }
 
-// edge returns the first or the last key of r, which may be empty, or nil.
+// edge returns the first or the last key of r, or nil if r has none. The empty key is
+// returned as an empty slice that is not nil.
 func (c *call) edge(r lsm.Range, last bool) (found []byte) {
 	c.scan(r, last, func(key []byte, _ *lsm.Iterator) bool {
 		found = append([]byte{}, key...)
@@ -142,7 +152,8 @@ func (c *call) randomKey() error {
 	return c.reply(low, low != nil)
 }
 
-// parseBound takes the notation of ZRANGEBYLEX. It returns nil for +.
+// parseBound parses a bound in the notation of ZRANGEBYLEX, and returns it as an end of
+// a half-open range. It returns nil for +, which is after every key.
 func parseBound(arg []byte, upper bool) ([]byte, error) {
 	switch {
 	case string(arg) == "-":
@@ -152,6 +163,7 @@ func parseBound(arg []byte, upper bool) ([]byte, error) {
 	case len(arg) == 0 || arg[0] != '[' && arg[0] != '(':
 		return nil, Refusal("ERR min or max not valid string range item: use -, +, [key or (key")
 	case upper == (arg[0] == '['):
+		// An inclusive upper bound and an exclusive lower bound both lie just after the key.
 		return lsm.After(arg[1:]), nil
 	}
 	return arg[1:], nil
@@ -169,7 +181,7 @@ func parseRangeOptions(args [][]byte) (o rangeOptions, err error) {
 	}
 	o.limit = math.MaxInt64
 	if o.Start == nil {
-		o.End = []byte{}
+		o.End = []byte{} // A range that starts at + is empty.
 	}
 	for i := 2; i < len(args) && err == nil; i++ {
 		switch {
@@ -197,10 +209,10 @@ func (c *call) keyRange() error {
 	if err == nil && o.limit > 0 {
 		c.scan(o.Range, o.reverse, func(key []byte, it *lsm.Iterator) bool {
 			err = c.reply(key, true)
-			n = n + 1
+			n++
 			if err == nil && !o.keysOnly {
 				err = c.reply(it.Value(), true)
-				n = n + 1
+				n++
 			}
 			o.limit--
 			return err == nil && o.limit > 0

@@ -8,7 +8,8 @@ import (
 	"time"
 )
 
-// redisVersion is the one whose replies these are. Clients choose commands by it.
+// redisVersion is the version of Redis whose replies the server matches. Clients choose
+// their commands by it.
 const redisVersion = "7.0.15"
 
 func (c *Client) ping(args [][]byte) error {
@@ -53,6 +54,7 @@ func (c *Client) reset([][]byte) error {
 	return nil
 }
 
+// readStale returns the handler of READONLY or of READWRITE.
 func readStale(stale bool) func(*Client, [][]byte) error {
 	return func(c *Client, _ [][]byte) error {
 		s := c.settings
@@ -92,6 +94,7 @@ func (c *Client) authenticate(user, password []byte) error {
 	return nil
 }
 
+// hello is HELLO [version [AUTH user password] [SETNAME name]].
 func (c *Client) hello(args [][]byte) error {
 	version := c.version()
 	if len(args) > 0 {
@@ -108,7 +111,7 @@ func (c *Client) hello(args [][]byte) error {
 		switch {
 		case is(args[i], "auth") && i+2 < len(args):
 			login = args[i+1 : i+3]
-			i = i + 1
+			i++
 		case is(args[i], "setname") && i+1 < len(args):
 			if !isLabel(args[i+1]) {
 				return errClientName
@@ -135,6 +138,7 @@ func (c *Client) hello(args [][]byte) error {
 	return nil
 }
 
+// version returns the version of the protocol in which the client is answered.
 func (s *settings) version() int64 {
 	if s.v3 {
 		return 3
@@ -142,6 +146,7 @@ func (s *settings) version() int64 {
 	return 2
 }
 
+// greet writes the reply to HELLO.
 func (c *Client) greet() {
 	c.out.V3 = c.v3
 	c.out.Map(7)
@@ -157,5 +162,6 @@ const errClientName = Refusal("ERR Client names cannot contain spaces, newlines 
 
 // isLabel reports whether text can stand in a line of CLIENT LIST.
 func isLabel(text []byte) bool {
-	return len(text) <= 4096 && !slices.ContainsFunc(text, func(c byte) bool { return c < '!' || c > '~' })
+	const maxLabelBytes = 4096
+	return len(text) <= maxLabelBytes && !slices.ContainsFunc(text, func(c byte) bool { return c < '!' || c > '~' })
 }
