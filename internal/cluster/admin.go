@@ -12,7 +12,7 @@ import (
 	"github.com/varve/varve/internal/cluster/peer"
 )
 
-// A Member is a node, and how it is doing.
+// A Member is a node of a cluster, and its state.
 type Member struct {
 	Name  string `json:"name"`
 	Addr  string `json:"addr"`
@@ -26,18 +26,20 @@ type Member struct {
 	Error   string `json:"error,omitempty"`
 }
 
-// An Admin looks after a cluster from outside.
+// An Admin inspects and changes a cluster from outside, through the peers' ports.
 type Admin struct {
 	Peers    peer.List // of which one must answer
 	Security peer.Security
 }
 
-// survey returns the report of the node that knows most.
-func (a Admin) survey(ctx context.Context) (best Report, err error) {
+// bestReport returns the leader's report if it can be had, and otherwise that of the
+// node with the latest term.
+func (a Admin) bestReport(ctx context.Context) (best Report, err error) {
 	var errs []error
-	answers := canvass(ctx, a.Security, "", a.Peers)
+	answers := askPeers(ctx, a.Security, "", a.Peers)
 	for _, answer := range answers {
-		if errs = append(errs, answer.err); answer.err != nil {
+		errs = append(errs, answer.err)
+		if answer.err != nil {
 			continue
 		}
 		if best.Cluster != "" && answer.Cluster != "" && best.Cluster != answer.Cluster {
@@ -51,21 +53,21 @@ func (a Admin) survey(ctx context.Context) (best Report, err error) {
 		return best, cmp.Or(ctx.Err(), fmt.Errorf("no node answers:\n%w", errors.Join(errs...)))
 	}
 	if best.LeaderAddr != "" && best.Role != "leader" {
-		if a := canvass(ctx, a.Security, "", peer.List{{Addr: best.LeaderAddr}})[0]; a.err == nil {
+		if a := askPeers(ctx, a.Security, "", peer.List{{Addr: best.LeaderAddr}})[0]; a.err == nil {
 			return a.Report, nil
 		}
 	}
 	return best, nil
 }
 
-// Status returns the members, by name.
+// Status returns the members, sorted by name.
 func (a Admin) Status(ctx context.Context) ([]Member, error) {
-	report, err := a.survey(ctx)
+	report, err := a.bestReport(ctx)
 	if err != nil {
 		return nil, err
 	}
 	members := report.Members
-	if len(members) == 0 { // the cluster is yet to form
+	if len(members) == 0 { // The cluster has not formed yet.
 		for _, p := range a.Peers {
 			members = append(members, Member{Name: p.Name, Addr: p.Addr})
 		}
@@ -75,56 +77,62 @@ func (a Admin) Status(ctx context.Context) ([]Member, error) {
 	for _, m := range members {
 		peers = append(peers, peer.Peer{Name: m.Name, Addr: m.Addr})
 	}
-	for i, answer := range canvass(ctx, a.Security, "", peers) {
+	for i, answer := range askPeers(ctx, a.Security, "", peers) {
 		switch m := &members[i]; {
 		case answer.err != nil:
-			m.Role, m.Error = "unreachable", answer.err.Error()
+			m.Role = "unreachable"
+			m.Error = answer.err.Error()
 		case m.ID != "" && m.ID != string(answer.id()):
 			m.Role = "replaced"
 		default:
-			m.Role, m.Term, m.Applied = answer.Role, answer.Term, answer.Applied
+			m.Role = answer.Role
+			m.Term = answer.Term
+			m.Applied = answer.Applied
 			m.Lag = max(report.Applied, m.Applied) - m.Applied
 		}
 	}
 	return members, nil
 }
 
-// change has the leader make a change. It waits a while for there to be one.
+// change asks the leader to make a change. It waits up to changeTime for there to be a
+// leader.
 func (a Admin) change(ctx context.Context, purpose, arg string) error {
-	for deadline := time.Now().Add(changeTime); ; {
-		report, err := a.survey(ctx)
+	deadline := time.Now().Add(changeTime)
+	for {
+		report, err := a.bestReport(ctx)
 		if err != nil {
 			return err
 		}
 		if report.Role == "leader" {
 			askCtx, cancel := context.WithTimeout(ctx, 3*changeTime)
 			_, err = ask(askCtx, a.Security, report.Addr, peer.Greeting{Purpose: purpose, Cluster: report.Cluster, Arg: arg})
-			if cancel(); !errors.Is(err, peer.Refusal(errNotLeader.Error())) {
+			cancel()
+			if !errors.Is(err, peer.Refusal(errNotLeader.Error())) {
 				return err
 			}
 		}
-		if time.Now().After(deadline) || !pause(ctx, 100*time.Millisecond) {
+		if time.Now().After(deadline) || !sleep(ctx, pollTime) {
 			return cmp.Or(ctx.Err(), errors.New("the cluster has no leader; it needs a majority of its voters, which varve cluster status lists"))
 		}
 	}
 }
 
-// Add admits a node that is running, and returns when it has caught up and votes.
-// It catches up even if ctx ends first.
+// Add admits a node that is running, and returns once it has caught up and is a voter.
+// If ctx ends during that wait, the node still catches up.
 func (a Admin) Add(ctx context.Context, p peer.Peer) error {
 	if err := a.change(ctx, forAdding, p.String()); err != nil {
 		return err
 	}
 	for {
-		if report, err := a.survey(ctx); err == nil && report.Role == "leader" {
-			its := slices.DeleteFunc(report.Members, func(m Member) bool { return m.Name != p.Name })
-			if len(its) == 0 {
+		if report, err := a.bestReport(ctx); err == nil && report.Role == "leader" {
+			instances := slices.DeleteFunc(report.Members, func(m Member) bool { return m.Name != p.Name })
+			if len(instances) == 0 {
 				return fmt.Errorf("%s has been removed again", p.Name)
-			} else if len(its) == 1 && its[0].Voter {
+			} else if len(instances) == 1 && instances[0].Voter {
 				return nil
 			}
 		}
-		if !pause(ctx, 100*time.Millisecond) {
+		if !sleep(ctx, pollTime) {
 			return ctx.Err()
 		}
 	}
@@ -142,10 +150,10 @@ func (a Admin) Transfer(ctx context.Context, name string) (string, error) {
 		return "", err
 	}
 	for deadline := time.Now().Add(changeTime); time.Now().Before(deadline); {
-		if report, err := a.survey(ctx); err == nil && report.Role == "leader" && (name == "" || name == report.Name) {
+		if report, err := a.bestReport(ctx); err == nil && report.Role == "leader" && (name == "" || name == report.Name) {
 			return report.Name, nil
 		}
-		if !pause(ctx, 50*time.Millisecond) {
+		if !sleep(ctx, 50*time.Millisecond) {
 			return "", ctx.Err()
 		}
 	}

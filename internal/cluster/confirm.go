@@ -13,32 +13,45 @@ import (
 	"github.com/hashicorp/raft"
 )
 
-// A confirmer makes sure, for reads, that no later leader has been elected: a
-// majority, asked after the reads arrived, has heard of no later term. The reads
-// that arrive during one round share the next.
+const (
+	// A ping is the leader's applied index. Its reply is the member's term and then its
+	// applied index. Each is a big-endian uint64.
+	pingBytes      = 8
+	pingReplyBytes = 16
+)
+
+// A confirmer makes reads linearizable, as Raft's ReadIndex does. It checks that no later
+// leader has been elected: a majority, asked after the reads arrived, must have heard of
+// no later term. The reads that arrive during one round share the next.
 //
-// Raft's VerifyLeader will not do. It also counts replies to heartbeats that were
+// The library's VerifyLeader is not enough. It also counts replies to heartbeats that were
 // sent before it was called, which a leader that wakes from a pause finds waiting.
+//
+// mu guards next and pingers. Only the goroutine that runs confirm changes pingers, so
+// that one may read it without the lock.
 type confirmer struct {
 	wake chan struct{}
 
 	mu      sync.Mutex
-	next    *round // or nil
+	next    *round // the round that arriving reads join, or nil
 	pingers map[raft.ServerAddress]*pinger
 }
 
+// A round asks every member for its term, once.
 type round struct {
-	done      chan struct{}
-	confirmed uint64 // the term, or zero
-	term      uint64
-	agreed    chan bool // from each voter that is asked
+	done      chan struct{} // closed once confirmed is final
+	confirmed uint64        // term if a majority agreed, and otherwise zero
+	term      uint64        // in which this node leads
+	agreed    chan bool     // takes the answer of each voter
 }
 
-// confirmLead returns nil if the data has every write that has been acknowledged
-// so far, by a leader of any term.
-func (n *Node) confirmLead(term uint64, deadline time.Time) error {
-	if n.proposer.settled.Load() != term {
-		if err := n.tick(deadline); err != nil || n.proposer.settled.Load() != term {
+// confirmLeadership returns nil if this node leads in the term, and its data has every
+// write that a leader of any term has acknowledged so far.
+func (n *Node) confirmLeadership(term uint64, deadline time.Time) error {
+	// A new leader may not yet have applied all that its predecessors committed. It has
+	// once it has applied an entry of its own.
+	if n.proposer.appliedTerm.Load() != term {
+		if err := n.tick(deadline); err != nil || n.proposer.appliedTerm.Load() != term {
 			return errNotDone
 		}
 	}
@@ -60,12 +73,14 @@ func (n *Node) confirmLead(term uint64, deadline time.Time) error {
 	return errNotDone
 }
 
-// confirm also runs a round now and then, by which the nodes learn of their lag.
+// confirm is the goroutine that runs the rounds. It also runs one periodically when
+// there are no reads, from which the nodes learn how far they lag.
 func (n *Node) confirm(r *raft.Raft) {
 	c := &n.confirmer
 	var pingers sync.WaitGroup
 	defer pingers.Wait()
-	for tick := time.Tick(electionTime / 2); ; {
+	tick := time.Tick(electionTime / 2)
+	for {
 		select {
 		case <-c.wake:
 		case <-tick:
@@ -80,10 +95,13 @@ func (n *Node) confirm(r *raft.Raft) {
 			current = &round{done: make(chan struct{})}
 		}
 		var servers []raft.Server
-		if reign := n.reign(); reign.own {
-			current.term, servers = reign.term, n.servers()
+		if now := n.leadership(); now.own {
+			current.term = now.term
+			servers = n.servers()
 		}
-		n.tendPingers(servers, &pingers)
+		n.updatePingers(servers, &pingers)
+		// A majority counts only if neither the term nor the membership changed
+		// meanwhile.
 		if n.poll(current, servers) && r.CurrentTerm() == current.term && slices.Equal(servers, n.servers()) {
 			current.confirmed = current.term
 		}
@@ -91,7 +109,8 @@ func (n *Node) confirm(r *raft.Raft) {
 	}
 }
 
-func (n *Node) tendPingers(servers []raft.Server, wg *sync.WaitGroup) {
+// updatePingers starts and stops pingers, so that each of the other servers has one.
+func (n *Node) updatePingers(servers []raft.Server, wg *sync.WaitGroup) {
 	c := &n.confirmer
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -114,20 +133,21 @@ func (n *Node) tendPingers(servers []raft.Server, wg *sync.WaitGroup) {
 	}
 }
 
-// poll reports whether a majority of the voters agrees. It runs in confirm's
-// goroutine, which alone changes the pingers.
+// poll pings the servers, and reports whether a majority of the voters agrees within an
+// election timeout. Members with no vote are pinged only to exchange applied indexes.
 func (n *Node) poll(r *round, servers []raft.Server) bool {
 	r.agreed = make(chan bool, len(servers))
 	voters := 0
 	for _, s := range servers {
-		asked := &round{term: r.term} // whose answer is not counted
+		asked := &round{term: r.term} // It has no channel, so its answer is not counted.
 		if s.Suffrage == raft.Voter {
-			asked, voters = r, voters+1
+			asked = r
+			voters++
 		}
 		if p := n.confirmer.pingers[s.Address]; p != nil {
 			p.ask(asked)
 		} else if asked == r {
-			r.agreed <- true // this node
+			r.agreed <- true // Only this node has no pinger.
 		}
 	}
 	late := time.NewTimer(electionTime)
@@ -148,15 +168,16 @@ func (n *Node) poll(r *round, servers []raft.Server) bool {
 	return 2*yes > voters
 }
 
-// A pinger asks one member for its term, and tells it how far the leader has come.
+// A pinger asks one member for its term, and exchanges applied indexes with it.
 type pinger struct {
 	to      raft.ServerAddress
 	stop    context.CancelFunc
 	rounds  chan *round
-	applied atomic.Uint64 // there, at the last answer
+	applied atomic.Uint64 // the member's applied index; zero if the last ping failed
 }
 
-// ask replaces a round that the pinger has not got to, which is over.
+// ask gives the pinger a round. It replaces any that the pinger has not started, since
+// that one is already over.
 func (p *pinger) ask(r *round) {
 	select {
 	case <-p.rounds:
@@ -165,13 +186,15 @@ func (p *pinger) ask(r *round) {
 	p.rounds <- r
 }
 
+// ping is a pinger's goroutine. It keeps one connection, and dials again after a
+// failure.
 func (n *Node) ping(ctx context.Context, p *pinger) {
 	var conn net.Conn
 	for {
 		select {
 		case <-ctx.Done():
 			if conn != nil {
-				drop(conn)
+				closeQuietly(conn)
 			}
 			return
 		case r := <-p.rounds:
@@ -182,22 +205,23 @@ func (n *Node) ping(ctx context.Context, p *pinger) {
 			var term, applied uint64
 			if err == nil {
 				if term, applied, err = exchangePing(conn, n.machine.applied.Load()); err != nil {
-					drop(conn)
+					closeQuietly(conn)
 				}
 			}
-			if p.applied.Store(applied); r.agreed != nil {
+			p.applied.Store(applied)
+			if r.agreed != nil {
 				r.agreed <- err == nil && term <= r.term
 			}
 			if err != nil {
 				conn = nil
-				pause(ctx, electionTime/10)
+				sleep(ctx, electionTime/10)
 			}
 		}
 	}
 }
 
 func exchangePing(conn net.Conn, ownApplied uint64) (term, applied uint64, err error) {
-	var b [16]byte
+	var b [pingReplyBytes]byte
 	if err = conn.SetDeadline(time.Now().Add(2 * electionTime)); err == nil {
 		_, err = conn.Write(binary.BigEndian.AppendUint64(b[:0], ownApplied))
 	}
@@ -210,20 +234,27 @@ func exchangePing(conn net.Conn, ownApplied uint64) (term, applied uint64, err e
 	return binary.BigEndian.Uint64(b[:]), binary.BigEndian.Uint64(b[8:]), nil
 }
 
+// servePings answers a leader's pings until the connection fails.
 func (n *Node) servePings(conn net.Conn, r *raft.Raft) error {
-	for b := make([]byte, 16); ; {
-		if _, err := io.ReadFull(conn, b[:8]); err != nil {
+	b := make([]byte, pingReplyBytes)
+	for {
+		if _, err := io.ReadFull(conn, b[:pingBytes]); err != nil {
 			return err
 		}
 		n.leaderApplied.Store(binary.BigEndian.Uint64(b))
-		applied := min(n.machine.applied.Load(), r.LastIndex()) // after a snapshot, the data is ahead of the log
-		if _, err := conn.Write(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(b[:0], r.CurrentTerm()), applied)); err != nil {
+		// After a snapshot the data may be ahead of the log. The member has caught up
+		// only as far as both have.
+		applied := min(n.machine.applied.Load(), r.LastIndex())
+		reply := binary.BigEndian.AppendUint64(b[:0], r.CurrentTerm())
+		reply = binary.BigEndian.AppendUint64(reply, applied)
+		if _, err := conn.Write(reply); err != nil {
 			return err
 		}
 	}
 }
 
-// appliedAt returns how far a member has come, as far as this leader knows.
+// appliedAt returns the applied index that a member last reported to this leader, or
+// zero if it does not answer.
 func (n *Node) appliedAt(member raft.ServerAddress) uint64 {
 	n.confirmer.mu.Lock()
 	defer n.confirmer.mu.Unlock()

@@ -16,8 +16,8 @@ import (
 	"github.com/varve/varve/vfs"
 )
 
-// The directories inside a member's. Of the data directories, the one with the
-// highest number counts, so a rename replaces the data atomically.
+// These are the directories inside a member's. Only the data directory with the highest
+// number is current, so one rename replaces the data atomically.
 const (
 	logDir     = "varve-raft"
 	dataDirs   = "varve-data-"
@@ -33,7 +33,7 @@ func IsMember(fsys vfs.FS, dir string) bool { return holds(fsys, dir, logDir) }
 func isSingleStore(fsys vfs.FS, dir string) bool { return holds(fsys, dir, catalog.ManifestName) }
 
 func holds(fsys vfs.FS, dir, name string) bool {
-	names, _ := fsys.List(dir) // whoever opens it will meet the error
+	names, _ := fsys.List(dir) // Opening the directory reports any error.
 	return slices.Contains(names, name)
 }
 
@@ -57,6 +57,7 @@ func dataDir(dir string, number uint64) string {
 	return filepath.Join(dir, dataDirs+strconv.FormatUint(number, 10))
 }
 
+// dataNumbers returns the numbers of the data directories in dir.
 func dataNumbers(fsys vfs.FS, dir string) (numbers []uint64, err error) {
 	names, err := fsys.List(dir)
 	for _, name := range names {
@@ -67,7 +68,7 @@ func dataNumbers(fsys vfs.FS, dir string) (numbers []uint64, err error) {
 	return numbers, err
 }
 
-// removeDir removes a directory of ours, which holds files and directories of files.
+// removeDir removes a directory and all that it holds. It succeeds if there is none.
 func removeDir(fsys vfs.FS, dir string) error {
 	names, err := fsys.List(dir)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -81,10 +82,12 @@ func removeDir(fsys vfs.FS, dir string) error {
 	return cmp.Or(err, fsys.Remove(dir))
 }
 
-// copyKeys loads the keys under one prefix into another store, under another.
+// copyKeys bulk loads the keys under fromPrefix into another store, with toPrefix in its
+// place. They keep their expiries.
 func copyKeys(ctx context.Context, from *lsm.DB, fromPrefix string, to *lsm.DB, toPrefix string) (err error) {
-	loader, it := to.NewLoader(), from.Iter(lsm.Prefix([]byte(fromPrefix)))
-	defer func() { _ = loader.Close() }() // it returns nil
+	loader := to.NewLoader()
+	it := from.Iter(lsm.Prefix([]byte(fromPrefix)))
+	defer func() { _ = loader.Close() }() // It cannot fail.
 	key := []byte(toPrefix)
 	for old, value := range it.All() {
 		key = append(key[:len(toPrefix)], old[len(fromPrefix):]...)
@@ -108,7 +111,8 @@ func Backup(ctx context.Context, data *lsm.DB, fsys vfs.FS, dir string) error {
 	if names, _ := fsys.List(dir); len(names) > 0 {
 		return fmt.Errorf("%s is not empty: %w", dir, fs.ErrExist)
 	}
-	// A checkpoint is all or nothing, and a store that is being loaded is not.
+	// A crash could leave a store half loaded, whereas a checkpoint is atomic. So the
+	// keys are loaded into a temporary store, and the backup is a checkpoint of that.
 	partial := filepath.Join(filepath.Dir(dir), "."+filepath.Base(dir)+"-"+randomID()+".partial")
 	db, err := lsm.Open(partial, &lsm.Options{MemoryBudget: 64 << 20, FS: fsys, PlainLogWrites: true})
 	if err == nil {

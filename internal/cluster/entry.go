@@ -11,19 +11,22 @@ import (
 
 const entryVersion = 1
 
-// An entry is what the leader proposes. With no requests it is a tick, which only
-// moves the clock.
+// An entry is what the leader proposes: a time and a batch of requests. An entry with no
+// requests is a tick, which only moves the clock.
 type entry struct {
 	time int64 // the leader's, in Unix milliseconds
-	// watchTerm, unless it is zero, is the term in which the leader found the watch
-	// of the first request intact. In any other, that request is aborted.
+	// watchTerm, unless it is zero, is the term in which the leader found the watch of
+	// the first request intact. If the entry is of any other term, that request is
+	// aborted.
 	watchTerm uint64
 	requests  []*commands.Request
 }
 
-// encodeEntry takes the requests as they encode themselves.
+// encodeEntry returns the version, the time and the watch term as varints, followed by
+// the requests, which are already encoded.
 func encodeEntry(time int64, watchTerm uint64, requests [][]byte) []byte {
-	size := 32
+	const maxHeaderBytes = 32
+	size := maxHeaderBytes
 	for _, r := range requests {
 		size += len(r)
 	}
@@ -40,7 +43,8 @@ func decodeEntry(data []byte) (e entry, err error) {
 	if version > entryVersion {
 		return e, fmt.Errorf("%w (the leader runs a later version)", lsm.ErrNewerFormat)
 	}
-	e.time, e.watchTerm = int64(d.Uvarint()), d.Uvarint()
+	e.time = int64(d.Uvarint())
+	e.watchTerm = d.Uvarint()
 	for len(d.Rest) > 0 && err == nil {
 		var r *commands.Request
 		r, err = commands.DecodeRequest(&d)

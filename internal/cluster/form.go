@@ -6,66 +6,72 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/varve/varve/internal/cluster/peer"
 	"github.com/varve/varve/internal/cluster/raftlog"
 	"github.com/varve/varve/lsm"
 )
 
-// firstIndex is that of the snapshot with which a cluster begins. Since the log has
-// nothing before it, every other member starts by taking the founder's data.
+// firstIndex is the index of the snapshot with which a cluster begins. The log has
+// nothing before it, so every other member starts by receiving the founder's data.
 const firstIndex = 2
 
-// An answer is what a peer says of itself, or why it does not.
-type answer struct {
+// A peerReport is a peer's report, or the error from asking for it.
+type peerReport struct {
 	peer peer.Peer
 	Report
 	err error
 }
 
-// canvass asks the peers, other than this node, side by side.
-func (n *Node) canvass(ctx context.Context, peers peer.List) []answer {
+// askPeers asks all the peers but this node for their reports, concurrently.
+func (n *Node) askPeers(ctx context.Context, peers peer.List) []peerReport {
 	peers = slices.DeleteFunc(slices.Clone(peers), func(p peer.Peer) bool { return p.Name == n.cfg.Name })
-	return canvass(ctx, n.cfg.Security, n.cfg.Name, peers)
+	return askPeers(ctx, n.cfg.Security, n.cfg.Name, peers)
 }
 
-func canvass(ctx context.Context, security peer.Security, from string, peers peer.List) []answer {
+func askPeers(ctx context.Context, security peer.Security, from string, peers peer.List) []peerReport {
 	ctx, cancel := context.WithTimeout(ctx, peer.GreetingTime/2)
 	defer cancel()
-	answers := make([]answer, len(peers))
+	answers := make([]peerReport, len(peers))
 	var wg sync.WaitGroup
 	for i, p := range peers {
 		wg.Go(func() {
 			r, err := ask(ctx, security, p.Addr, peer.Greeting{From: from, Purpose: forReport})
-			answers[i] = answer{p, r, err}
+			answers[i] = peerReport{p, r, err}
 		})
 	}
 	wg.Wait()
 	return answers
 }
 
-// form returns once the node has a cluster: that of any peer, or a new one.
+// form returns once the node has a cluster. It joins the cluster of any peer that has
+// one, and otherwise waits for a new one to be bootstrapped.
 //
-// A new one needs every peer to be there and to have none. A majority would not do:
-// it could be two nodes that have lost their disks, or lack the one with the seed.
+// Bootstrapping requires every peer to answer, and to have no cluster. A majority is not
+// enough: it could be two nodes that have lost their disks, or could lack the node with
+// the seed.
 func (n *Node) form() error {
-	for said := ""; n.identity.Load().Cluster == ""; {
-		waiting, err := n.tryToForm(*n.identity.Load(), n.canvass(n.ctx, n.cfg.Peers))
+	var lastLogged string
+	for n.identity.Load().Cluster == "" {
+		waiting, err := n.tryToForm(*n.identity.Load(), n.askPeers(n.ctx, n.cfg.Peers))
 		if err != nil || waiting == "" {
 			return err
 		}
-		if waiting != said {
+		if waiting != lastLogged {
 			n.cfg.Logger.Info("waiting for the cluster to form", "for", waiting)
 		}
-		if said = waiting; !pause(n.ctx, 100*time.Millisecond) {
+		lastLogged = waiting
+		if !sleep(n.ctx, pollTime) {
 			return n.ctx.Err()
 		}
 	}
 	return nil
 }
 
-func (n *Node) tryToForm(id identity, answers []answer) (waiting string, err error) {
+// tryToForm joins or bootstraps a cluster if the answers allow it, and otherwise says
+// what it is waiting for. All nodes choose the same founder: the one with a seed or, if
+// none has one, the one whose name sorts first.
+func (n *Node) tryToForm(id identity, answers []peerReport) (waiting string, err error) {
 	founder := &id
 	for _, a := range answers {
 		switch {
@@ -96,15 +102,17 @@ func (n *Node) tryToForm(id identity, answers []answer) (waiting string, err err
 	case founder != &id:
 		return founder.Name + " to found it", nil
 	}
-	return "", n.found(id, answers)
+	return "", n.bootstrap(id, answers)
 }
 
-func (n *Node) found(id identity, others []answer) error {
+// bootstrap founds a cluster in which all the peers vote. The cluster's id, its first
+// term and its first snapshot are saved in one commit, so a crash leaves all or none.
+func (n *Node) bootstrap(id identity, others []peerReport) error {
 	start := raftlog.Snapshot{Index: firstIndex, Applied: firstIndex, Term: 1, MembersIndex: firstIndex}
-	for _, a := range append(others, answer{Report: Report{identity: id}}) {
+	for _, a := range append(others, peerReport{Report: Report{identity: id}}) {
 		start.Members = append(start.Members, raftlog.Member{ID: a.id(), Address: a.address(), Voter: true})
 	}
-	if err := n.machine.begin(); err != nil {
+	if err := n.machine.markBootstrapped(); err != nil {
 		return err
 	}
 	id.Cluster = randomID()
@@ -130,13 +138,14 @@ func (n *Node) seed(ctx context.Context) error {
 		err = errors.Join(copyKeys(ctx, from, "", n.machine.data.Load().db, ClientPrefix), from.Close())
 	}
 	if err != nil {
-		return fmt.Errorf("--seed %s: %v", n.cfg.Seed, err) //nolint:errorlint // or it would be taken for a fault of --db
+		return fmt.Errorf("--seed %s: %v", n.cfg.Seed, err) //nolint:errorlint // A wrapped error would be reported as a fault of --db.
 	}
 	id.Seeded = true
 	return n.saveIdentity(id, nil)
 }
 
-// checkData refuses data that the log cannot bring up to date.
+// checkData refuses data that is older than the last snapshot, since the log can no
+// longer bring it up to date.
 func (n *Node) checkData() error {
 	snapshot, err := n.log.Snapshot()
 	if err == nil && n.machine.applied.Load() < snapshot.Applied {

@@ -12,9 +12,9 @@ import (
 	"github.com/varve/varve/internal/server/commands"
 )
 
-// A forwarded client has a connection of its own to the leader. A frame there is an
-// operation and the milliseconds that it may take. The frame in reply is an outcome,
-// and empty frames before it show that the leader is still at work.
+// A follower forwards each client's requests over a connection of its own to the leader.
+// A request frame starts with one of these operations, and the milliseconds that it may
+// take.
 const (
 	opRun = iota
 	opRunGuarded
@@ -22,6 +22,8 @@ const (
 	opUnwatch
 )
 
+// A reply frame holds one of these outcomes, the number of steps answered, and the replies
+// or the text of the error. Empty frames before it show that the leader is still working.
 const (
 	outcomeAnswered = iota
 	outcomeUndone
@@ -30,23 +32,25 @@ const (
 
 const (
 	maxRequestBytes = 4 * MaxCommandBytes
-	maxAnswerBytes  = 3 << 29
-	idleFrameBytes  = 256 << 10
+	maxAnswerBytes  = 3 << 29 // 1.5 GiB, which is above the limits on a request's replies
+	// idleFrameBytes is the largest buffer that is kept between requests, and the most
+	// that is written under one deadline.
+	idleFrameBytes = 256 << 10
 	// silenceTime is how long a leader may show no sign of life.
 	silenceTime = 3 * electionTime
 )
 
-// A timed connection fails when it has made no progress for silenceTime.
-type timed struct{ net.Conn }
+// A timedConn fails when it has made no progress for silenceTime.
+type timedConn struct{ net.Conn }
 
-func (t timed) Read(p []byte) (int, error) {
+func (t timedConn) Read(p []byte) (int, error) {
 	if err := t.SetReadDeadline(time.Now().Add(silenceTime)); err != nil {
 		return 0, err
 	}
 	return t.Conn.Read(p)
 }
 
-func (t timed) Write(p []byte) (n int, err error) {
+func (t timedConn) Write(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		var m int
 		if err = t.SetWriteDeadline(time.Now().Add(silenceTime)); err == nil {
@@ -57,21 +61,22 @@ func (t timed) Write(p []byte) (n int, err error) {
 	return n, err
 }
 
-// A forwarder is the route of a client at a follower.
+// A forwarder is the route of a client whose node is a follower.
 type forwarder struct {
-	conn   timed
+	conn   timedConn
 	in     *bufio.Reader
 	frame  []byte
 	failed bool
 }
 
 func newForwarder(conn net.Conn) *forwarder {
-	return &forwarder{conn: timed{conn}, in: bufio.NewReader(timed{conn})}
+	return &forwarder{conn: timedConn{conn}, in: bufio.NewReader(timedConn{conn})}
 }
 
 func (f *forwarder) broken() bool { return f.failed }
-func (f *forwarder) close()       { drop(f.conn) }
+func (f *forwarder) close()       { closeQuietly(f.conn) }
 
+// start begins a request frame in f.frame.
 func (f *forwarder) start(op uint64, deadline time.Time) {
 	if cap(f.frame) > idleFrameBytes {
 		f.frame = nil
@@ -79,31 +84,38 @@ func (f *forwarder) start(op uint64, deadline time.Time) {
 	f.frame = wire.AppendUvarints(peer.StartFrame(f.frame), op, uint64(max(time.Until(deadline).Milliseconds(), 0)))
 }
 
-// exchange returns ifLost if the connection fails.
+// exchange sends f.frame and waits for the reply. It returns ifLost if the connection
+// fails. The answer is valid until the next request.
 func (f *forwarder) exchange(ifLost error) (a commands.Answer, err error) {
 	_, err = f.conn.Write(peer.EndFrame(f.frame))
-	for f.frame = f.frame[:0]; err == nil && len(f.frame) == 0; {
+	f.frame = f.frame[:0]
+	for err == nil && len(f.frame) == 0 { // Empty frames are keep-alives.
 		f.frame, err = peer.ReadFrame(f.in, f.frame, maxAnswerBytes)
 	}
 	d := wire.Decoder{Rest: f.frame}
-	outcome, steps := d.Uvarint(), d.Size()
+	outcome := d.Uvarint()
+	steps := d.Size()
 	switch {
 	case err != nil || d.Failed || outcome > outcomeRefused:
 		f.failed = true
 		return a, ifLost
 	case outcome == outcomeRefused:
 		err = commands.Refusal(d.Rest)
-		f.failed = errors.Is(err, errNotDone) // the other end is of an old term, perhaps
+		// The other end may be tied to an earlier term, so a retry needs a new
+		// connection.
+		f.failed = errors.Is(err, errNotDone)
 		return a, err
 	}
 	return commands.Answer{Replies: d.Rest, Steps: int(steps), Undone: outcome == outcomeUndone}, nil
 }
 
 func (f *forwarder) run(r *commands.Request, guarded bool, deadline time.Time) error {
-	op, ifLost := uint64(opRun), errNotDone
+	op := uint64(opRun)
+	ifLost := errNotDone
 	if guarded {
 		op = opRunGuarded
 	}
+	// If the connection fails, a read is safe to repeat, but a write may have been done.
 	if r.Writes() {
 		ifLost = errUnknown
 	}
@@ -125,7 +137,7 @@ func (f *forwarder) watch(keys [][]byte, deadline time.Time) error {
 	return err
 }
 
-// unwatch is not answered.
+// unwatch does not wait, since the leader sends no reply to it.
 func (f *forwarder) unwatch() {
 	if !f.failed {
 		f.start(opUnwatch, time.Time{})
@@ -134,54 +146,62 @@ func (f *forwarder) unwatch() {
 	}
 }
 
-// A pulse writes empty frames while the leader works on a request.
-type pulse struct {
-	conn  timed
+// A keepAlive writes empty frames while the leader works on a request. mu is held during
+// each write, so none can interleave with the reply once stop has returned.
+type keepAlive struct {
+	conn  timedConn
 	timer *time.Timer
 
 	mu      sync.Mutex
 	beating bool
 }
 
-func (p *pulse) start() {
+func (p *keepAlive) start() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.beating = true; p.timer == nil {
+	p.beating = true
+	if p.timer == nil {
 		p.timer = time.AfterFunc(electionTime, p.beat)
 	} else {
 		p.timer.Reset(electionTime)
 	}
 }
 
-func (p *pulse) beat() {
+func (p *keepAlive) beat() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.beating {
 		if _, err := p.conn.Write(peer.StartFrame(nil)); err != nil {
-			drop(p.conn)
+			closeQuietly(p.conn)
 			return
 		}
 		p.timer.Reset(electionTime)
 	}
 }
 
-func (p *pulse) stop() {
+func (p *keepAlive) stop() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.beating = false
 	p.timer.Stop()
 }
 
-// serveForwarded never forwards in turn.
+// serveForwarded runs the requests that a follower forwards for one client. It never
+// forwards them again: if this node does not lead, they fail with errNotDone.
 func (n *Node) serveForwarded(conn net.Conn) (err error) {
-	route, in, alive := &direct{node: n, term: n.reign().term}, bufio.NewReader(conn), &pulse{conn: timed{conn}}
+	route := &localRoute{node: n, term: n.leadership().term}
+	in := bufio.NewReader(conn)
+	alive := &keepAlive{conn: timedConn{conn}}
 	defer route.close()
-	for frame := []byte(nil); ; {
+	var frame []byte
+	for {
 		if frame, err = peer.ReadFrame(in, frame, maxRequestBytes); err != nil {
 			return err
 		}
 		d := wire.Decoder{Rest: frame}
-		op, deadline := d.Uvarint(), time.Now().Add(time.Duration(min(d.Size(), patience.Milliseconds()))*time.Millisecond)
+		op := d.Uvarint()
+		allowedMillis := min(d.Size(), leaderWaitTime.Milliseconds())
+		deadline := time.Now().Add(time.Duration(allowedMillis) * time.Millisecond)
 		if op == opUnwatch {
 			route.unwatch()
 			continue
@@ -189,7 +209,8 @@ func (n *Node) serveForwarded(conn net.Conn) (err error) {
 		alive.start()
 		a, err := route.serve(op, &d, deadline)
 		alive.stop()
-		if _, err := alive.conn.Write(peer.EndFrame(appendOutcome(peer.StartFrame(frame), a, err))); err != nil {
+		reply := appendOutcome(peer.StartFrame(frame), a, err)
+		if _, err := alive.conn.Write(peer.EndFrame(reply)); err != nil {
 			return err
 		}
 		if cap(frame) > idleFrameBytes {
@@ -198,7 +219,8 @@ func (n *Node) serveForwarded(conn net.Conn) (err error) {
 	}
 }
 
-func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a commands.Answer, err error) {
+// serve decodes and runs one forwarded operation.
+func (d *localRoute) serve(op uint64, in *wire.Decoder, deadline time.Time) (a commands.Answer, err error) {
 	switch {
 	case d.broken():
 		return a, errNotDone
@@ -224,7 +246,8 @@ func (d *direct) serve(op uint64, in *wire.Decoder, deadline time.Time) (a comma
 func appendOutcome(dst []byte, a commands.Answer, err error) []byte {
 	outcome := uint64(outcomeAnswered)
 	if err != nil {
-		outcome, a.Replies = outcomeRefused, []byte(commands.ErrorText(err))
+		outcome = outcomeRefused
+		a.Replies = []byte(commands.ErrorText(err))
 	} else if a.Undone {
 		outcome = outcomeUndone
 	}

@@ -19,11 +19,13 @@ const identityVersion = 1
 
 var identityKey = []byte("i") // in the store of the log
 
-// An identity is who a node is. It is not changed once it is in use.
+// An identity says who a node is. A value is never changed once it has been published;
+// saveIdentity replaces it.
 //
-// A node that has lost its disk has forgotten what it promised, so it must not pass
-// for the one that it was. It gets a new Instance, which is part of its Raft id, and
-// votes only after it has been admitted anew and has caught up.
+// A node that has lost its disk has forgotten its votes and the entries that it
+// acknowledged, so it must not pass for the node that it was. It gets a new Instance,
+// which is part of its Raft id, and votes only after it has been admitted again and has
+// caught up.
 type identity struct {
 	Version  int    `json:"version"`
 	Name     string `json:"name"`
@@ -38,24 +40,30 @@ func randomID() string { return strings.ToLower(rand.Text()[:12]) }
 
 func (i *identity) id() raft.ServerID { return raft.ServerID(i.Name + "/" + i.Instance) }
 
-// address has the id in it, since that is all that Raft gives its dialler.
+// address returns NAME/INSTANCE@HOST:PORT. It includes the id because the address is all
+// that Raft gives its dialer.
 func (i *identity) address() raft.ServerAddress {
 	return raft.ServerAddress(string(i.id()) + "@" + i.Addr)
 }
 
+// idAt returns the id in a Raft address.
 func idAt(a raft.ServerAddress) string {
 	id, _, _ := strings.Cut(string(a), "@")
 	return id
 }
 
+// peerAt returns the name and the network address in a Raft address.
 func peerAt(a raft.ServerAddress) peer.Peer {
 	id, addr, _ := strings.Cut(string(a), "@")
 	name, _, _ := strings.Cut(id, "/")
 	return peer.Peer{Name: name, Addr: addr}
 }
 
+// loadIdentity reads the node's identity, or creates one, and checks it against the
+// flags.
 func (n *Node) loadIdentity() (*identity, error) {
-	cfg, id := &n.cfg, &identity{Version: identityVersion, Instance: randomID()}
+	cfg := &n.cfg
+	id := &identity{Version: identityVersion, Instance: randomID()}
 	stored, err := n.log.DB.Get(identityKey)
 	if err == nil {
 		err = json.Unmarshal(stored, id)
@@ -68,9 +76,13 @@ func (n *Node) loadIdentity() (*identity, error) {
 		return nil, err
 	case id.Cluster == "" && !listed:
 		return nil, errors.New("this node has no cluster yet, so it needs --peers")
-	case id.Cluster == "": // it has promised nothing, so a mistake in the flags can be put right
+	case id.Cluster == "":
+		// The node has promised nothing yet, so a mistake in the flags can be corrected.
 		if id.Name != self.Name || id.Addr != self.Addr || id.Peers != cfg.Peers.String() {
-			id.Name, id.Addr, id.Peers, id.Instance = self.Name, self.Addr, cfg.Peers.String(), randomID()
+			id.Name = self.Name
+			id.Addr = self.Addr
+			id.Peers = cfg.Peers.String()
+			id.Instance = randomID()
 		}
 		return id, n.saveIdentity(*id, nil)
 	case id.Name != cfg.Name:
@@ -82,14 +94,16 @@ func (n *Node) loadIdentity() (*identity, error) {
 	return id, cfg.Security.Allow(id.Addr)
 }
 
-// saveIdentity has write, if it is not nil, make the commit.
+// saveIdentity commits id and then publishes it. If write is not nil it makes the
+// commit, and may add to the batch.
 func (n *Node) saveIdentity(id identity, write func(*lsm.Batch) error) error {
 	stored, err := json.Marshal(id)
 	if err != nil {
 		return err
 	}
 	var b lsm.Batch
-	if b.Put(identityKey, stored); write == nil {
+	b.Put(identityKey, stored)
+	if write == nil {
 		write = n.log.DB.Write
 	}
 	if err = write(&b); err == nil {
@@ -109,7 +123,7 @@ func (n *Node) checkPeers(ctx context.Context, id *identity) error {
 	}
 	var ours bool
 	var foreign error
-	for _, a := range n.canvass(ctx, n.cfg.Peers) {
+	for _, a := range n.askPeers(ctx, n.cfg.Peers) {
 		switch {
 		case a.err == nil && a.Cluster == id.Cluster:
 			ours = true
@@ -119,13 +133,16 @@ func (n *Node) checkPeers(ctx context.Context, id *identity) error {
 			foreign = fmt.Errorf("%v is not of the cluster that %s belongs to, which began as %s; check --peers and --db", a.peer, n.cfg.Dir, id.Peers)
 		}
 	}
-	if ours { // so the list is of this cluster, if not quite up to date
+	// If any peer is in this cluster then the list is this cluster's, even if it is out
+	// of date.
+	if ours {
 		return nil
 	}
 	return foreign
 }
 
-// knownPeers returns all that have been members, as far as this node remembers.
+// knownPeers returns the peers that this node remembers as members: those of its first
+// start, of its last snapshot and, if those do not cover cfg.Peers, of its log.
 func (n *Node) knownPeers(id *identity) (known peer.List, err error) {
 	if err := known.Set(id.Peers); err != nil {
 		return nil, err
@@ -138,7 +155,7 @@ func (n *Node) knownPeers(id *identity) (known peer.List, err error) {
 		known = append(known, peerAt(m.Address))
 	}
 	if !slices.ContainsFunc(n.cfg.Peers, func(p peer.Peer) bool { return !slices.Contains(known, p) }) {
-		return known, nil // which spares reading the log
+		return known, nil // There is no need to read the log.
 	}
 	last, err := n.log.LastIndex()
 	for i := snapshot.Index + 1; i <= last && err == nil; i++ {

@@ -11,8 +11,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 )
 
-// A raftSink passes Raft's messages on. It holds back repeats, of which a node that
-// is down causes several a second.
+// A raftSink passes Raft's log messages to slog. It suppresses repeated warnings, of
+// which a node that is down causes several a second.
 type raftSink struct {
 	log *slog.Logger
 
@@ -42,5 +42,9 @@ func (s *raftSink) Accept(_ string, level hclog.Level, message string, args ...a
 		}
 		attrs = append(attrs, slog.String(fmt.Sprint(args[i]), value))
 	}
-	s.log.LogAttrs(context.Background(), map[bool]slog.Level{true: slog.LevelWarn}[level > hclog.Info], "raft: "+message, attrs...)
+	slogLevel := slog.LevelInfo
+	if level > hclog.Info {
+		slogLevel = slog.LevelWarn
+	}
+	s.log.LogAttrs(context.Background(), slogLevel, "raft: "+message, attrs...)
 }

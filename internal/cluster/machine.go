@@ -19,12 +19,17 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-var progressKey = []byte("mprogress") // the index and the time of the last entry applied
+// progressKey holds, among the data, the index and the time of the last entry applied.
+var progressKey = []byte("mprogress")
 
-// A machine is Raft's state machine: the data, and how far it has come.
+// A machine is Raft's state machine. It owns the data, and the index of the last entry
+// that has been applied to it.
 //
-// The data may be ahead of what Raft takes to be applied, after a restart or a
-// snapshot. Those entries are committed, so they are simply passed over.
+// After a restart or a snapshot, the data may be ahead of what Raft takes to be applied.
+// The entries in between are committed and already in the data, so they are skipped.
+//
+// mu is held to apply an entry and to replace the data, and comes before the lock of the
+// commands.Store. Readers load data and applied without it.
 type machine struct {
 	life   context.Context
 	cfg    *Config
@@ -32,10 +37,10 @@ type machine struct {
 
 	data         atomic.Pointer[data]
 	applied      atomic.Uint64
-	appliedBytes atomic.Int64 // since the start
-	stuck        atomic.Pointer[error]
+	appliedBytes atomic.Int64          // of the entries applied since the node started
+	applyErr     atomic.Pointer[error] // why the next entry cannot be applied, or nil
 
-	mu sync.Mutex // held to apply an entry, and to replace the data
+	mu sync.Mutex
 }
 
 // data is an open data directory.
@@ -43,8 +48,8 @@ type data struct {
 	number uint64
 	db     *lsm.DB
 	store  *commands.Store
-	// now is the store's clock. It moves as an entry is applied and at no other
-	// time, so nothing expires, or is compacted away, that a later entry can see.
+	// now is the store's clock. It moves only when an entry is applied, so no key
+	// expires, or is compacted away, while a later entry could still see it.
 	now atomic.Int64
 }
 
@@ -52,7 +57,7 @@ func (m *machine) openData(dir string, mustExist bool) (d *data, applied uint64,
 	d = new(data)
 	d.db, err = lsm.Open(dir, &lsm.Options{
 		MemoryBudget: m.memory, Sync: lsm.SyncNever, MustExist: mustExist, Logger: m.cfg.Logger, FS: m.cfg.FS,
-		PlainLogWrites: true, // a frozen disk must not stop the goroutines that answer heartbeats
+		PlainLogWrites: true, // A frozen disk must not stop the goroutines that answer heartbeats.
 		Now:            func() time.Time { return time.UnixMilli(d.now.Load()) },
 	})
 	if err != nil {
@@ -64,10 +69,12 @@ func (m *machine) openData(dir string, mustExist bool) (d *data, applied uint64,
 	}
 	d.now.Store(now)
 	d.store = commands.NewStore(d.db, []byte(ClientPrefix), d.now.Load)
-	d.store.GrownBytes = MaxCommandBytes // a larger one would hold up the log for longer than an election
+	// Writing a larger value would hold up the log for longer than an election timeout.
+	d.store.MaxGrownBytes = MaxCommandBytes
 	return d, applied, nil
 }
 
+// readProgress returns zeros for data to which no entry has been applied.
 func readProgress(db *lsm.DB) (applied uint64, now int64, err error) {
 	stored, err := db.Get(progressKey)
 	if errors.Is(err, lsm.ErrNotFound) {
@@ -77,8 +84,10 @@ func readProgress(db *lsm.DB) (applied uint64, now int64, err error) {
 	return d.Uvarint(), int64(d.Uvarint()), err
 }
 
-// openMachine clears away what an earlier run left half done. A node that is fresh
-// may have half a seed.
+// openMachine opens the newest data directory, and removes what an earlier run left half
+// done. A fresh node is one that has neither a cluster nor a complete seed. Any data
+// that it has is part of a seed, and is deleted. The caller must close a machine that is
+// not nil, even if there is an error.
 func openMachine(life context.Context, cfg *Config, memory int64, fresh bool) (*machine, error) {
 	m := &machine{life: life, cfg: cfg, memory: memory}
 	numbers, err := dataNumbers(cfg.FS, cfg.Dir)
@@ -98,11 +107,12 @@ func openMachine(life context.Context, cfg *Config, memory int64, fresh bool) (*
 	m.applied.Store(applied)
 	if fresh && applied > firstIndex {
 		return m, fmt.Errorf("%s has a member's data but has lost its log; save the data with varve backup if you need it, then empty the directory", cfg.Dir)
-	} else if fresh {
+	}
+	if fresh {
 		m.applied.Store(0)
 		err = errors.Join(d.db.DeleteRange(lsm.Range{}), d.db.Sync())
 	}
-	// Opening has made the newest one's name durable.
+	// Opening the newest directory has made its name durable, so the older ones can go.
 	for _, number := range numbers {
 		if number != newest {
 			err = cmp.Or(err, removeDir(cfg.FS, dataDir(cfg.Dir, number)))
@@ -111,8 +121,8 @@ func openMachine(life context.Context, cfg *Config, memory int64, fresh bool) (*
 	return m, cmp.Or(err, removeDir(cfg.FS, filepath.Join(cfg.Dir, scratchDir)))
 }
 
-// begin makes the data that of a cluster's first snapshot.
-func (m *machine) begin() error {
+// markBootstrapped durably marks the data as that of a new cluster's first snapshot.
+func (m *machine) markBootstrapped() error {
 	db := m.data.Load().db
 	err := cmp.Or(db.Put(progressKey, wire.AppendUvarints(nil, firstIndex, 0)), db.Sync())
 	if err == nil {
@@ -128,27 +138,35 @@ func (m *machine) close() error {
 	return m.data.Load().db.Close()
 }
 
-func (m *machine) problem() error { return *cmp.Or(m.stuck.Load(), new(error)) }
+// problem returns why the machine has stopped applying entries, or nil.
+func (m *machine) problem() error {
+	if err := m.applyErr.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
 
-// An outcome is what applying an entry came to.
+// An outcome is the result of applying an entry.
 type outcome struct {
 	term     uint64
 	requests []*commands.Request // with their answers
 }
 
-// Apply returns an *outcome, or nil if it did nothing. No entry may be left out, so
-// it tries for as long as the node lives, and after that applies no other.
+// Apply returns an *outcome, or nil if it did nothing. No entry may be skipped, so it
+// retries a failure for as long as the node lives, and applies no other entry after
+// that.
 func (m *machine) Apply(l *raft.Log) any {
 	for m.life.Err() == nil {
 		o, err := m.apply(l)
 		if err == nil {
-			m.stuck.Store(nil)
+			m.applyErr.Store(nil)
 			return o
 		}
-		if err = fmt.Errorf("cannot apply entry %d: %w", l.Index, err); m.stuck.Swap(&err) == nil {
+		err = fmt.Errorf("cannot apply entry %d: %w", l.Index, err)
+		if m.applyErr.Swap(&err) == nil {
 			m.cfg.Logger.Error("this node has stopped applying, and keeps trying", "error", err)
 		}
-		pause(m.life, electionTime)
+		sleep(m.life, electionTime)
 	}
 	return nil
 }
@@ -163,11 +181,15 @@ func (m *machine) apply(l *raft.Log) (*outcome, error) {
 	if err != nil {
 		return nil, err
 	}
-	d, run := m.data.Load(), e.requests
+	d := m.data.Load()
+	run := e.requests
+	// The watch was checked by the leader of another term. Entries that it never saw may
+	// have come before this one, so the transaction must abort.
 	if e.watchTerm != 0 && e.watchTerm != l.Term {
 		run[0].Abort()
 		run = run[1:]
 	}
+	// Time never runs backward, even if a new leader's clock is behind.
 	now := max(e.time, d.now.Load())
 	d.now.Store(now)
 	err = d.store.Write(commands.Group{Requests: run, Replicated: func(txn *lsm.Txn) error {
@@ -183,9 +205,11 @@ func (m *machine) apply(l *raft.Log) (*outcome, error) {
 
 // Snapshot copies nothing. The data itself is the snapshot, once it is durable.
 func (m *machine) Snapshot() (raft.FSMSnapshot, error) {
-	return syncPoint{m, m.applied.Load()}, m.life.Err() // once that has ended, entries are left out
+	// Once life has ended Apply skips entries, which Raft would count as in the snapshot.
+	return syncPoint{m, m.applied.Load()}, m.life.Err()
 }
 
+// A syncPoint is a local snapshot. Persisting it only syncs the data.
 type syncPoint struct {
 	*machine
 	index uint64
@@ -200,13 +224,14 @@ func (s syncPoint) Persist(to raft.SnapshotSink) error {
 
 func (syncPoint) Release() {}
 
-// Restore has nothing to do, since a sink has put the data in place.
+// Restore has nothing to do, since the sink has already installed the data.
 func (*machine) Restore(io.ReadCloser) error { return nil }
 
-// install makes the store in dir the data, unless it is no newer. It returns how
-// far the data has then come.
+// install verifies the store in dir and makes it the data, unless the data is already as
+// new. It returns the applied index of the store in dir. The rename is the commit point:
+// after a crash, the data directory with the highest number is the one that is opened.
 func (m *machine) install(dir string) (uint64, error) {
-	incoming, err := lsm.Open(dir, &lsm.Options{ReadOnly: true, MemoryBudget: 4 << 20, FS: m.cfg.FS, Logger: m.cfg.Logger})
+	incoming, err := lsm.Open(dir, &lsm.Options{ReadOnly: true, MemoryBudget: minStoreBytes, FS: m.cfg.FS, Logger: m.cfg.Logger})
 	if err != nil {
 		return 0, err
 	}

@@ -188,9 +188,9 @@ func TestSnapshotThatStallsIsCutOff(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		n := offline(t, simfs.New())
 		near, far := net.Pipe()
-		defer drop(far)
-		n.port.conns = map[*link]struct{}{}
-		l, err := n.port.keep(near)
+		defer closeQuietly(far)
+		n.port.conns = map[*trackedConn]struct{}{}
+		l, err := n.port.track(near)
 		require.NoError(t, err)
 		l.raft.Store(true)
 		sink, err := snapshots{n}.Create(1, 5, 1, raft.Configuration{}, 1, nil)
@@ -207,7 +207,7 @@ func TestSnapshotThatStallsIsCutOff(t *testing.T) {
 func TestCallIsShortAndCommitsNothingBeyondItself(t *testing.T) {
 	big := &raft.Log{Data: make([]byte, 5<<20)}
 	args := raft.AppendEntriesRequest{PrevLogEntry: 10, LeaderCommitIndex: 50, Entries: []*raft.Log{big, big}}
-	bound(&args)
+	limitAppend(&args)
 	assert.Len(t, args.Entries, 1)
 	assert.EqualValues(t, 11, args.LeaderCommitIndex)
 }

@@ -12,20 +12,21 @@ import (
 )
 
 var (
-	errNotLeader = errors.New("this node is not the leader")
-	errNoHeir    = errors.New("no node can take over: it must be up, have a vote and have caught up; see varve cluster status")
+	errNotLeader   = errors.New("this node is not the leader")
+	errNoSuccessor = errors.New("no node can take over: it must be up, have a vote and have caught up; see varve cluster status")
 )
 
 const (
+	// changeTime is how long a change of membership or of leader may take.
 	changeTime = 5 * time.Second
-	// slack is how many entries a member may seem behind and count as caught up,
-	// since what is known of it is a moment old.
-	slack = 1000
+	// catchUpSlack is how many entries a member may seem to be behind and still count as
+	// caught up, since its last report is a moment old.
+	catchUpSlack = 1000
 )
 
 // administer makes the change that a greeting asks for.
 func (n *Node) administer(r *raft.Raft, g peer.Greeting) error {
-	if !n.reign().own {
+	if !n.leadership().own {
 		return errNotLeader
 	}
 	n.membersMu.Lock()
@@ -41,21 +42,25 @@ func (n *Node) administer(r *raft.Raft, g peer.Greeting) error {
 	return fmt.Errorf("this version of varve does not know %q", g.Purpose)
 }
 
+// named returns the servers with a name. There are two while a node that lost its disk
+// is replacing its earlier instance.
 func named(servers []raft.Server, name string) []raft.Server {
 	return slices.DeleteFunc(slices.Clone(servers), func(s raft.Server) bool { return peerAt(s.Address).Name != name })
 }
 
-// admit adds a node, with no vote as yet. A node may ask for that itself only in the
-// place of a member with its name and address.
+// admit adds a node as a non-voter, which promote makes a voter once it has caught up. A
+// node may ask for its own admission only to replace a member with its name and address.
 func (n *Node) admit(r *raft.Raft, text string, byItself bool) error {
 	p, err := peer.Parse(text)
 	if err != nil {
 		return err
 	}
-	servers, known := n.servers(), false
+	servers := n.servers()
+	known := false
 	for _, s := range servers {
 		other := peerAt(s.Address)
-		if known = known || other == p; other != p && (other.Name == p.Name || other.Addr == p.Addr) {
+		known = known || other == p
+		if other != p && (other.Name == p.Name || other.Addr == p.Addr) {
 			return fmt.Errorf("%v is a member; remove it first", other)
 		}
 	}
@@ -79,7 +84,8 @@ func (n *Node) admit(r *raft.Raft, text string, byItself bool) error {
 	return n.await(r.AddNonvoter(report.id(), report.address(), 0, changeTime), changeTime)
 }
 
-// remove refuses a change after which those that answer would be no majority.
+// remove removes the members with a name. It refuses if the voters that answer would
+// then be no majority, since the cluster could not even undo the change.
 func (n *Node) remove(r *raft.Raft, name string) error {
 	leaving := named(n.servers(), name)
 	if len(leaving) == 0 {
@@ -88,7 +94,8 @@ func (n *Node) remove(r *raft.Raft, name string) error {
 	voters, up := 0, 0
 	for _, s := range n.servers() {
 		if s.Suffrage == raft.Voter && !slices.Contains(leaving, s) {
-			if voters++; s.Address == n.port.address || n.appliedAt(s.Address) > 0 {
+			voters++
+			if s.Address == n.port.address || n.appliedAt(s.Address) > 0 {
 				up++
 			}
 		}
@@ -104,70 +111,82 @@ func (n *Node) remove(r *raft.Raft, name string) error {
 	return nil
 }
 
+// transfer gives the leadership to the named node or, if name is empty, to any other.
 func (n *Node) transfer(r *raft.Raft, name string) error {
-	heirs := n.servers()
+	candidates := n.servers()
 	if name == n.cfg.Name {
 		return nil
 	} else if name != "" {
-		if heirs = named(heirs, name); len(heirs) == 0 {
+		candidates = named(candidates, name)
+		if len(candidates) == 0 {
 			return fmt.Errorf("no member is named %q; varve cluster status lists them", name)
 		}
 	}
-	for deadline := time.Now().Add(patience); ; { // a new leader is yet to hear from the others
-		err := n.handOver(r, heirs, max(n.machine.applied.Load(), slack)-slack, changeTime)
-		if !errors.Is(err, errNoHeir) || time.Now().After(deadline) || !pause(n.ctx, electionTime/10) {
+	// A new leader has yet to hear how far the others have come, so this retries.
+	deadline := time.Now().Add(leaderWaitTime)
+	for {
+		err := n.transferToBest(r, candidates, max(n.machine.applied.Load(), catchUpSlack)-catchUpSlack, changeTime)
+		if !errors.Is(err, errNoSuccessor) || time.Now().After(deadline) || !sleep(n.ctx, electionTime/10) {
 			return err
 		}
 	}
 }
 
-// handOver gives the leadership to the voter among heirs that has applied most, if
-// that is beyond an index. Raft's own choice may be down, and no write is taken
-// while it tries.
-func (n *Node) handOver(r *raft.Raft, heirs []raft.Server, beyond uint64, limit time.Duration) error {
-	var heir raft.Server
-	for _, s := range heirs {
+// transferToBest gives the leadership to the voter among candidates that has applied the
+// most, if that is more than the index beyond. Raft's own choice might be a node that is
+// down, and no write is accepted while a transfer is attempted.
+func (n *Node) transferToBest(r *raft.Raft, candidates []raft.Server, beyond uint64, limit time.Duration) error {
+	var successor raft.Server
+	for _, s := range candidates {
 		if applied := n.appliedAt(s.Address); s.Suffrage == raft.Voter && applied > beyond {
-			heir, beyond = s, applied
+			successor = s
+			beyond = applied
 		}
 	}
-	if heir.ID == "" {
-		return errNoHeir
+	if successor.ID == "" {
+		return errNoSuccessor
 	}
-	if err := n.await(r.LeadershipTransferToServer(heir.ID, heir.Address), limit); err != nil {
-		return fmt.Errorf("%s has not taken over (%w); see varve cluster status, and try again", peerAt(heir.Address).Name, err)
+	if err := n.await(r.LeadershipTransferToServer(successor.ID, successor.Address), limit); err != nil {
+		return fmt.Errorf("%s has not taken over (%w); see varve cluster status, and try again", peerAt(successor.Address).Name, err)
 	}
 	return nil
 }
 
-// tendMembers does what needs no operator.
-func (n *Node) tendMembers(r *raft.Raft) {
-	var earlier uint64 // how far this node had come at the last look
-	for said := ""; pause(n.ctx, electionTime/2); earlier = n.machine.applied.Load() {
+// maintainMembers is the goroutine that makes the changes which need no operator. A leader
+// that cannot apply entries steps down. A healthy leader promotes the members that have
+// caught up. A node that has never heard from a leader asks to be admitted.
+func (n *Node) maintainMembers(r *raft.Raft) {
+	var earlier uint64 // this node's applied index at the previous check
+	var lastLogged string
+	for sleep(n.ctx, electionTime/2) {
 		var err error
-		switch now := n.reign(); {
+		switch now := n.leadership(); {
 		case now.own && n.machine.problem() != nil:
-			err = n.handOver(r, n.servers(), n.machine.applied.Load(), changeTime)
+			err = n.transferToBest(r, n.servers(), n.machine.applied.Load(), changeTime)
 		case now.own:
 			err = n.promote(r, earlier)
 		case now.leader == "" && len(n.servers()) == 0:
 			err = n.rejoin()
 		}
-		if err != nil && err.Error() != said && n.ctx.Err() == nil {
-			said = err.Error()
+		if err != nil && err.Error() != lastLogged && n.ctx.Err() == nil {
+			lastLogged = err.Error()
 			n.cfg.Logger.Warn("waiting to change the members or the leader", "error", err)
 		}
+		earlier = n.machine.applied.Load()
 	}
 }
 
-// promote gives a vote to the members that have caught up, each in the place of any
-// earlier instance of itself.
+// promote makes one change toward giving a vote to a member that has caught up with the
+// index earlier. It first removes any earlier instance of that member, and adds the
+// voter on a later call.
 func (n *Node) promote(r *raft.Raft, earlier uint64) error {
 	n.membersMu.Lock()
 	defer n.membersMu.Unlock()
 	servers := n.servers()
 	for _, s := range servers {
-		if applied := n.appliedAt(s.Address); s.Suffrage == raft.Voter || applied == 0 || applied+slack < earlier {
+		applied := n.appliedAt(s.Address)
+		caughtUp := applied > 0 && applied+catchUpSlack >= earlier
+		if s.Suffrage == raft.Voter || !caughtUp {
 			continue
 		}
 		for _, old := range named(servers, peerAt(s.Address).Name) {
@@ -180,14 +199,15 @@ func (n *Node) promote(r *raft.Raft, earlier uint64) error {
 	return nil
 }
 
-// rejoin asks the leader to admit this node, which has never heard from one.
+// rejoin asks the leader to admit this node. It is for a node that has found its cluster
+// but has never heard from a leader, as after losing its disk.
 func (n *Node) rejoin() error {
 	id := n.identity.Load()
 	var peers peer.List
 	if err := peers.Set(id.Peers); err != nil {
 		return err
 	}
-	for _, a := range n.canvass(n.ctx, peers) {
+	for _, a := range n.askPeers(n.ctx, peers) {
 		if a.err == nil && a.Cluster == id.Cluster && a.LeaderAddr != "" {
 			_, err := n.ask(n.ctx, a.LeaderAddr, peer.Greeting{Purpose: forRejoin, Cluster: id.Cluster, Arg: id.Name + "=" + id.Addr})
 			return err

@@ -11,8 +11,8 @@ import (
 )
 
 // makeSubdir makes a directory inside a member's. If root is running another user's
-// member, it gives the directory to that user, whose own start would otherwise fail.
-// The disk then does the same for each file of a store in it.
+// member, it gives the directory to that user, who could otherwise not start the node
+// again. vfs.Disk then does the same for each file of a store in it.
 func (cfg *Config) makeSubdir(path string) error {
 	if err := cfg.FS.MkdirAll(path); err != nil {
 		return err
@@ -24,7 +24,7 @@ func (cfg *Config) makeSubdir(path string) error {
 	if err != nil {
 		return err
 	}
-	defer func() { _ = root.Close() }() // closing a directory loses nothing
+	defer func() { _ = root.Close() }() // Closing a directory loses nothing.
 	info, err := root.Stat(".")
 	if err != nil {
 		return err

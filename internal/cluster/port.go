@@ -18,7 +18,8 @@ import (
 	"github.com/varve/varve/internal/server/commands"
 )
 
-// The purposes of a connection. The first three go on after the greeting.
+// These are the purposes that a greeting can give. A connection for one of the first three
+// stays open. The others end with the reply to the greeting.
 const (
 	forRaft     = "raft"
 	forClient   = "client"
@@ -31,11 +32,12 @@ const (
 )
 
 const (
-	maxGreetings       = 128 // at once
+	maxGreetings       = 128 // in progress at once
 	maxPeerConnections = 50_000
 )
 
-// A Report is what a node says of itself.
+// A Report is a node's identity and its view of the cluster. It is sent in reply to a
+// greeting.
 type Report struct {
 	identity
 	commands.ClusterStatus
@@ -44,7 +46,7 @@ type Report struct {
 }
 
 func (n *Node) report() Report {
-	r := Report{identity: *n.identity.Load(), ClusterStatus: n.clusterStatus(), LeaderAddr: peerAt(n.reign().leader).Addr}
+	r := Report{identity: *n.identity.Load(), ClusterStatus: n.clusterStatus(), LeaderAddr: peerAt(n.leadership().leader).Addr}
 	for _, s := range n.servers() {
 		p := peerAt(s.Address)
 		r.Members = append(r.Members, Member{Name: p.Name, Addr: p.Addr, ID: string(s.ID), Voter: s.Suffrage == raft.Voter})
@@ -52,6 +54,7 @@ func (n *Node) report() Report {
 	return r
 }
 
+// servers returns the latest membership that Raft knows of, committed or not.
 func (n *Node) servers() []raft.Server {
 	if r := n.raft.Load(); r != nil {
 		return r.GetConfiguration().Configuration().Servers
@@ -59,15 +62,16 @@ func (n *Node) servers() []raft.Server {
 	return nil
 }
 
-// A port is where a node's peers reach it. It keeps the connections in both
-// directions, so that closing it ends whatever waits on one.
+// A port is where a node's peers reach it. It tracks both incoming and outgoing
+// connections, so that closing it wakes every goroutine that is blocked on one. mu
+// guards conns, and is never held while a tracked connection is closed.
 type port struct {
 	listener net.Listener
 	address  raft.ServerAddress
-	raft     chan net.Conn
+	raft     chan net.Conn // hands connections to Raft's transport
 
 	mu    sync.Mutex
-	conns map[*link]struct{} // nil once closed
+	conns map[*trackedConn]struct{} // nil once closed
 }
 
 func listen(addr string, address raft.ServerAddress) (*port, error) {
@@ -76,29 +80,31 @@ func listen(addr string, address raft.ServerAddress) (*port, error) {
 		return nil, fmt.Errorf("listening for peers: %w; check --node, that it is not running already, and that --port is another port. "+
 			"If the others reach this node through another address, pass --peer-listen", err)
 	}
-	return &port{listener: l, address: address, raft: make(chan net.Conn), conns: map[*link]struct{}{}}, nil
+	return &port{listener: l, address: address, raft: make(chan net.Conn), conns: map[*trackedConn]struct{}{}}, nil
 }
 
-// A link is a connection that its port knows of.
-type link struct {
+// A trackedConn is a connection that its port closes when it closes.
+type trackedConn struct {
 	net.Conn
 	port *port
-	raft atomic.Bool // it brings Raft's calls
+	raft atomic.Bool // it carries incoming Raft calls
 }
 
-func (p *port) keep(conn net.Conn) (*link, error) {
+// track registers conn. It closes conn instead if the port is closed or full.
+func (p *port) track(conn net.Conn) (*trackedConn, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.conns == nil || len(p.conns) >= maxPeerConnections {
 		return nil, errors.Join(net.ErrClosed, conn.Close())
 	}
-	l := &link{Conn: conn, port: p}
+	l := &trackedConn{Conn: conn, port: p}
 	p.conns[l] = struct{}{}
 	return l, nil
 }
 
-// Close does not wait to say goodbye in TLS, to a peer that may be gone.
-func (l *link) Close() error {
+// Close closes the underlying socket. Closing the TLS layer would send an alert, and
+// could block on a peer that is gone.
+func (l *trackedConn) Close() error {
 	l.port.mu.Lock()
 	delete(l.port.conns, l)
 	l.port.mu.Unlock()
@@ -116,36 +122,39 @@ func (p *port) close() {
 	conns := p.conns
 	p.conns = nil
 	p.mu.Unlock()
-	drop(p.listener)
+	closeQuietly(p.listener)
 	for l := range conns {
-		drop(l)
+		closeQuietly(l)
 	}
 }
 
-// cutRaft ends the connections that bring Raft's calls.
-func (p *port) cutRaft() {
+// closeRaftConns closes the connections that carry incoming Raft calls.
+func (p *port) closeRaftConns() {
 	p.mu.Lock()
 	links := slices.Collect(maps.Keys(p.conns))
 	p.mu.Unlock()
 	for _, l := range links {
 		if l.raft.Load() {
-			drop(l)
+			closeQuietly(l)
 		}
 	}
 }
 
-// drop closes what has nothing left to say.
-func drop(c io.Closer) { _ = c.Close() }
+// closeQuietly closes something that has no unsent data, so that an error would not
+// matter.
+func closeQuietly(c io.Closer) { _ = c.Close() }
 
+// acceptPeers is the goroutine that accepts connections, and starts a task for each.
 func (n *Node) acceptPeers() {
-	greetings, complain := make(chan struct{}, maxGreetings), newRaftLogger(n.cfg.Logger)
+	greetings := make(chan struct{}, maxGreetings)
+	throttledLog := newRaftLogger(n.cfg.Logger)
 	for n.ctx.Err() == nil {
 		socket, err := n.port.listener.Accept()
 		if err != nil {
-			pause(n.ctx, 100*time.Millisecond)
+			sleep(n.ctx, pollTime)
 			continue
 		}
-		l, err := n.port.keep(socket)
+		l, err := n.port.track(socket)
 		if err != nil {
 			continue
 		}
@@ -153,23 +162,28 @@ func (n *Node) acceptPeers() {
 		n.tasks.Go(func() {
 			conn, g, err := n.cfg.Security.Accept(l)
 			<-greetings
-			if l.raft.Store(g.Purpose == forRaft); err == nil {
+			l.raft.Store(g.Purpose == forRaft)
+			if err == nil {
 				err = n.servePeer(conn, g)
 			} else if !errors.Is(err, io.EOF) {
-				complain.Warn("refused a connection to the peers' port", "from", socket.RemoteAddr(), "error", err)
+				throttledLog.Warn("refused a connection to the peers' port", "from", socket.RemoteAddr(), "error", err)
 			}
+			// Raft's transport owns a connection that has been handed to it.
 			if err != nil || g.Purpose != forRaft {
-				drop(l)
+				closeQuietly(l)
 			}
 		})
 	}
 }
 
+// servePeer answers a greeting, and then serves the connection for its purpose.
 func (n *Node) servePeer(conn net.Conn, g peer.Greeting) (err error) {
-	id, r := n.identity.Load(), n.raft.Load()
+	id := n.identity.Load()
+	r := n.raft.Load()
 	lasting := g.Purpose == forRaft || g.Purpose == forClient || g.Purpose == forPings
 	switch {
 	case g.Purpose == forReport:
+		// Any peer may ask, since that is how nodes find their cluster.
 	case r == nil:
 		err = errors.New("the node has no cluster yet")
 	case g.Cluster != id.Cluster && (lasting || g.Cluster != ""):
@@ -177,7 +191,9 @@ func (n *Node) servePeer(conn net.Conn, g peer.Greeting) (err error) {
 	case lasting && g.To != string(id.id()):
 		err = fmt.Errorf("the node is %s, not %s", id.id(), g.To)
 	case g.Purpose == forRaft:
-		err = n.machine.problem() // Raft then stands still, and calls would pile up
+		// While the machine cannot apply, Raft stands still, and calls would only pile
+		// up.
+		err = n.machine.problem()
 	case !lasting:
 		err = n.administer(r, g)
 	}
@@ -199,7 +215,8 @@ func (n *Node) servePeer(conn net.Conn, g peer.Greeting) (err error) {
 	return nil
 }
 
-// dial connects to a member, and to no other node at its address.
+// dial connects to a member. The greeting names the member's id, so any other node that
+// now has its address refuses.
 func (n *Node) dial(to raft.ServerAddress, purpose string, limit time.Duration) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(n.ctx, limit)
 	defer cancel()
@@ -208,10 +225,11 @@ func (n *Node) dial(to raft.ServerAddress, purpose string, limit time.Duration) 
 	if err != nil {
 		return nil, err
 	}
-	return n.port.keep(conn)
+	return n.port.track(conn)
 }
 
-// ask makes a connection that ends with the answer to its greeting.
+// ask sends a greeting on a connection of its own, and returns the report that answers
+// it.
 func (n *Node) ask(ctx context.Context, addr string, g peer.Greeting) (Report, error) {
 	ctx, cancel := context.WithTimeout(ctx, peer.GreetingTime)
 	defer cancel()
@@ -222,7 +240,7 @@ func (n *Node) ask(ctx context.Context, addr string, g peer.Greeting) (Report, e
 func ask(ctx context.Context, security peer.Security, addr string, g peer.Greeting) (Report, error) {
 	conn, report, err := peer.Dial[Report](ctx, security, addr, g)
 	if err == nil {
-		drop(conn)
+		closeQuietly(conn)
 	}
 	return report, err
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/varve/varve/internal/server/commands"
 )
 
-// A route takes one client's requests to the leader of one term, and holds its watch.
-// It returns errNotDone only for what certainly was not.
+// A route takes one client's requests to the leader of one term, and holds the client's
+// watch there. It returns errNotDone only for a request that certainly had no effect.
 type route interface {
 	run(r *commands.Request, guarded bool, deadline time.Time) error
 	watch(keys [][]byte, deadline time.Time) error
@@ -18,12 +18,14 @@ type route interface {
 	close()
 }
 
-// A session follows the leadership on behalf of a client.
+// A session is the commands.Session of one client. It finds a new route whenever the
+// leader changes.
 type session struct {
-	node  *Node
-	reign reign
-	route route // or nil
-	// A watch ends with its route, since nobody else knows what it has seen.
+	node       *Node
+	leadership leadership
+	route      route // or nil
+	// A watch is lost when its route closes, since only that leader knows which writes
+	// it has seen.
 	watching, watchLost bool
 }
 
@@ -31,7 +33,8 @@ type session struct {
 func (n *Node) Connect() commands.Session { return &session{node: n} }
 
 func (s *session) Run(r *commands.Request, guarded bool) error {
-	// A watch cannot see a write before it, so what is read under it must have them all.
+	// A watch notices only the writes that come after it, so a read under a watch must
+	// see all the earlier ones, and cannot be stale.
 	if m := s.node.machine; r.Stale && !s.watching && !r.Writes() && m.applied.Load() > 0 {
 		m.data.Load().store.Read(r, s.node.cfg.Clock().UnixMilli(), false)
 		return nil
@@ -52,7 +55,9 @@ func (s *session) Watch(keys [][]byte) error {
 }
 
 func (s *session) Unwatch() {
-	if s.watching, s.watchLost = false, false; s.route != nil {
+	s.watching = false
+	s.watchLost = false
+	if s.route != nil {
 		s.route.unwatch()
 	}
 }
@@ -60,62 +65,70 @@ func (s *session) Unwatch() {
 func (s *session) Close() {
 	if s.route != nil {
 		s.route.close()
-		s.route, s.watchLost = nil, s.watching
+		s.route = nil
+		s.watchLost = s.watching
 	}
 }
 
-// try repeats what was not done, for a while. It never repeats what may have been.
+// try calls do with a route, and retries for up to leaderWaitTime while it returns
+// errNotDone. It never retries a request that may have taken effect.
 func (s *session) try(do func(deadline time.Time) error) error {
-	for deadline := time.Now().Add(patience); ; {
+	deadline := time.Now().Add(leaderWaitTime)
+	for {
 		err := s.findRoute(deadline)
 		if err == nil {
 			err = do(deadline)
 		}
-		if !errors.Is(err, errNotDone) || time.Now().After(deadline) || !pause(s.node.ctx, 10*time.Millisecond) {
+		if !errors.Is(err, errNotDone) || time.Now().After(deadline) || !sleep(s.node.ctx, 10*time.Millisecond) {
 			return err
 		}
 	}
 }
 
+// findRoute ensures that s.route leads to the current leader.
 func (s *session) findRoute(deadline time.Time) error {
-	now := s.node.reign()
+	now := s.node.leadership()
 	switch {
 	case now.leader == "":
 		return errNotDone
-	case s.route != nil && s.reign == now && !s.route.broken():
+	case s.route != nil && s.leadership == now && !s.route.broken():
 		return nil
 	}
-	if s.Close(); now.own {
-		s.reign, s.route = now, &direct{node: s.node, term: now.term}
+	s.Close()
+	if now.own {
+		s.leadership = now
+		s.route = &localRoute{node: s.node, term: now.term}
 		return nil
 	}
 	conn, err := s.node.dial(now.leader, forClient, min(time.Until(deadline), electionTime))
 	if err != nil {
 		return errNotDone
 	}
-	s.reign, s.route = now, newForwarder(conn)
+	s.leadership = now
+	s.route = newForwarder(conn)
 	return nil
 }
 
-// A direct is the route of a client at the leader.
-type direct struct {
+// A localRoute is the route of a client whose node is the leader.
+type localRoute struct {
 	node    *Node
 	term    uint64
 	watched *commands.Watch
 }
 
-func (d *direct) broken() bool {
-	now := d.node.reign()
+func (d *localRoute) broken() bool {
+	now := d.node.leadership()
 	return !now.own || now.term != d.term
 }
 
-func (d *direct) run(r *commands.Request, guarded bool, deadline time.Time) error {
+func (d *localRoute) run(r *commands.Request, guarded bool, deadline time.Time) error {
 	if !guarded && !r.Writes() {
 		return d.read(r, deadline)
 	}
 	p := &proposal{term: d.term}
 	if guarded {
-		if p.watch = d.watched; p.watch == nil {
+		p.watch = d.watched
+		if p.watch == nil {
 			r.Abort()
 			return nil
 		}
@@ -131,11 +144,15 @@ func (d *direct) run(r *commands.Request, guarded bool, deadline time.Time) erro
 	return r.Adopt(p.answer)
 }
 
-// read needs a tick only if the time since the last entry makes a difference. To say
-// that a key has expired, without one, would let an entry with an earlier time revive it.
-func (d *direct) read(r *commands.Request, deadline time.Time) error {
+// read answers a linearizable read, usually without a log entry.
+//
+// If a key that the read touches has expired since the last entry, the leader first
+// commits the current time, so that all nodes agree. Otherwise a later leader with a
+// slower clock could bring back a key that a client has seen expire. The same goes for
+// any other reply that depends on the time.
+func (d *localRoute) read(r *commands.Request, deadline time.Time) error {
 	n := d.node
-	if err := n.confirmLead(d.term, deadline); err != nil {
+	if err := n.confirmLeadership(d.term, deadline); err != nil {
 		return err
 	}
 	if n.machine.data.Load().store.Read(r, n.cfg.Clock().UnixMilli(), true) {
@@ -148,8 +165,9 @@ func (d *direct) read(r *commands.Request, deadline time.Time) error {
 	return nil
 }
 
-// watch reads first, so that a key that has already expired is seen to have.
-func (d *direct) watch(keys [][]byte, deadline time.Time) error {
+// watch reads the keys first, which commits the expiry of any that are overdue. Such a
+// key is then watched as absent, and does not break the watch at the next entry.
+func (d *localRoute) watch(keys [][]byte, deadline time.Time) error {
 	if err := d.read(commands.Probe(keys), deadline); err != nil {
 		return err
 	}
@@ -159,9 +177,9 @@ func (d *direct) watch(keys [][]byte, deadline time.Time) error {
 	return d.watched.Add(keys)
 }
 
-func (d *direct) unwatch() {
+func (d *localRoute) unwatch() {
 	d.watched.Close()
 	d.watched = nil
 }
 
-func (d *direct) close() { d.unwatch() }
+func (d *localRoute) close() { d.unwatch() }

@@ -19,9 +19,9 @@ import (
 	"github.com/varve/varve/vfs"
 )
 
-// snapshots is Raft's store of them. It has only a note of where the last one ends.
-// The bytes are a checkpoint, which the transport takes when a node needs them, so
-// no old files are kept alive.
+// snapshots is the raft.SnapshotStore. It keeps only a record of where the last snapshot
+// ends. The contents are a checkpoint that the transport takes when a node needs one, so
+// a snapshot keeps no old files alive.
 type snapshots struct{ *Node }
 
 func (s snapshots) List() ([]*raft.SnapshotMeta, error) {
@@ -53,18 +53,20 @@ func (s snapshots) Create(_ raft.SnapshotVersion, index, term uint64, members ra
 	for _, m := range members.Servers {
 		p.Members = append(p.Members, raftlog.Member{ID: m.ID, Address: m.Address, Voter: m.Suffrage == raft.Voter})
 	}
-	return &sink{node: s.Node, snapshot: p, stall: time.AfterFunc(stallTime, s.port.cutRaft)}, nil
+	return &sink{node: s.Node, snapshot: p, stall: time.AfterFunc(stallTime, s.port.closeRaftConns)}, nil
 }
 
-// stallTime is how long a snapshot may bring no bytes. Raft reads one in its main
-// loop with no deadline, so a sender that hangs would keep this node from voting.
+// stallTime is how long an incoming snapshot may bring no bytes. Raft reads it in its
+// main loop with no deadline, so a sender that hangs would keep this node from voting.
 const stallTime = 5 * time.Second
 
-// A sink takes a snapshot. One from another node has bytes, which it unpacks as they come.
+// A sink receives a snapshot. A local snapshot writes no bytes to it. One from the
+// leader is a tar archive, which a goroutine unpacks as it arrives; Close and Cancel
+// wait for it.
 type sink struct {
 	node     *Node
 	snapshot raftlog.Snapshot
-	stall    *time.Timer
+	stall    *time.Timer // cuts off a sender that has stalled
 
 	dir      catalog.Dir
 	bytes    *io.PipeWriter // nil until there are some
@@ -73,6 +75,8 @@ type sink struct {
 
 func (*sink) ID() string { return "last" }
 
+// newScratch names a temporary directory. Any that is left behind goes at the next
+// start.
 func (n *Node) newScratch() catalog.Dir {
 	return catalog.Dir{FS: n.cfg.FS, Path: filepath.Join(n.cfg.Dir, scratchDir, randomID())}
 }
@@ -83,7 +87,8 @@ func (s *sink) Write(p []byte) (int, error) {
 	if s.bytes == nil {
 		var r *io.PipeReader
 		r, s.bytes = io.Pipe()
-		s.dir, s.unpacked = s.node.newScratch(), make(chan error, 1)
+		s.dir = s.node.newScratch()
+		s.unpacked = make(chan error, 1)
 		go func() {
 			err := s.node.cfg.makeSubdir(s.dir.Path)
 			if err == nil {
@@ -97,18 +102,20 @@ func (s *sink) Write(p []byte) (int, error) {
 }
 
 func (s *sink) Cancel() error {
-	if s.stall.Stop(); s.bytes == nil {
+	s.stall.Stop()
+	if s.bytes == nil {
 		return nil
 	}
 	s.bytes.CloseWithError(context.Canceled)
-	<-s.unpacked //nolint:errcheck // it was cut off
+	<-s.unpacked //nolint:errcheck // The error is the cancellation.
 	return removeDir(s.dir.FS, s.dir.Path)
 }
 
-// Close puts the data in place before it notes the snapshot. A crash in between
-// leaves data that is ahead of the log, which does no harm.
+// Close installs the data before it records the snapshot. A crash in between leaves data
+// that is ahead of the log, which does no harm.
 func (s *sink) Close() (err error) {
-	if s.stall.Stop(); s.bytes != nil {
+	s.stall.Stop()
+	if s.bytes != nil {
 		if err = cmp.Or(s.bytes.Close(), <-s.unpacked); err == nil {
 			s.snapshot.Applied, err = s.node.machine.install(s.dir.Path)
 		}
@@ -130,9 +137,11 @@ func isStoreFile(name string) bool {
 	return numbered || name == catalog.ManifestName
 }
 
-// unpack writes the files of an archive into a directory that exists.
+// unpack writes the files of an archive into a directory that exists. It accepts only
+// the names of a store's files, so an archive cannot write outside the directory.
 func unpack(r io.Reader, dir catalog.Dir) error {
-	for archive := tar.NewReader(r); ; {
+	archive := tar.NewReader(r)
+	for {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
 			return dir.FS.SyncDir(dir.Path)
@@ -159,6 +168,9 @@ type archive struct {
 	size    int64
 }
 
+// newArchive lists the files of dir and computes the size of their archive, which Raft
+// must send first. A file takes a header block and whole blocks of data, and two blocks
+// end the archive.
 func newArchive(dir catalog.Dir) (*archive, error) {
 	const block = 512
 	a := &archive{dir: dir, size: 2 * block}
@@ -197,7 +209,8 @@ func (a *archive) write(w io.Writer) error {
 	return out.Close()
 }
 
-// withCheckpoint gives send the present data, as a stream of a known size.
+// withCheckpoint takes a checkpoint of the data, and gives it to send as an archive of a
+// known size.
 func (n *Node) withCheckpoint(send func(io.Reader, int64) error) (err error) {
 	dir := n.newScratch()
 	defer func() { err = cmp.Or(err, removeDir(dir.FS, dir.Path)) }()
@@ -222,36 +235,44 @@ func (n *Node) withCheckpoint(send func(io.Reader, int64) error) (err error) {
 	return err
 }
 
-// trimLog takes a snapshot after so many entries or bytes. The log keeps those of
-// the last period, for nodes that are only a little behind.
-func (n *Node) trimLog(r *raft.Raft) {
-	const periodBytes = 128 << 20
-	last, _ := n.log.Snapshot() // Raft has just read it
-	index, bytes := last.Index, int64(0)
-	for pause(n.ctx, electionTime) {
-		nowIndex, nowBytes := r.AppliedIndex(), n.machine.appliedBytes.Load()
+// compactLog is the goroutine that takes a snapshot after every period of so many
+// entries or bytes, which lets Raft truncate its log. The log keeps the entries of the
+// last period, for nodes that are only a little behind.
+func (n *Node) compactLog(r *raft.Raft) {
+	const (
+		periodBytes        = 128 << 20
+		minTrailingEntries = 8
+	)
+	last, _ := n.log.Snapshot() // Raft has just read it without error.
+	index := last.Index
+	bytes := int64(0)
+	for sleep(n.ctx, electionTime) {
+		nowIndex := r.AppliedIndex()
+		nowBytes := n.machine.appliedBytes.Load()
 		if nowIndex-index < n.cfg.LogEntries && nowBytes-bytes < periodBytes {
 			continue
 		}
-		// A log that outgrows the data is worth less than another snapshot.
+		// The log is kept for a member that is catching up, until it has so far outgrown
+		// the data that another snapshot would be cheaper.
 		if n.catchingUp.Load() > 0 && nowBytes-bytes < 8*periodBytes+n.machine.data.Load().db.Stats().DiskBytes {
 			continue
 		}
 		config := r.ReloadableConfig()
-		config.TrailingLogs = max(min(nowIndex-index, n.cfg.LogEntries), 8)
-		if r.ReloadConfig(config) == nil && n.await(r.Snapshot(), 0) == nil { // Raft logs a failure
+		config.TrailingLogs = max(min(nowIndex-index, n.cfg.LogEntries), minTrailingEntries)
+		if r.ReloadConfig(config) == nil && n.await(r.Snapshot(), 0) == nil { // Raft logs a failure.
 			index, bytes = nowIndex, nowBytes
 		}
 	}
 }
 
-// keepLog stops the log from being trimmed until release or, if the snapshot was
-// taken, a while after. The node can then go on from the log, however long that took.
-func (n *Node) keepLog() (release func(taken bool)) {
+// holdLog stops the log from being truncated while a snapshot is sent. If the member
+// accepted the snapshot, the hold lasts after release for as long again as the sending
+// took. The member can then continue from the log, instead of needing another snapshot.
+func (n *Node) holdLog() (release func(accepted bool)) {
 	n.catchingUp.Add(1)
 	start := time.Now()
-	return func(taken bool) {
-		if taken {
+	return func(accepted bool) {
+		if accepted {
 			time.AfterFunc(time.Since(start)+electionTime, func() { n.catchingUp.Add(-1) })
 		} else {
 			n.catchingUp.Add(-1)

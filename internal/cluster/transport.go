@@ -12,7 +12,7 @@ import (
 	"github.com/varve/varve/internal/cluster/peer"
 )
 
-// A stream is a port, as Raft's transport wants it.
+// A stream adapts the node's port to raft.StreamLayer. It is also its own net.Addr.
 type stream struct{ *Node }
 
 func (s stream) Accept() (net.Conn, error) {
@@ -33,7 +33,7 @@ func (s stream) Addr() net.Addr { return s }
 func (stream) Network() string  { return "varve" }
 func (s stream) String() string { return string(s.port.address) }
 
-// A transport is Raft's own, but for the methods below.
+// A transport is Raft's network transport, with the methods below replaced.
 type transport struct {
 	*raft.NetworkTransport
 	node *Node
@@ -42,34 +42,39 @@ type transport struct {
 func (n *Node) newTransport(logger hclog.Logger) transport {
 	t := raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: stream{n}, Logger: logger, MaxPool: 3, Timeout: 5 * time.Second, MsgpackUseNewTimeFormat: true,
-		MaxRPCsInFlight: 1, // no pipeline: it can deadlock, and one entry is in flight anyway
+		MaxRPCsInFlight: 1, // Pipelining can deadlock, and only one entry is in flight anyway.
 	})
 	t.TimeoutScale = 4 << 20 // the bytes of a snapshot that must get through in each timeout
 	return transport{t, n}
 }
 
-// SetHeartbeatHandler sends heartbeats through Raft's main loop. Beside it, one can
-// change the term under a deposed leader, which then writes entries in that term.
+// SetHeartbeatHandler disables Raft's fast path for heartbeats, so that they go through
+// its main loop. On the fast path, a heartbeat can change the term while a deposed
+// leader is still running, which then writes entries in the new term.
 func (transport) SetHeartbeatHandler(func(raft.RPC)) {}
 
-// AppendEntries fails only when the member is back. Raft waits longer after each
-// failure, up to ten seconds, and would leave a member that returns idle for as long.
+// AppendEntries holds back a failure until the member is reachable again. Raft backs off
+// further after each failure, up to ten seconds, and would leave a member that has
+// returned idle for that long.
 func (t transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, args *raft.AppendEntriesRequest, resp *raft.AppendEntriesResponse) error {
-	bound(args)
+	limitAppend(args)
 	err := t.NetworkTransport.AppendEntries(id, to, args, resp)
-	if heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0; err != nil && !heartbeat {
+	heartbeat := args.PrevLogEntry == 0 && len(args.Entries) == 0
+	if err != nil && !heartbeat {
 		t.node.awaitMember(to, args.Term)
 	}
 	return err
 }
 
-// bound keeps a call short enough to arrive in time. It also stops the commit index
-// at the last entry sent: a follower may hold stale ones beyond, and would apply them.
-func bound(args *raft.AppendEntriesRequest) {
+// limitAppend shortens a call so that it arrives within the timeout. It also caps the
+// commit index at the last entry sent, since a follower may hold stale entries beyond
+// that one, and would apply them.
+func limitAppend(args *raft.AppendEntriesRequest) {
 	const callBytes = 4 << 20
 	bytes := 0
 	for i, e := range args.Entries {
-		if bytes += len(e.Data); i > 0 && bytes > callBytes {
+		bytes += len(e.Data)
+		if i > 0 && bytes > callBytes {
 			args.Entries = args.Entries[:i]
 			break
 		}
@@ -82,7 +87,7 @@ func (t transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, args
 	if !t.node.awaitMember(to, args.Term) {
 		return raft.ErrNotLeader
 	}
-	release := t.node.keepLog()
+	release := t.node.holdLog()
 	err := t.node.withCheckpoint(func(data io.Reader, size int64) error {
 		t.node.cfg.Logger.Info("sending a snapshot", "to", peerAt(to).Name, "bytes", size)
 		args.Size = size
@@ -92,16 +97,21 @@ func (t transport) InstallSnapshot(id raft.ServerID, to raft.ServerAddress, args
 	return err
 }
 
-// awaitMember returns true once a member answers, or false once it is no longer
-// this node's to lead in a term.
+// awaitMember returns true once a member answers. It returns false once this node no
+// longer leads in the term, or the member has been removed.
 func (n *Node) awaitMember(to raft.ServerAddress, term uint64) bool {
 	for {
 		if conn, err := n.dial(to, forPings, peer.GreetingTime); err == nil {
-			drop(conn)
+			closeQuietly(conn)
 			return true
 		}
-		if r := n.reign(); !r.own || r.term != term || !pause(n.ctx, 100*time.Millisecond) ||
-			!slices.ContainsFunc(n.servers(), func(s raft.Server) bool { return s.Address == to }) {
+		if now := n.leadership(); !now.own || now.term != term {
+			return false
+		}
+		if !sleep(n.ctx, pollTime) {
+			return false
+		}
+		if !slices.ContainsFunc(n.servers(), func(s raft.Server) bool { return s.Address == to }) {
 			return false
 		}
 	}

@@ -4,74 +4,26 @@ import (
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
-	"crypto/sha256"
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"os"
-	"slices"
 	"time"
 )
 
 const (
-	magic            = "varve/1\n"
-	maxGreetingBytes = 64 << 10
+	magic             = "varve/1\n"
+	maxChallengeBytes = 64
+	maxGreetingBytes  = 64 << 10
 	// GreetingTime bounds the opening of a connection.
 	GreetingTime = 2 * time.Second
 )
 
-// Security is how peers know each other. With TLS it is by their certificates.
-// Without, they must be on loopback, and prove that they have the clients'
-// password, which another user of the machine could otherwise go round.
-type Security struct {
-	TLS      *tls.Config
-	Password string
-}
-
-// LoadTLS returns the settings for peers whose certificates come from one authority.
-func LoadTLS(caFile, certFile, keyFile string) (*tls.Config, error) {
-	pair, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, err
-	}
-	ca, err := os.ReadFile(caFile)
-	if err != nil {
-		return nil, err
-	}
-	pool := x509.NewCertPool()
-	if !pool.AppendCertsFromPEM(ca) {
-		return nil, fmt.Errorf("%s holds no certificate in PEM", caFile)
-	}
-	return &tls.Config{
-		Certificates: []tls.Certificate{pair}, RootCAs: pool, ClientCAs: pool,
-		ClientAuth: tls.RequireAndVerifyClientCert, MinVersion: tls.VersionTLS13,
-	}, nil
-}
-
-// Allow returns an error for an address that may not be used.
-func (s Security) Allow(addr string) error {
-	host, _, err := net.SplitHostPort(addr)
-	if err == nil && s.TLS == nil && host != "localhost" && !net.ParseIP(host).IsLoopback() {
-		err = fmt.Errorf("%s is beyond loopback, where peers need mutual TLS; pass --peer-ca, --peer-cert and --peer-key", addr)
-	}
-	return err
-}
-
-func (s Security) proof(challenge []byte) []byte {
-	if s.TLS != nil {
-		return nil
-	}
-	mac := hmac.New(sha256.New, []byte(s.Password))
-	mac.Write(challenge)
-	return mac.Sum(nil)
-}
-
-// A Greeting says what a connection is for.
+// A Greeting says what a connection is for. A connection opens in four steps: the dialer
+// sends the magic string, the listener sends a random challenge, the dialer sends a
+// Greeting with its proof, and the listener sends a welcome.
 type Greeting struct {
 	From    string `json:"from,omitempty"` // a node's name; empty for a person
 	Purpose string `json:"purpose"`
@@ -87,12 +39,14 @@ type Refusal string
 
 func (r Refusal) Error() string { return string(r) }
 
+// A welcome is the reply to a Greeting.
 type welcome[R any] struct {
 	Refusal Refusal `json:"refusal,omitempty"`
 	Report  R       `json:"report"`
 }
 
-// Dial connects and greets, within ctx. Unless it fails, the peer's report is returned.
+// Dial connects to a peer and greets it, and returns the connection and the peer's
+// report. ctx bounds only the opening of the connection.
 func Dial[R any](ctx context.Context, s Security, addr string, g Greeting) (_ net.Conn, report R, err error) {
 	if err := s.Allow(addr); err != nil {
 		return nil, report, Refusal(err.Error())
@@ -104,7 +58,7 @@ func Dial[R any](ctx context.Context, s Security, addr string, g Greeting) (_ ne
 	conn := socket
 	if s.TLS != nil {
 		config := s.TLS.Clone()
-		config.ServerName, _, _ = net.SplitHostPort(addr) // Allow has checked it
+		config.ServerName, _, _ = net.SplitHostPort(addr) // Allow has checked the address.
 		conn = tls.Client(socket, config)
 	}
 	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
@@ -118,17 +72,18 @@ func Dial[R any](ctx context.Context, s Security, addr string, g Greeting) (_ ne
 		err = w.Refusal
 	}
 	if err != nil {
-		_ = socket.Close() // err says more
+		_ = socket.Close() // The earlier error is the one to report.
 		return nil, w.Report, fmt.Errorf("%s: %w", addr, err)
 	}
 	return conn, w.Report, nil
 }
 
+// greet is the dialer's side of the opening, up to the Greeting.
 func (s Security) greet(conn net.Conn, g Greeting) error {
 	if _, err := io.WriteString(conn, magic); err != nil {
 		return err
 	}
-	challenge, err := ReadFrame(conn, nil, 64)
+	challenge, err := ReadFrame(conn, nil, maxChallengeBytes)
 	if err != nil {
 		return fmt.Errorf("no greeting (is this a peer's port, and do both sides use TLS or neither?): %w", err)
 	}
@@ -136,10 +91,11 @@ func (s Security) greet(conn net.Conn, g Greeting) error {
 	return writeJSON(conn, g)
 }
 
-// Accept reads the greeting of a connection that a listener has given. The caller
-// then calls Welcome.
+// Accept reads and authenticates the greeting on a socket from a listener. Unless it
+// fails, the caller must then call Welcome.
 func (s Security) Accept(socket net.Conn) (conn net.Conn, g Greeting, err error) {
-	if conn = socket; s.TLS != nil {
+	conn = socket
+	if s.TLS != nil {
 		conn = tls.Server(socket, s.TLS)
 	}
 	var start [len(magic)]byte
@@ -162,7 +118,8 @@ func (s Security) Accept(socket net.Conn) (conn net.Conn, g Greeting, err error)
 	return conn, g, err
 }
 
-// Welcome answers a greeting, and returns the refusal if there is one.
+// Welcome answers a greeting with a report, and with the refusal if that is not nil. Its
+// error includes the refusal.
 func Welcome[R any](conn net.Conn, report R, refusal error) error {
 	w := welcome[R]{Report: report}
 	if refusal != nil {
@@ -185,36 +142,4 @@ func readJSON[T any](r io.Reader, value *T) error {
 		return err
 	}
 	return json.Unmarshal(text, value)
-}
-
-const lengthBytes = 4
-
-// StartFrame empties buf for a frame. Append to it, and call EndFrame.
-func StartFrame(buf []byte) []byte { return append(buf[:0], make([]byte, lengthBytes)...) }
-
-// EndFrame returns the frame, ready to be written.
-func EndFrame(frame []byte) []byte {
-	binary.BigEndian.PutUint32(frame, uint32(len(frame)-lengthBytes))
-	return frame
-}
-
-// ReadFrame returns what a frame holds, in buf if that has room. It takes memory
-// only as bytes arrive, and reads nothing past the frame.
-func ReadFrame(r io.Reader, buf []byte, maxBytes int) ([]byte, error) {
-	buf = StartFrame(buf)
-	if _, err := io.ReadFull(r, buf); err != nil {
-		return nil, err
-	}
-	size := binary.BigEndian.Uint32(buf)
-	if int64(size) > int64(maxBytes) {
-		return nil, fmt.Errorf("a frame of %d bytes is over the limit of %d", size, maxBytes)
-	}
-	for buf = buf[:0]; len(buf) < int(size); {
-		n := min(int(size)-len(buf), max(len(buf), 64<<10))
-		buf = slices.Grow(buf, n)[:len(buf)+n]
-		if _, err := io.ReadFull(r, buf[len(buf)-n:]); err != nil {
-			return nil, err
-		}
-	}
-	return buf, nil
 }

@@ -23,18 +23,28 @@ var validName = regexp.MustCompile(`^\w[\w.-]{0,63}$`)
 func Parse(text string) (Peer, error) {
 	name, addr, _ := strings.Cut(text, "=")
 	p := Peer{strings.TrimSpace(name), strings.TrimSpace(addr)}
-	host, port, err := net.SplitHostPort(p.Addr)
-	if n, _ := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || strconv.FormatUint(n, 10) != port ||
-		host == "" || len(host) > 255 || net.ParseIP(host).IsUnspecified() || !validName.MatchString(p.Name) {
+	if !validName.MatchString(p.Name) || !isDialable(p.Addr) {
 		return p, fmt.Errorf("%q is not NAME=HOST:PORT, such as a=10.0.0.1:7001, with a name of letters and digits and a host that the others can reach", text)
 	}
 	return p, nil
 }
 
-// A List is peers in the order of their names. It is a flag's value.
+// isDialable reports whether addr names one host and one port. The port must be written
+// in the plain way, since addresses are compared as text.
+func isDialable(addr string) bool {
+	const maxHostBytes = 255
+	host, port, err := net.SplitHostPort(addr)
+	if err != nil || host == "" || len(host) > maxHostBytes || net.ParseIP(host).IsUnspecified() {
+		return false
+	}
+	n, err := strconv.ParseUint(port, 10, 16)
+	return err == nil && n != 0 && strconv.FormatUint(n, 10) == port
+}
+
+// A List is a set of peers, sorted by name. It can be the value of a flag.
 type List []Peer
 
-// MaxPeers bounds a cluster.
+// MaxPeers is the most nodes that a cluster may have.
 const MaxPeers = 15
 
 // Set adds the peers of a text such as a=host:7001,b=host:7002.
@@ -47,7 +57,8 @@ func (l *List) Set(text string) error {
 		if slices.ContainsFunc(*l, func(other Peer) bool { return other.Name == p.Name || other.Addr == p.Addr }) {
 			return fmt.Errorf("the name or the address of %v is there twice", p)
 		}
-		if *l = append(*l, p); len(*l) > MaxPeers {
+		*l = append(*l, p)
+		if len(*l) > MaxPeers {
 			return errors.New("there are too many peers; three or five is usual")
 		}
 	}

@@ -1,5 +1,5 @@
-// Package raftlog keeps what Raft must not forget in a store: its log, its term and
-// vote, and where its last snapshot ends. Every change is one synced commit.
+// Package raftlog keeps Raft's durable state in a store: its log, its term and vote, and
+// where its last snapshot ends. Every change is one synced commit.
 package raftlog
 
 import (
@@ -19,7 +19,7 @@ import (
 	"github.com/varve/varve/lsm"
 )
 
-// The first bytes of keys. The caller may use others.
+// These are the prefixes of the keys. The caller may keep its own keys under others.
 const (
 	entryKeys   = "e"
 	stableKeys  = "s"
@@ -34,14 +34,15 @@ type Store struct {
 	Logger *slog.Logger // or nil
 }
 
+// entryKey is big-endian, so that entries sort by index.
 func entryKey(index uint64) []byte {
 	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 9), entryKeys...), index)
 }
 
-// FirstIndex is zero for an empty log.
+// FirstIndex returns the index of the first entry, or zero if the log is empty.
 func (s Store) FirstIndex() (uint64, error) { return s.edge((*lsm.Iterator).First) }
 
-// LastIndex is zero for an empty log.
+// LastIndex returns the index of the last entry, or zero if the log is empty.
 func (s Store) LastIndex() (uint64, error) { return s.edge((*lsm.Iterator).Last) }
 
 func (s Store) edge(move func(*lsm.Iterator) bool) (index uint64, err error) {
@@ -52,7 +53,8 @@ func (s Store) edge(move func(*lsm.Iterator) bool) (index uint64, err error) {
 	return index, it.Close()
 }
 
-// GetLog returns raft.ErrLogNotFound unwrapped, since Raft compares it.
+// GetLog reads an entry. It returns raft.ErrLogNotFound unwrapped, since Raft compares
+// errors with ==.
 func (s Store) GetLog(index uint64, entry *raft.Log) error {
 	value, err := s.DB.Get(entryKey(index))
 	if errors.Is(err, lsm.ErrNotFound) {
@@ -62,7 +64,8 @@ func (s Store) GetLog(index uint64, entry *raft.Log) error {
 	}
 	d := wire.Decoder{Rest: value}
 	*entry = raft.Log{Index: index, Term: d.Uvarint(), Type: raft.LogType(d.Uvarint()), Extensions: d.Bytes()}
-	if entry.Data = d.Rest; d.Failed {
+	entry.Data = d.Rest
+	if d.Failed {
 		return fmt.Errorf("varve: entry %d of the Raft log is malformed", index)
 	}
 	return nil
@@ -71,7 +74,7 @@ func (s Store) GetLog(index uint64, entry *raft.Log) error {
 // StoreLog adds an entry.
 func (s Store) StoreLog(entry *raft.Log) error { return s.StoreLogs([]*raft.Log{entry}) }
 
-// StoreLogs adds entries.
+// StoreLogs adds entries, in one commit.
 func (s Store) StoreLogs(entries []*raft.Log) error {
 	var b lsm.Batch
 	var value []byte
@@ -82,8 +85,11 @@ func (s Store) StoreLogs(entries []*raft.Log) error {
 	return s.DB.Write(&b)
 }
 
+// appendEntry appends the stored form of an entry. The index is in its key.
 func appendEntry(dst []byte, e *raft.Log) []byte {
-	return append(wire.AppendBytes(wire.AppendUvarints(dst, e.Term, uint64(e.Type)), e.Extensions), e.Data...)
+	dst = wire.AppendUvarints(dst, e.Term, uint64(e.Type))
+	dst = wire.AppendBytes(dst, e.Extensions)
+	return append(dst, e.Data...)
 }
 
 // DeleteRange removes the entries from first to last, both included.
@@ -95,7 +101,7 @@ func entryRange(first, last uint64) lsm.Range {
 	return lsm.Range{Start: entryKey(first), End: lsm.After(entryKey(last))}
 }
 
-// Get returns nothing for a key that has not been set.
+// Get returns a value that Set stored, or nil if there is none.
 func (s Store) Get(key []byte) ([]byte, error) {
 	value, err := s.DB.Get(append([]byte(stableKeys), key...))
 	if errors.Is(err, lsm.ErrNotFound) {
@@ -104,8 +110,10 @@ func (s Store) Get(key []byte) ([]byte, error) {
 	return value, err
 }
 
-// Set waits for the disk to recover if it fails, because Raft would panic. If the
-// node closes first it ends Raft's goroutine, which may not go on as if it had voted.
+// Set durably stores a value, such as the term or the vote. It never returns an error,
+// since Raft would panic: it retries until the disk recovers. If the node closes first,
+// it ends the calling goroutine, because Raft must not carry on as if its vote were
+// recorded.
 func (s Store) Set(key, value []byte) error {
 	if old, err := s.Get(key); err == nil && bytes.Equal(old, value) {
 		return nil
@@ -132,7 +140,7 @@ func (s Store) GetUint64(key []byte) (uint64, error) {
 	return n, err
 }
 
-// SetUint64 is as Set. Zero is stored as nothing.
+// SetUint64 is Set for a number. Zero is stored as an empty value.
 func (s Store) SetUint64(key []byte, n uint64) error {
 	if n == 0 {
 		return s.Set(key, nil)
@@ -147,18 +155,19 @@ type Snapshot struct {
 	Term         uint64   `json:"term"`
 	Members      []Member `json:"members"`
 	MembersIndex uint64   `json:"members_index"`
-	// Applied is the least that the data may say of itself, if it is to go with this.
+	// Applied is the least applied index that the data may have. Data that is older than
+	// this cannot be brought up to date from the log.
 	Applied uint64 `json:"applied"`
 }
 
-// A Member is a raft.Server.
+// A Member is the stored form of a raft.Server.
 type Member struct {
 	ID      raft.ServerID      `json:"id"`
 	Address raft.ServerAddress `json:"address"`
 	Voter   bool               `json:"voter"`
 }
 
-// Snapshot returns the last that was saved, or a zero one.
+// Snapshot returns the last snapshot that was saved, or the zero value if there is none.
 func (s Store) Snapshot() (p Snapshot, err error) {
 	value, err := s.DB.Get([]byte(snapshotKey))
 	if errors.Is(err, lsm.ErrNotFound) {
@@ -169,12 +178,13 @@ func (s Store) Snapshot() (p Snapshot, err error) {
 	return p, json.Unmarshal(value, &p)
 }
 
-// SaveSnapshot commits p along with b, unless a later one has been saved.
+// SaveSnapshot commits p along with b, unless a later snapshot has been saved.
 //
-// A snapshot from elsewhere may contradict the log. Raft would keep the entries
-// before it, and as a leader send them on, so they are removed. A stand-in takes the
-// place of the snapshot's last entry, whose term Raft looks up in the log. It is
-// never sent, since that would need the entry before it; so Index is at least 2.
+// A snapshot from the leader may contradict the log. Raft would keep the entries before
+// it and, as leader, send them to others, so they are removed here. A no-op then stands
+// in for the snapshot's last entry, whose term Raft looks up in the log. The no-op is
+// never sent, since sending an entry needs the one before it. For that to hold, p.Index
+// must be at least 2.
 func (s Store) SaveSnapshot(p Snapshot, b *lsm.Batch) error {
 	if last, err := s.Snapshot(); err != nil || last.Index > p.Index {
 		return err
@@ -195,7 +205,7 @@ func (s Store) SaveSnapshot(p Snapshot, b *lsm.Batch) error {
 	return s.DB.Write(b)
 }
 
-// SetFirstTerm adds to b the first term of a new cluster, as Raft names it.
+// SetFirstTerm adds to b a write of term 1, under the key that Raft uses for its term.
 func SetFirstTerm(b *lsm.Batch) {
 	b.Put([]byte(stableKeys+"CurrentTerm"), binary.AppendUvarint(nil, 1))
 }
