@@ -12,7 +12,9 @@ import (
 // may differ from one Open to the next.
 type Options struct {
 	// MemoryBudget is the ceiling, in bytes, for memtables, caches, indexes and
-	// filters together. Zero means 256 MiB. The least is 4 MiB.
+	// filters together. Zero means 256 MiB. The least is 4 MiB. It is lowered
+	// to fit a container's limit or the address space, which all the stores of a
+	// process share.
 	MemoryBudget int64
 	// Sync says what a power cut may lose.
 	Sync SyncMode

@@ -71,47 +71,46 @@ type move struct {
 }
 
 // A deadStretch is consecutive dead entries that one move has passed.
-//
-// The keys of its first and last entries are left out of its range, since either may
-// be a placeholder beside a live entry of the same key.
 type deadStretch struct {
-	open       bool
-	firstKey   []byte
-	takesFirst bool // firstKey is where a forward seek began, and so is in the range
+	open     bool
+	firstKey []byte
+	// takesFirst says that firstKey is itself dead. That of a placeholder may not be,
+	// since the move before may have ended on a live entry of the same key.
+	takesFirst bool
 	steps      int
 	jumps      int
 	deadFrom   int64
 }
 
-// extend adds a dead entry, which the move may have begun with.
-func (d *deadStretch) extend(key []byte, m move, firstOfMove bool) {
+// extend opens the stretch at the dead entry e, unless it is open.
+func (d *deadStretch) extend(e *kv.Entry, m move, firstOfMove bool) {
 	if d.open {
 		return
 	}
-	takesFirst := firstOfMove && m.seek && !m.backward
-	if takesFirst {
-		key = m.from
+	key, takesFirst := e.Key, !merge.IsPlaceholder(e)
+	if firstOfMove && m.seek && !m.backward {
+		key, takesFirst = m.from, true
 	}
 	*d = deadStretch{open: true, firstKey: append(d.firstKey[:0], key...), takesFirst: takesFirst, deadFrom: math.MinInt64}
 }
 
-// finish closes the stretch at its last key, and reports whether it is worth
+// finish closes the stretch just short of a key, and reports whether it is worth
 // remembering. One jump alone is not, since that is what remembering would leave.
-func (d *deadStretch) finish(lastKey []byte, m move) (deadranges.Finding, bool) {
+func (d *deadStretch) finish(limit []byte, m move) (deadranges.Finding, bool) {
 	wasOpen := d.open
 	d.open = false
 	saved := d.steps + stepsPerJump*max(d.jumps-1, 0)
 	if !wasOpen || saved < stepsToRememberASeek || !m.seek && saved < stepsToRememberAWalk {
 		return deadranges.Finding{}, false
 	}
-	f := deadranges.Finding{DeadFrom: d.deadFrom, Entries: saved}
+	f := deadranges.Finding{Start: d.firstKey, End: limit, DeadFrom: d.deadFrom, Entries: saved}
 	switch {
+	case m.backward && d.takesFirst:
+		f.Start, f.End = kv.After(limit), kv.After(d.firstKey)
 	case m.backward:
-		f.Start, f.End = kv.After(lastKey), d.firstKey
-	case d.takesFirst:
-		f.Start, f.End = d.firstKey, lastKey
-	default:
-		f.Start, f.End = kv.After(d.firstKey), lastKey
+		f.Start, f.End = kv.After(limit), d.firstKey
+	case !d.takesFirst:
+		f.Start = kv.After(d.firstKey)
 	}
 	return f, true
 }
@@ -149,7 +148,13 @@ func (s *scan) nextLive(e *kv.Entry, m move) (*kv.Entry, error) {
 		return nil, err
 	}
 	if s.dead > 0 {
-		s.finishMove(m)
+		// A stretch that reaches the live key lets the next scan land on that in one jump.
+		// At the end of the range it stops short, or each put at the tail of a queue would cut it.
+		limit := s.lastKey
+		if e != nil {
+			limit = e.Key
+		}
+		s.finishMove(limit, m)
 	}
 	return e, nil
 }
@@ -169,7 +174,7 @@ func (s *scan) passDead(e *kv.Entry, rangeDelete *kv.Span, deletedBy int, m move
 	// What a transaction has deleted may be live in the store.
 	deadInStore := !fromTxn && (privateRange == nil || s.firstMem == 0)
 	if !deadInStore {
-		s.finishStoreStretch(m)
+		s.finishStoreStretch(s.lastKey, m)
 	}
 	step := deadStretch{deadFrom: math.MinInt64}
 	switch {
@@ -204,12 +209,12 @@ func (s *scan) passDead(e *kv.Entry, rangeDelete *kv.Span, deletedBy int, m move
 // record adds one step over the dead entry e to the stretches.
 func (s *scan) record(e *kv.Entry, step *deadStretch, deadInStore bool, m move) {
 	s.lastKey = append(s.lastKey[:0], e.Key...)
-	s.whole.extend(e.Key, m, s.dead == 0)
+	s.whole.extend(e, m, s.dead == 0)
 	s.whole.add(step)
 	if !deadInStore {
 		return
 	}
-	s.inStore.extend(e.Key, m, s.dead == 0)
+	s.inStore.extend(e, m, s.dead == 0)
 	if merge.IsPlaceholder(e) {
 		// Its key is probably live by now, so it is no reason to tell the store.
 		s.inStore.deadFrom = max(s.inStore.deadFrom, step.deadFrom)
@@ -227,11 +232,11 @@ func (d *deadStretch) add(step *deadStretch) {
 
 // finishStoreStretch tells the store of the entries passed since the last one that
 // was dead only for this reader.
-func (s *scan) finishStoreStretch(m move) {
+func (s *scan) finishStoreStretch(limit []byte, m move) {
 	if s.inStore.open {
 		s.noteWaste(s.inStore.firstKey, s.lastKey, s.inStore.steps+stepsPerJump*s.inStore.jumps)
 	}
-	f, worthwhile := s.inStore.finish(s.lastKey, m)
+	f, worthwhile := s.inStore.finish(limit, m)
 	if !worthwhile {
 		return
 	}
@@ -242,10 +247,10 @@ func (s *scan) finishStoreStretch(m move) {
 	}
 }
 
-// finishMove remembers what a move has passed.
-func (s *scan) finishMove(m move) {
-	s.finishStoreStretch(m)
-	f, worthwhile := s.whole.finish(s.lastKey, m)
+// finishMove remembers what a move has passed, up to just short of a key.
+func (s *scan) finishMove(limit []byte, m move) {
+	s.finishStoreStretch(limit, m)
+	f, worthwhile := s.whole.finish(limit, m)
 	if !worthwhile {
 		return
 	}
