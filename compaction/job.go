@@ -40,8 +40,8 @@ type Job struct {
 //
 // Raising an entry is safe as long as it passes no reader and no newer write:
 //
-//  1. The output goes to the last level. In a higher one, the old numbers of the levels
-//     underneath would have to be considered too, and the rules below do not do that.
+//  1. The output goes to the last level, so no older write lies under it. If a job has
+//     an End, what it rewrites into the level above must therefore not be raised.
 //  2. The result is not above the oldest snapshot. Otherwise that snapshot would lose
 //     sight of the entry, and a transaction would take it for a conflicting write. It
 //     follows that all raised entries are in the oldest stripe, where a merge keeps one

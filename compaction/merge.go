@@ -128,7 +128,7 @@ func (m Merge) Run(out Sink) error {
 			// Some reader sees this value.
 			err = versions.keep(m.raise(e, &changed))
 		case stripe > 0 && e.Seq > m.Untraced:
-			// A transaction that began before this tombstone finds its conflict by it.
+			// A transaction may have begun before this tombstone, and finds its conflict by it.
 			err = versions.keep(m.raise(e, &changed))
 		case m.olderMayHave(key, key):
 			// A deeper level may have the key, which would come back without this tombstone.

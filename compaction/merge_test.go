@@ -113,3 +113,29 @@ func TestAMergeStopsAtTheFirstError(t *testing.T) {
 		require.LessOrEqual(t, len(out.entries), c.mostEmitted, name)
 	}
 }
+
+func TestSettledRaisesOlderEntriesAndLeavesNewerOnes(t *testing.T) {
+	input := []kv.Entry{entry("a", 12, false), entry("a", 4, false), entry("a", 2, false), entry("b", 3, true), entry("c", 9, false)}
+	got := collect(t, Merge{Inputs: []kv.Cursor{&sliceCursor{entries: input}}, Snapshots: []uint64{10}, Settled: 8}).entries
+	raised := entry("a", 4, false)
+	raised.Seq = 8
+	require.Equal(t, []kv.Entry{entry("a", 12, false), raised, entry("c", 9, false)}, got)
+}
+
+func TestATombstoneNewerThanASnapshotIsKeptOnlyForAReason(t *testing.T) {
+	tombstone, older := entry("a", 7, true), entry("a", 3, false)
+	below := []manifest.Run{{sketch{from: "a", to: "b"}.table(1)}}
+	for name, c := range map[string]struct {
+		merge       Merge
+		input, want []kv.Entry
+	}{
+		"it hides nothing":           {Merge{Untraced: 7}, []kv.Entry{tombstone}, nil},
+		"a transaction is older":     {Merge{Untraced: 6}, []kv.Entry{tombstone}, []kv.Entry{tombstone}},
+		"a deeper level may have it": {Merge{Untraced: 7, Older: below}, []kv.Entry{tombstone}, []kv.Entry{tombstone}},
+		"an older version survives":  {Merge{Untraced: 7}, []kv.Entry{tombstone, older}, []kv.Entry{tombstone, older}},
+	} {
+		c.merge.Snapshots = []uint64{5}
+		c.merge.Inputs = []kv.Cursor{&sliceCursor{entries: c.input}}
+		require.Equal(t, c.want, collect(t, c.merge).entries, name)
+	}
+}
