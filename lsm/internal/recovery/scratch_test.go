@@ -83,7 +83,8 @@ func TestScratchFilesThatGrowTogetherReadBackAtAnyOffset(t *testing.T) {
 
 func TestAScratchNeverChangesTheStore(t *testing.T) {
 	s := newScratch(t)
-	createWith(t, s.FS, "stored", []byte("old"))
+	store := s.FS
+	createWith(t, store, "stored", []byte("old"))
 	createWith(t, s, "spilled", []byte("new"))
 	require.Equal(t, "old", string(contentsOf(t, s, "stored")))
 	require.Equal(t, "new", string(contentsOf(t, s, "spilled")))
@@ -92,7 +93,7 @@ func TestAScratchNeverChangesTheStore(t *testing.T) {
 	require.ErrorIs(t, err, fs.ErrExist)
 	require.ErrorIs(t, s.Link("spilled", "linked"), errors.ErrUnsupported)
 	require.ErrorIs(t, s.Remove("stored"), fs.ErrNotExist)
-	names, err := s.FS.List(".")
+	names, err := store.List(".")
 	require.NoError(t, err)
 	require.Equal(t, []string{"stored"}, names)
 }
