@@ -37,9 +37,9 @@ func decodeLayout(d *wire.Decoder) layout {
 	}
 }
 
-// possible reports whether a table of the given size could have l's block size and
+// validLayout reports whether a table of the given size could have l's block size and
 // filter. The offsets are checked when the frames at them are read.
-func (l *layout) possible(tableBytes int64) bool {
+func (l *layout) validLayout(tableBytes int64) bool {
 	return l.blockPages >= 1 && l.blockPages <= maxBlockPages &&
 		l.filterLines >= 1 && l.filterLines <= min(tableBytes/bloom.LineBytes, maxFilterLines)
 }

@@ -146,7 +146,7 @@ func (r *Reader) loadProperties(x frame.Extent) error {
 		failed = failed || d.Failed // A later tag may yet show that the table is newer, not damaged.
 	}
 	hasSummary := r.props.MaxSeq != 0
-	if failed || fields.Failed || !hasSummary || !r.layout.possible(r.Size) {
+	if failed || fields.Failed || !hasSummary || !r.validLayout(r.Size) {
 		return r.Corrupt(x.Start, "malformed properties")
 	}
 	return nil
