@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
@@ -29,6 +30,11 @@ func readFileHeader(src wire.Source) (fileHeader, error) {
 // maxBytes is the size of the largest manifest. Write refuses a larger one,
 // because Read takes it for damage.
 const maxBytes = 1 << 30
+
+// maxHeapRecordBytes is the largest record that Read buffers on the Go heap. A larger
+// buffer is returned to the system at once. As garbage, it would double the memory that
+// opening a store with long keys takes, until the next collection.
+const maxHeapRecordBytes = 256 << 10
 
 // These are the tags of the manifest's fields. The value of each but the first is a
 // file record, so that files can gain attributes.
@@ -58,7 +64,20 @@ func Read(f io.ReaderAt, size int64, name string) (*Version, error) {
 	if size > maxBytes || size < wire.HeaderBytes || header.recordBytes != uint64(size-wire.HeaderBytes) {
 		return nil, src.Corrupt(size, "the file has the wrong length")
 	}
-	record := make([]byte, header.recordBytes)
+	if header.recordBytes <= maxHeapRecordBytes {
+		return readRecord(src, header, make([]byte, header.recordBytes))
+	}
+	region, err := offheap.New(int64(header.recordBytes))
+	if err != nil {
+		return nil, err
+	}
+	defer region.Free()
+	return readRecord(src, header, region.Bytes)
+}
+
+// readRecord reads the record into a buffer of its size, and decodes it. The buffer may
+// be unmapped afterwards, so neither the version nor an error may point into it.
+func readRecord(src wire.Source, header fileHeader, record []byte) (*Version, error) {
 	if err := src.ReadFull(record, wire.HeaderBytes); err != nil {
 		return nil, err
 	}

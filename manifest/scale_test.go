@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
@@ -140,6 +141,41 @@ func TestEditWithLongKeysNeedsNoBufferForTheWholeManifest(t *testing.T) {
 	applyAndWrite(t, v, e)
 	runtime.ReadMemStats(&after)
 	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(768<<10))
+}
+
+func TestReadOfALargeManifestLeavesNoGarbageAndKeepsNoBuffer(t *testing.T) {
+	want := largeVersion(64, 60<<10, 3)
+	data := want.Encode()
+	reserved := offheap.ReservedBytes()
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	got, err := read(data)
+	runtime.ReadMemStats(&after)
+	require.NoError(t, err)
+	require.Equal(t, reserved, offheap.ReservedBytes())
+	require.True(t, bytes.Equal(recordOf(want), recordOf(got)))
+	if offHeap() {
+		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(len(data))*3/2, "the keys are copied once")
+	}
+
+	data[len(data)/2] ^= 1
+	_, err = read(data)
+	require.ErrorIs(t, err, kv.ErrCorrupt)
+	require.Equal(t, reserved, offheap.ReservedBytes())
+}
+
+// offHeap reports whether regions lie outside the Go heap, which depends on the build.
+func offHeap() bool {
+	const size = 4 << 20
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	region, err := offheap.New(size)
+	if err != nil {
+		return false
+	}
+	defer region.Free()
+	runtime.ReadMemStats(&after)
+	return after.TotalAlloc-before.TotalAlloc < size
 }
 
 func TestAddedTablesTakeTheirPlacesInAnyOrder(t *testing.T) {
