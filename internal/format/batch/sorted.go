@@ -5,25 +5,22 @@ import (
 
 	"github.com/varve/varve/internal/base/keysort"
 	"github.com/varve/varve/internal/base/offheap"
-	"github.com/varve/varve/internal/base/spans"
 	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/kv"
 )
 
-// A Sorted is the net effect of a batch: its range deletes, and after them, in order
-// of keys, the last put or delete of each key that no later range delete covers.
+// A Sorted is the net effect of a batch that has no range deletes: the last put or
+// delete of each key, in order of keys.
 //
 // It copies no key or value, so the batch must not change until Free.
 type Sorted struct {
 	data   []byte
 	region *offheap.Region
 	items  []keysort.Item // in region; an ID is the offset of an operation in data
-	// In rangeDeletes, the Seq of each is the offset in data at which it ends. So it
-	// hides exactly the operations whose offsets are lower.
-	rangeDeletes spans.List
 }
 
-// Sort returns the net effect of b, which is not empty.
+// Sort returns the net effect of b, which must not be empty and must have no range
+// deletes. A batch with those goes through the log, and is never sorted.
 func (b *Batch) Sort() (*Sorted, error) {
 	region, err := offheap.New(int64(b.Entries) * keysort.ItemBytes)
 	if err != nil {
@@ -34,12 +31,7 @@ func (b *Batch) Sort() (*Sorted, error) {
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; {
 		offset := len(b.Data) - len(d.Rest)
 		Next(&d, &e)
-		if e.Kind == kv.DeleteRange {
-			e.Seq = uint64(len(b.Data) - len(d.Rest))
-			s.rangeDeletes.Add(e.Span())
-		} else {
-			s.items = append(s.items, keysort.Item{ID: uint32(offset)})
-		}
+		s.items = append(s.items, keysort.Item{ID: uint32(offset)})
 	}
 	keysort.Sort(s.items, s.keyAt)
 	return s, nil
@@ -66,38 +58,9 @@ func (s *Sorted) EachKey(seq uint64, fn func(*kv.Entry) error) error {
 		if i+1 < len(s.items) && bytes.Equal(e.Key, s.keyAt(s.items[i+1].ID)) {
 			continue // The batch writes the key again later.
 		}
-		if c, _ := s.rangeDeletes.Cover(e.Key, kv.MaxSeq); c.Seq > uint64(item.ID) {
-			continue // A later range delete covers it.
-		}
 		if err := fn(&e); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// RangeDeletes returns the range deletes, all with the sequence number seq, or nil
-// if there are none.
-func (s *Sorted) RangeDeletes(seq uint64) kv.Coverer {
-	if s.rangeDeletes.Empty() {
-		return nil
-	}
-	return renumbered{&s.rangeDeletes, seq}
-}
-
-// renumbered gives all of a list's range deletes one sequence number.
-type renumbered struct {
-	list *spans.List
-	seq  uint64
-}
-
-func (r renumbered) Cover(key []byte, seq uint64) (kv.Cover, error) {
-	if seq < r.seq {
-		return kv.Cover{}, nil
-	}
-	c, err := r.list.Cover(key, kv.MaxSeq)
-	if c.Seq > 0 {
-		c.Seq = r.seq
-	}
-	return c, err
 }

@@ -25,13 +25,7 @@ func TestASortedBatchHasTheEffectOfTheBatch(t *testing.T) {
 		want := maps.Clone(before)
 		for op := range 1 + rng.IntN(60) {
 			switch i := rng.IntN(keys); rng.IntN(8) {
-			case 0:
-				end := i + 1 + rng.IntN(5)
-				b.Add(kv.DeleteRange, name(i), name(end))
-				for ; i < end; i++ {
-					delete(want, string(name(i)))
-				}
-			case 1:
+			case 0, 1:
 				b.Add(kv.Delete, name(i), nil)
 				delete(want, string(name(i)))
 			default:
@@ -43,16 +37,8 @@ func TestASortedBatchHasTheEffectOfTheBatch(t *testing.T) {
 		sorted, err := b.Sort()
 		require.NoError(t, err)
 		got := before
-		if deletes := sorted.RangeDeletes(seq); deletes != nil {
-			maps.DeleteFunc(got, func(key, _ string) bool {
-				earlier, _ := deletes.Cover([]byte(key), seq-1)
-				require.Zero(t, earlier.Seq)
-				c, _ := deletes.Cover([]byte(key), seq)
-				return c.Seq == seq
-			})
-		}
 		var order []string
-		require.NoError(t, sorted.EachKey(seq+1, func(e *kv.Entry) error {
+		require.NoError(t, sorted.EachKey(seq, func(e *kv.Entry) error {
 			order = append(order, string(e.Key))
 			if e.Kind == kv.Delete {
 				delete(got, string(e.Key))
