@@ -47,28 +47,56 @@ type block struct {
 	values   []byte
 }
 
+// A blockHeader is the varints that start a block: the number of entries, the sizes of
+// the keys and of the values, the width of a tag, the lowest Seq, and newerSeq.
+type blockHeader [6]uint64
+
+// decode sets h from the start of data, and returns the header's size, or zero if it
+// is malformed. Every get decodes a header, and most of its varints have one or two
+// bytes, so this is faster than six calls to a wire.Decoder.
+func (h *blockHeader) decode(data []byte) (size int) {
+	for i := range h {
+		switch {
+		case size < len(data) && data[size] < 0x80:
+			h[i] = uint64(data[size])
+			size++
+		case size+1 < len(data) && data[size+1] < 0x80:
+			h[i] = uint64(data[size]&0x7f) | uint64(data[size+1])<<7
+			size += 2
+		default:
+			v, n := binary.Uvarint(data[size:])
+			if n <= 0 {
+				return 0
+			}
+			h[i] = v
+			size += n
+		}
+	}
+	return size
+}
+
 // parse sets b from the start of data, and returns the size of the block. The size is
 // zero if the header is malformed, and exceeds len(data) if data is only the block's
 // first part. In either case b is not usable.
 func (b *block) parse(data []byte, seqShift uint64) int {
-	d := wire.Decoder{Rest: data}
-	count, keyBytes, valueBytes, width := d.Uvarint(), d.Uvarint(), d.Uvarint(), d.Uvarint()
-	b.baseTag = (d.Uvarint() + seqShift) << kindBits
-	b.newerSeq = d.Uvarint()
+	var h blockHeader
+	headerBytes := h.decode(data)
+	count, keyBytes, valueBytes, width, minSeq, newerSeq := h[0], h[1], h[2], h[3], h[4], h[5]
+	b.baseTag = (minSeq + seqShift) << kindBits
+	b.newerSeq = newerSeq
 	// A count or width of zero wraps round, and so fails too.
-	if d.Failed || count-1 >= maxBlockEntries || width-1 >= maxTagBytes ||
+	if headerBytes == 0 || count-1 >= maxBlockEntries || width-1 >= maxTagBytes ||
 		keyBytes > 2*kv.MaxKeyBytes || valueBytes > maxValueBytes {
 		return 0
 	}
 	b.count = int(count)
 	b.tagBytes = int(width)
-	restarts := len(data) - len(d.Rest)
-	tags := restarts + (b.count-1)/restartInterval*restartBytes
+	tags := headerBytes + (b.count-1)/restartInterval*restartBytes
 	keys := tags + b.count*b.tagBytes
 	values := keys + int(keyBytes)
 	size := values + int(valueBytes)
 	if size <= len(data) {
-		b.restarts = data[restarts:tags]
+		b.restarts = data[headerBytes:tags]
 		b.tags = data[tags:]
 		b.keys = data[keys:values]
 		b.values = data[values:size]
