@@ -184,7 +184,8 @@ func (c *commitComparison) markdown() string {
 	thousandths := func(x float64) string { return fmt.Sprintf("%.3f", x) }
 	cells := [][]string{{"row", "measure", c.commit.name, c.tree.name, "ratio", "95% interval", "verdict"}}
 	for _, r := range c.rows {
-		ratio, interval := c.ratio(r), ""
+		ratio := c.ratio(r)
+		interval := ""
 		if !math.IsNaN(ratio.low) {
 			interval = thousandths(ratio.low) + " to " + thousandths(ratio.high)
 		}

@@ -48,17 +48,20 @@ func (e badgerEngine) Get(dst, key []byte) ([]byte, bool, error) {
 func (e badgerEngine) NewBatch() workload.Batch { return &badgerBatch{db: e.db} }
 func (e badgerEngine) Close() error             { return e.db.Close() }
 
-// Status gives the size of the tables for the bytes written, which Badger does
-// not count: it changes whenever background work ends.
+// Status reports the size of the tables in place of the bytes written, which Badger does
+// not count. The size changes whenever background work ends, which is enough to tell
+// when the store has settled.
 func (e badgerEngine) Status() (s workload.Status, _ error) {
 	for _, l := range e.db.Levels() {
 		s.Levels = append(s.Levels, workload.Level{Tables: l.NumTables, Bytes: l.Size})
-		s.Busy, s.WrittenBytes = s.Busy || l.Adjusted >= 1, s.WrittenBytes+l.Size
+		s.Busy = s.Busy || l.Adjusted >= 1 // A score of 1 or more calls for a compaction.
+		s.WrittenBytes += l.Size
 	}
 	return s, nil
 }
 
-// A badgerBatch is a WriteBatch, which keeps the slices that it is given.
+// A badgerBatch wraps a WriteBatch. That keeps the slices that it is given, so Put first
+// copies them into an arena.
 type badgerBatch struct {
 	db    *badger.DB
 	batch *badger.WriteBatch
@@ -67,7 +70,8 @@ type badgerBatch struct {
 
 func (b *badgerBatch) Put(key, value []byte) error {
 	if b.batch == nil {
-		b.batch, b.arena = b.db.NewWriteBatch(), b.arena[:0]
+		b.batch = b.db.NewWriteBatch()
+		b.arena = b.arena[:0]
 	}
 	b.arena = append(append(b.arena, key...), value...)
 	pair := b.arena[len(b.arena)-len(key)-len(value):]
@@ -83,7 +87,8 @@ func (e badgerEngine) Iter(start, end []byte) (workload.Iterator, error) {
 	return &badgerIterator{txn: e.db.NewTransaction(false), bounds: bounds{start, end}}, nil
 }
 
-// A badgerIterator goes the way of its first move, as Badger's own must.
+// A badgerIterator moves only in the direction of its first seek, because a Badger
+// iterator has one direction. Next and Prev both continue that way.
 type badgerIterator struct {
 	bounds
 	txn *badger.Txn
@@ -92,10 +97,11 @@ type badgerIterator struct {
 }
 
 func (it *badgerIterator) seek(key []byte, reverse bool) bool {
-	if it.it == nil { // fetching values ahead starts a goroutine for each, and is slower
+	if it.it == nil {
+		// PrefetchValues stays off, since it starts a goroutine for each value and is slower.
 		opts := badger.IteratorOptions{Reverse: reverse}
 		if !reverse && it.end != nil && bytes.Equal(it.end, lsm.Prefix(it.start).End) {
-			opts.Prefix = it.start // so that it opens only the tables that it needs
+			opts.Prefix = it.start // Badger then opens only the tables that it needs.
 		}
 		it.it = it.txn.NewIterator(opts)
 	}
@@ -110,6 +116,8 @@ func (it *badgerIterator) Key() []byte { return it.it.Item().Key() }
 
 func (it *badgerIterator) SeekGE(key []byte) bool { return it.seek(it.clamp(key), false) }
 
+// Last seeks backward from the upper bound. That bound is exclusive, so it steps over a
+// key that equals it.
 func (it *badgerIterator) Last() bool {
 	return it.seek(it.end, true) || it.it.Valid() && bytes.Equal(it.Key(), it.end) && it.Prev()
 }
@@ -119,7 +127,8 @@ func (it *badgerIterator) Next() bool {
 	return it.valid()
 }
 
-// Value copies nothing. The slice outlives the call since no value log is collected.
+// Value does not copy. The slice stays valid after the callback, because the benchmark
+// never garbage-collects the value log.
 func (it *badgerIterator) Value() (value []byte) {
 	if err := it.it.Item().Value(func(v []byte) error { value = v; return nil }); err != nil {
 		it.err = err

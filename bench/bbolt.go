@@ -32,13 +32,15 @@ func openBolt(dir string, o workload.EngineOptions) (workload.Engine, error) {
 	})
 }
 
-// write lets concurrent writers share a sync.
+// write runs fn in a transaction. Concurrent synced writers use Batch, so that they
+// share a sync. A lone writer does not, since Batch would make it wait for others.
 func (e *boltEngine) write(fn func(*bolt.Bucket) error) error {
 	commit := e.db.Update
-	if e.writers.Add(1) > 1 && !e.db.NoSync {
+	writers := e.writers.Add(1)
+	defer e.writers.Add(-1)
+	if writers > 1 && !e.db.NoSync {
 		commit = e.db.Batch
 	}
-	defer e.writers.Add(-1)
 	return commit(func(tx *bolt.Tx) error { return fn(tx.Bucket(bucket)) })
 }
 
@@ -53,7 +55,8 @@ func (e *boltEngine) Delete(key []byte) error {
 func (e *boltEngine) Get(dst, key []byte) (_ []byte, found bool, err error) {
 	err = e.db.View(func(tx *bolt.Tx) error {
 		value := tx.Bucket(bucket).Get(key)
-		dst, found = append(dst, value...), value != nil
+		dst = append(dst, value...)
+		found = value != nil
 		return nil
 	})
 	return dst, found, err
@@ -76,12 +79,15 @@ func (b *boltBatch) Put(key, value []byte) error {
 	return nil
 }
 
+// boltPairsPerTxn bounds a transaction of a bulk load, which bbolt holds in memory.
+const boltPairsPerTxn = 50_000
+
 func (b *boltBatch) Commit() error {
 	slices.SortFunc(b.pairs, func(x, y [2][]byte) int { return bytes.Compare(x[0], y[0]) })
-	for pairs := range slices.Chunk(b.pairs, 50_000) {
+	for pairs := range slices.Chunk(b.pairs, boltPairsPerTxn) {
 		err := b.engine.write(func(bucket *bolt.Bucket) (err error) {
 			if len(b.pairs) > len(pairs) {
-				bucket.FillPercent = 0.7 // as a random fill leaves it
+				bucket.FillPercent = 0.7 // A bulk load leaves pages as full as a random fill would.
 			}
 			for i := 0; i < len(pairs) && err == nil; i++ {
 				err = bucket.Put(pairs[i][0], pairs[i][1])
@@ -111,15 +117,17 @@ type boltIterator struct {
 	key, value []byte
 }
 
-func (it *boltIterator) land(key, value []byte) bool {
+// setEntry records where the cursor has moved to, and reports whether that is within the
+// bounds.
+func (it *boltIterator) setEntry(key, value []byte) bool {
 	it.key, it.value = key, value
 	return key != nil && it.holds(key)
 }
 
 func (it *boltIterator) First() bool            { return it.SeekGE(nil) }
-func (it *boltIterator) SeekGE(key []byte) bool { return it.land(it.cursor.Seek(it.clamp(key))) }
-func (it *boltIterator) Next() bool             { return it.land(it.cursor.Next()) }
-func (it *boltIterator) Prev() bool             { return it.land(it.cursor.Prev()) }
+func (it *boltIterator) SeekGE(key []byte) bool { return it.setEntry(it.cursor.Seek(it.clamp(key))) }
+func (it *boltIterator) Next() bool             { return it.setEntry(it.cursor.Next()) }
+func (it *boltIterator) Prev() bool             { return it.setEntry(it.cursor.Prev()) }
 func (it *boltIterator) Key() []byte            { return it.key }
 func (it *boltIterator) Value() []byte          { return it.value }
 func (it *boltIterator) Close() error           { return it.tx.Rollback() }
@@ -130,5 +138,5 @@ func (it *boltIterator) Last() bool {
 			return it.Prev()
 		}
 	}
-	return it.land(it.cursor.Last())
+	return it.setEntry(it.cursor.Last())
 }

@@ -10,7 +10,8 @@ import (
 	"github.com/varve/varve/internal/tool/human"
 )
 
-// A scenario is a table: some rows, under some settings.
+// A scenario is one of the --cases: the rows of a table, and the settings under which
+// they run.
 type scenario struct {
 	name, about string
 	rows        []string
@@ -31,9 +32,13 @@ func keyShape(shape string) func(*workload.Config) {
 	return func(c *workload.Config) { c.KeyShape = shape }
 }
 
-// valueSize keeps the data to about four times that of the main table.
+// valueSize sets the size of values. It lowers the number of keys if need be, to keep
+// the data within about four times that of the main table.
 func valueSize(size human.Size) func(*workload.Config) {
-	return func(c *workload.Config) { c.ValueSize, c.Keys = size, max(min(c.Keys, c.Keys*400/int64(size)), 1) }
+	return func(c *workload.Config) {
+		c.ValueSize = size
+		c.Keys = max(min(c.Keys, c.Keys*400/int64(size)), 1)
+	}
 }
 
 var scenarios = []scenario{
@@ -55,6 +60,7 @@ var scenarios = []scenario{
 	{"large", "ten times the keys", []string{"fillbatch", "readrandom", "diskread", "scan50", "memory", "fillmemory"}, func(c *workload.Config) { c.Keys *= 10 }},
 	{"load", "a bulk load of four times the keys, beside batches", []string{"fillbatch", "fillload"}, func(c *workload.Config) { c.Keys *= 4 }},
 	{"cold", "nothing in the page cache", []string{"readrandom", "diskread", "scan50", "scanall"}, func(c *workload.Config) {
-		c.Cold, c.Ops = true, max(c.Keys/500, 1)
+		c.Cold = true
+		c.Ops = max(c.Keys/500, 1)
 	}},
 }

@@ -7,9 +7,16 @@ import (
 	"strings"
 )
 
-// chart draws varve's lead in each row as a bar from 1x, on a scale of powers.
+// chart returns an SVG that shows varve's lead in each row as a bar from 1x, on a
+// logarithmic scale.
 func (c *comparison) chart() string {
-	const left, perDoubling, top, rowHeight, width = 230, 52, 40, 20, 760
+	const (
+		left        = 230 // the position of 1x
+		perDoubling = 52
+		top         = 40
+		rowHeight   = 20
+		width       = 760
+	)
 	x := func(lead float64) float64 { return left + perDoubling*min(max(math.Log2(lead), -2), 9) }
 	var b strings.Builder
 	height := top + rowHeight*len(c.rows) + 28
@@ -21,7 +28,9 @@ func (c *comparison) chart() string {
 			x(lead), top, height-24, x(lead), height-10, lead)
 	}
 	for i, r := range c.rows {
-		lead, y, colour := c.lead(r), top+rowHeight*i, "#2a6f97"
+		lead := c.lead(r)
+		y := top + rowHeight*i
+		colour := "#2a6f97"
 		if lead < 1 {
 			colour = "#c1440e"
 		}

@@ -28,7 +28,8 @@ type reply struct {
 	Error   string
 }
 
-// serveChild runs the configuration that arrives on in.
+// serveChild is the body of a child process. It reads a configuration from in, runs it
+// on the named engine, and writes a reply to out.
 func serveChild(ctx context.Context, name string, in io.Reader, out io.Writer) error {
 	e, ok := findEngine(name)
 	if !ok {
@@ -47,7 +48,8 @@ func serveChild(ctx context.Context, name string, in io.Reader, out io.Writer) e
 }
 
 // runChild runs an engine in a child process of program, which is a build of this
-// command. It owns the child's directory, so that it goes however the child ends.
+// command. The parent owns the child's directory, so that it is removed however the
+// child ends.
 func runChild(ctx context.Context, program, name string, cfg workload.Config, stderr io.Writer) (_ []workload.Result, err error) {
 	scratch, err := workload.NewScratch(cfg.Dir)
 	if err != nil {
@@ -61,7 +63,8 @@ func runChild(ctx context.Context, program, name string, cfg workload.Config, st
 	}
 	cmd := exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), engineVariable+"="+name)
-	cmd.Stdin, cmd.Stderr = bytes.NewReader(request), stderr
+	cmd.Stdin = bytes.NewReader(request)
+	cmd.Stderr = stderr
 	out, err := cmd.Output()
 	if err != nil {
 		return nil, err

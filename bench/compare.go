@@ -21,14 +21,14 @@ type comparison struct {
 	results map[string][]workload.Result // by engine, from every run
 }
 
-// run has the engines take turns, and a different one go first each time, so
-// that a machine whose speed drifts favours none.
+// run runs every engine c.runs times. The engines take turns, and a different one goes
+// first each time, so that a machine whose speed drifts favours none.
 func (c *comparison) run(ctx context.Context, log io.Writer) error {
 	c.results = map[string][]workload.Result{}
 	for run := range c.runs {
 		for i := range c.engines {
 			name := c.engines[(run+i)%len(c.engines)]
-			_, _ = fmt.Fprintf(log, "run %d of %d: %s\n", run+1, c.runs, name) // a run should outlive its display
+			_, _ = fmt.Fprintf(log, "run %d of %d: %s\n", run+1, c.runs, name) // The run continues even if the log fails.
 			results, err := c.runEngine(ctx, name, log)
 			if err != nil {
 				return fmt.Errorf("%s: %w", name, err)
@@ -44,7 +44,7 @@ func (c *comparison) runEngine(ctx context.Context, name string, log io.Writer) 
 	switch name {
 	case rocksDB:
 		return runRocksDB(ctx, cfg)
-	case "bbolt": // whose single puts would take many minutes
+	case "bbolt": // A full fill by single puts would take it many minutes.
 		cfg.FillLimit = cfg.Limit
 	}
 	self, err := os.Executable()
@@ -54,7 +54,8 @@ func (c *comparison) runEngine(ctx context.Context, name string, log io.Writer) 
 	return runChild(ctx, self, name, cfg, log)
 }
 
-// median is NaN if the engine has no figure for the row.
+// median returns the median of an engine's figures for a row, or NaN if it has none.
+// RocksDB has figures only for the rows that are a workload's speed.
 func (c *comparison) median(engine string, r row) float64 {
 	var figures []float64
 	for _, result := range c.results[engine] {
@@ -65,8 +66,9 @@ func (c *comparison) median(engine string, r row) float64 {
 	return median(figures)
 }
 
-// lead is how many times better varve is than the best LSM peer: below 1, it
-// lost. It is NaN if there is nothing to compare, or the ratio would divide by zero.
+// lead returns how many times better varve is than the best LSM peer, so a number below
+// 1 is a loss. It is NaN if there is nothing to compare, or the ratio would divide by
+// zero.
 func (c *comparison) lead(r row) float64 {
 	var leads []float64
 	for _, name := range c.engines {

@@ -12,10 +12,11 @@ const subject = "varve"
 type engine struct {
 	name string
 	open workload.Opener
-	peer bool // an LSM engine, which a lead is measured against
+	peer bool // it is an LSM engine, so varve's lead is measured against it
 }
 
-// A new peer needs a line here and a file that adapts it.
+// engines lists what can be compared. A new engine needs a line here and a file that
+// adapts it.
 var engines = []engine{
 	{subject, workload.OpenVarve, false},
 	{"pebble", openPebble, true},
@@ -40,23 +41,25 @@ func engineNames() (names []string) {
 	return names
 }
 
-// splitMemory shares a budget out for a peer that has separate settings. A peer
-// fills one memtable while it flushes another, so 384 MiB is two memtables of
-// 64 MiB and a cache of 256 MiB.
+// splitMemory divides a budget for a peer that has separate settings. A peer fills one
+// memtable while it flushes another, so 384 MiB is two memtables of 64 MiB and a cache
+// of 256 MiB.
 func splitMemory(budget int64) (memtable, cache int64) { return budget / 6, budget - 2*(budget/6) }
 
-// largeValue is the size from which a peer that can keeps values apart from keys.
+// largeValue is the threshold of value separation, for the peers that have it.
 const largeValue = 1 << 10
 
 const filterBitsPerKey = 10
 
-// bounds are the range of an iterator, for a peer whose own has none.
+// bounds are the range of an iterator, for a peer whose iterators have no bounds of
+// their own.
 type bounds struct{ start, end []byte }
 
 func (b bounds) holds(key []byte) bool {
 	return (b.start == nil || bytes.Compare(key, b.start) >= 0) && (b.end == nil || bytes.Compare(key, b.end) < 0)
 }
 
+// clamp raises a seek key to the lower bound.
 func (b bounds) clamp(key []byte) []byte {
 	if bytes.Compare(key, b.start) < 0 {
 		return b.start

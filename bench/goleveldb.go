@@ -27,7 +27,7 @@ func openGoleveldb(dir string, o workload.EngineOptions) (workload.Engine, error
 		BlockCacheCapacity:     int(cache),
 		Filter:                 filter.NewBloomFilter(filterBitsPerKey),
 		Compression:            opt.SnappyCompression,
-		OpenFilesCacheCapacity: 16384, // the default would reopen tables all through a large run
+		OpenFilesCacheCapacity: 16384, // The default would keep reopening tables in a large run.
 	}
 	db, err := leveldb.OpenFile(dir, opts)
 	return &goleveldbEngine{db, opts, &opt.WriteOptions{Sync: o.Sync == "always"}}, err
@@ -58,8 +58,9 @@ func (e *goleveldbEngine) Iter(start, end []byte) (workload.Iterator, error) {
 	return goleveldbIterator{e.db.NewIterator(bounds, nil)}, nil
 }
 
-// Status works out whether a compaction is due by goleveldb's own rule, since it
-// does not say. Only the text of its statistics gives the levels' numbers.
+// Status applies goleveldb's own rule to tell whether a compaction is due, since
+// goleveldb does not report that. It parses the text of the statistics, which alone has
+// the levels' numbers.
 func (e *goleveldbEngine) Status() (workload.Status, error) {
 	var stats leveldb.DBStats
 	if err := e.db.Stats(&stats); err != nil {

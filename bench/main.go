@@ -52,7 +52,8 @@ type options struct {
 
 func newCommand() *cobra.Command {
 	c := &options{comparison: comparison{config: workload.DefaultConfig()}}
-	c.config.Keys, c.config.Memory = 5_000_000, 384<<20
+	c.config.Keys = 5_000_000
+	c.config.Memory = 384 << 20
 	cmd := &cobra.Command{
 		Use:           "bench",
 		Long:          description(),
@@ -73,7 +74,8 @@ func newCommand() *cobra.Command {
 			return c.runCases(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
 		},
 	}
-	f, cfg := cmd.Flags(), &c.config
+	f := cmd.Flags()
+	cfg := &c.config
 	f.SortFlags = false
 	f.StringSliceVar(&c.cases, "cases", []string{"main"}, `tables to make, or "all"`)
 	f.StringSliceVar(&c.rowNames, "rows", nil, "rows of each table (default: the case's own)")
@@ -111,13 +113,16 @@ func (o *options) chosenScenarios() ([]scenario, error) {
 	return chosen, nil
 }
 
+// runCases runs the chosen cases, and prints a table for each.
 func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error {
 	chosen, err := o.chosenScenarios()
 	if err != nil {
 		return err
 	}
 	var comparisons []*comparison
-	for _, s := range chosen { // so that a mistake does not show hours later
+	// Every case is checked before any runs, so that a mistake does not show up hours
+	// later.
+	for _, s := range chosen {
 		c, err := o.comparisonFor(s)
 		if err == nil && o.out != "" {
 			err = os.MkdirAll(o.out, 0o777)
@@ -135,7 +140,8 @@ func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error 
 		}
 		text := fmt.Sprintf("## %s: %s\n\n%s", s.name, s.about, c.markdown())
 		_, err = fmt.Fprintln(stdout, text)
-		if path := filepath.Join(o.out, s.name); o.out != "" {
+		path := filepath.Join(o.out, s.name)
+		if o.out != "" {
 			err = errors.Join(err, os.WriteFile(path+".md", []byte(text), 0o666), os.WriteFile(path+".svg", []byte(c.chart()), 0o666))
 		}
 		if err != nil {
@@ -145,16 +151,22 @@ func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error 
 	return nil
 }
 
+// comparisonFor applies a case's settings and defaults to a copy of the options.
 func (o *options) comparisonFor(s scenario) (*comparison, error) {
 	c := o.comparison
-	if s.change(&c.config); len(o.rowNames) > 0 {
+	s.change(&c.config)
+	if len(o.rowNames) > 0 {
 		s.rows = o.rowNames
 	}
-	if c.config.WarmUp = c.config.Limit / 2; !slices.ContainsFunc(s.rows, func(row string) bool { return strings.HasPrefix(row, "files") }) {
+	c.config.WarmUp = c.config.Limit / 2
+	readsFiles := slices.ContainsFunc(s.rows, func(row string) bool { return strings.HasPrefix(row, "files") })
+	if !readsFiles {
 		c.config.Files = ""
 	}
 	if len(c.engines) == 0 {
 		for _, e := range engines {
+			// The main table has every engine, the bulk load only varve, and the others varve
+			// and its LSM peers.
 			if e.peer && s.name != "load" || e.name == subject || s.name == "main" {
 				c.engines = append(c.engines, e.name)
 			}
@@ -166,12 +178,16 @@ func (o *options) comparisonFor(s scenario) (*comparison, error) {
 	return &c, c.prepare(s.rows)
 }
 
+// prepare looks up the rows, works out the workloads that they need, and validates the
+// comparison.
 func (c *comparison) prepare(rows []string) (err error) {
 	if c.rows, err = findRows(rows); err != nil {
 		return err
 	}
 	for i, name := range c.engines {
-		if _, ok := findEngine(name); !ok && name != rocksDB || slices.Contains(c.engines[:i], name) {
+		_, known := findEngine(name)
+		known = known || name == rocksDB
+		if !known || slices.Contains(c.engines[:i], name) {
 			return fmt.Errorf("--engines: %q is unknown or repeated; choose from %s", name, strings.Join(append(engineNames(), rocksDB), ", "))
 		}
 	}

@@ -21,7 +21,7 @@ func openPebble(dir string, o workload.EngineOptions) (workload.Engine, error) {
 	opts := &pebble.Options{
 		FormatMajorVersion: pebble.FormatNewest,
 		MemTableSize:       uint64(memtable),
-		CacheSize:          o.MemoryBytes, // Pebble takes its memtables out of this
+		CacheSize:          o.MemoryBytes, // Pebble takes its memtables out of this.
 		MaxOpenFiles:       16384,
 		Logger:             quietLogger{pebble.DefaultLogger},
 
@@ -35,7 +35,7 @@ func openPebble(dir string, o workload.EngineOptions) (workload.Engine, error) {
 	for i := range opts.Levels {
 		opts.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
 	}
-	opts.Levels[len(opts.Levels)-1].FilterPolicy = pebble.NoFilterPolicy // Get does not use it
+	opts.Levels[len(opts.Levels)-1].FilterPolicy = pebble.NoFilterPolicy // Get ignores the last level's filter.
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionFastest })
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{
@@ -60,7 +60,8 @@ func (e *pebbleEngine) Get(dst, key []byte) ([]byte, bool, error) {
 	value, closer, err := e.db.Get(key)
 	if errors.Is(err, pebble.ErrNotFound) {
 		return dst, false, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return dst, false, err
 	}
 	dst = append(dst, value...)
@@ -76,7 +77,7 @@ func (e *pebbleEngine) Iter(start, end []byte) (workload.Iterator, error) {
 
 func (e *pebbleEngine) Status() (workload.Status, error) {
 	m := e.db.Metrics()
-	total := m.Total() // counts the log among the flushed bytes
+	total := m.Total() // The total counts the write-ahead log among the flushed bytes.
 	s := workload.Status{
 		Busy:         m.Compact.NumInProgress+m.Flush.NumInProgress > 0 || m.Table.ObsoleteCount > 0,
 		WrittenBytes: int64(total.TableBytesFlushed + total.TableBytesCompacted + total.BlobBytesFlushed + total.BlobBytesCompacted),

@@ -15,7 +15,7 @@ type row struct {
 	measure
 }
 
-// A measure takes a figure from a result.
+// A measure extracts a figure from a result, and says how to show and compare it.
 type measure struct {
 	unit         string
 	lessIsBetter bool
@@ -69,7 +69,8 @@ func findRows(names []string) ([]row, error) {
 	return rows, nil
 }
 
-// workloadsFor lists what has to run for rows.
+// workloadsFor returns the workloads that the rows need, in the order in which to run
+// them.
 func workloadsFor(rows []row) []string {
 	names := make([]string, len(rows))
 	for i, r := range rows {

@@ -13,6 +13,7 @@ import (
 
 func times(lead float64) string { return human.Number(lead) + "x" }
 
+// cell formats a figure, and leaves the cell empty for NaN.
 func cell(figure float64, format func(float64) string) string {
 	if math.IsNaN(figure) {
 		return ""
@@ -20,6 +21,7 @@ func cell(figure float64, format func(float64) string) string {
 	return format(figure)
 }
 
+// markdown returns a description of the setup, followed by the table of results.
 func (c *comparison) markdown() string {
 	cells := [][]string{slices.Concat([]string{"row", "measure"}, c.engines, []string{"lead over best peer"})}
 	for _, r := range c.rows {
@@ -43,7 +45,9 @@ func (c *comparison) markdown() string {
 	return "- " + strings.Join(setup, "\n- ") + "\n\n" + markdownTable(cells, 2)
 }
 
-// markdownTable pads its cells, so that it also reads well in a terminal.
+// markdownTable formats a row of headings and rows of cells, with the first textColumns
+// aligned left and the rest right. It pads the cells, so that the table also reads well
+// in a terminal.
 func markdownTable(cells [][]string, textColumns int) string {
 	lines := make([]string, len(cells))
 	var rule string

@@ -39,6 +39,7 @@ func main() {
 	fmt.Print(table)
 }
 
+// compare runs the benchmark, and returns a Markdown table of its figures.
 func compare(ctx context.Context, c config) (table string, err error) {
 	if c.cows < 100 || c.only != "" && c.only != "varve" && c.only != "sqlite" {
 		return "", fmt.Errorf("use at least 100 cows, and varve or sqlite for -only")
@@ -56,7 +57,8 @@ func compare(ctx context.Context, c config) (table string, err error) {
 	if err := cmp.Or(measure(ctx, c, runs), scratch.Remove()); err != nil {
 		return "", err
 	}
-	if table = "| row | varve | SQLite | lead |\n|---|--:|--:|--:|\n"; c.only != "" {
+	table = "| row | varve | SQLite | lead |\n|---|--:|--:|--:|\n"
+	if c.only != "" {
 		table = "| row | " + c.only + " |\n|---|--:|\n"
 	}
 	for i, f := range runs[0].figures {

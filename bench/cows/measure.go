@@ -20,15 +20,15 @@ type cow struct {
 	DNA   []byte
 }
 
-// A herd is an engine. Each call is a commit.
+// A herd is an engine that stores cows. Each write is a commit of its own.
 type herd interface {
 	insert(cow) error
 	update(cow) error
 	remove(id int64) error
 	get(id int64) (cow, error)
-	// find gives fn the youngest cows of a breed, from an age on.
+	// find calls fn for the youngest cows of a breed that are at least the given age.
 	find(breed string, age, limit int, fn func(cow) error) error
-	// settle waits for background work.
+	// settle waits for background work to end.
 	settle() error
 	close() error
 }
@@ -41,7 +41,8 @@ type figure struct {
 	lessIsBetter bool
 }
 
-// A run is one engine and the state of its herd, so that every answer can be checked.
+// A run holds one engine and the expected state of its herd, so that every answer can be
+// checked. It keeps its first error, and does no more operations after that.
 type run struct {
 	name, dir string
 	open      opener
@@ -50,14 +51,15 @@ type run struct {
 
 	ctx      context.Context
 	rng      *rand.Rand
-	noise    []byte  // which does not compress
-	versions []uint8 // by id
+	noise    []byte  // random bytes, from which each cow's DNA is cut
+	versions []uint8 // how often each cow has been updated, by id
 	figures  []figure
 	err      error
 }
 
 const breeds, ages = 20, 20
 
+// cow returns what a cow should be now, which follows from its id and its version.
 func (r *run) cow(id int64) cow {
 	h := rand.NewPCG(uint64(id), uint64(r.versions[id])).Uint64()
 	return cow{
@@ -73,6 +75,7 @@ func (r *run) check(got cow) error {
 	return nil
 }
 
+// fail records err, unless it is nil or there has been an earlier one.
 func (r *run) fail(err error) {
 	if err != nil && r.err == nil {
 		r.err = fmt.Errorf("%s: %w", r.name, err)
@@ -87,13 +90,18 @@ func (r *run) close() {
 }
 
 func (r *run) reopen(synced bool) {
-	if r.close(); r.err == nil {
-		h, err := r.open(r.dir, synced)
-		if r.fail(err); err == nil {
-			r.herd, r.synced = h, synced
-			r.fail(h.settle())
-		}
+	r.close()
+	if r.err != nil {
+		return
 	}
+	h, err := r.open(r.dir, synced)
+	if err != nil {
+		r.fail(err)
+		return
+	}
+	r.herd = h
+	r.synced = synced
+	r.fail(h.settle())
 }
 
 type operation func(r *run, id int64) error
@@ -112,9 +120,11 @@ func (r *run) get(id int64) error {
 }
 
 func (r *run) find(id int64) error {
-	like, found := r.cow(id), 0
+	like := r.cow(id)
+	found := 0
 	err := r.herd.find(like.Breed, like.Age, 50, func(got cow) error {
-		if found++; got.Breed != like.Breed || got.Age < like.Age {
+		found++
+		if got.Breed != like.Breed || got.Age < like.Age {
 			return fmt.Errorf("cow %d is outside the range", got.ID)
 		}
 		return r.check(got)
@@ -138,21 +148,24 @@ func (r *run) noteRate(name string, n int, took time.Duration) {
 	r.figures = append(r.figures, figure{name + ", ops/s", float64(n) / took.Seconds(), false})
 }
 
-// write times n writes. Unless they are the few synced ones, that includes the
-// background work that they cause, and the seconds until varve finds itself idle.
+// write times n writes. Unless they are synced, the time includes the background work
+// that they cause, until varve reports that it is idle.
 func (r *run) write(name string, n int, op operation) {
-	ids, start := r.pick(n), time.Now()
-	if r.do(op, ids); r.err == nil && !r.synced {
+	ids := r.pick(n)
+	start := time.Now()
+	r.do(op, ids)
+	if r.err == nil && !r.synced {
 		r.fail(r.herd.settle())
 	}
 	r.noteRate(name, n, time.Since(start))
 }
 
-// read times n reads, after as many to warm up. The engines take short turns, so
-// that they share the machine's moods.
+// read times n reads, after as many to warm up. The engines take short turns, so that
+// changes in the machine's speed affect them alike.
 func read(runs []*run, name string, n int, op operation) {
 	const turns = 20
-	took, ids := make([]time.Duration, len(runs)), make([][]int, len(runs))
+	took := make([]time.Duration, len(runs))
+	ids := make([][]int, len(runs))
 	for i, r := range runs {
 		r.do(op, r.pick(n))
 		ids[i] = r.pick(n)
@@ -169,7 +182,7 @@ func read(runs []*run, name string, n int, op operation) {
 	}
 }
 
-func (r *run) weigh(name string) {
+func (r *run) noteDiskSize(name string) {
 	var size int64
 	r.fail(filepath.WalkDir(r.dir, func(_ string, entry fs.DirEntry, err error) error {
 		if err == nil {
@@ -182,21 +195,26 @@ func (r *run) weigh(name string) {
 	r.figures = append(r.figures, figure{name + ", MiB on disk", float64(size) / (1 << 20), true})
 }
 
+// measure puts each engine through the whole benchmark, and leaves the figures in its
+// run.
 func measure(ctx context.Context, c config, runs []*run) (err error) {
 	noise := make([]byte, 64<<20)
-	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // it never fails
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // Read never fails.
 	for _, r := range runs {
-		r.ctx, r.rng, r.noise, r.versions = ctx, rand.New(rand.NewPCG(1, 2)), noise, make([]uint8, c.cows)
+		r.ctx = ctx
+		r.rng = rand.New(rand.NewPCG(1, 2))
+		r.noise = noise
+		r.versions = make([]uint8, c.cows)
 		r.reopen(false)
 		r.write("insert", c.cows, (*run).insert)
-		r.weigh("inserted")
+		r.noteDiskSize("inserted")
 	}
 	read(runs, "get", c.cows, (*run).get)
 	read(runs, "index range of 50", c.cows/50, (*run).find)
 	for _, r := range runs {
 		for round := 1; round <= c.rounds; round++ {
 			r.write(fmt.Sprint("update, round ", round), c.cows, (*run).update)
-			r.weigh(fmt.Sprint("round ", round))
+			r.noteDiskSize(fmt.Sprint("round ", round))
 		}
 		r.reopen(true)
 		r.write("synced update", c.cows/100, (*run).update)

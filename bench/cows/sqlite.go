@@ -16,11 +16,12 @@ type sqliteHerd struct {
 	inserts, updates, deletes, gets, finds *sql.Stmt
 }
 
-// openSQLite takes synchronous=NORMAL for unsynced commits. Like SyncNever, it
-// loses nothing to a kill, and only the last commits to a power cut. The file is
-// mapped, and checkpoints are ten times rarer than by default, as its users would
-// have them for heavy writes. The mapping is its cache: a large one of its own
-// halves the speed of its commits, and does nothing for reads.
+// openSQLite uses synchronous=NORMAL for unsynced commits. Like SyncNever, that loses
+// nothing to a kill, and only the last commits to a power cut.
+//
+// SQLite is tuned as its users would tune it for heavy writes: the file is mapped, and
+// checkpoints are ten times rarer than by default. The mapping serves as its cache. A
+// large page cache of its own halves the speed of commits, and does nothing for reads.
 func openSQLite(dir string, synced bool) (herd, error) {
 	db, err := sql.Open("sqlite3", filepath.Join(dir, "cows.db")+"?_mutex=no")
 	if err != nil {
@@ -37,7 +38,8 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		CREATE TABLE IF NOT EXISTS cows (id INTEGER PRIMARY KEY, breed TEXT, age INTEGER, name TEXT, dna BLOB);
 		CREATE INDEX IF NOT EXISTS breed_age ON cows (breed, age)`, mode))
 	var mapped int64
-	if err = cmp.Or(err, db.QueryRow("PRAGMA mmap_size").Scan(&mapped)); err == nil && mapped < 16<<30 {
+	err = cmp.Or(err, db.QueryRow("PRAGMA mmap_size").Scan(&mapped))
+	if err == nil && mapped < 16<<30 {
 		fmt.Fprintln(os.Stderr, `cows: SQLite maps only 2 GiB; to be fair to it, build with CGO_CFLAGS="-O2 -DSQLITE_MAX_MMAP_SIZE=17179869184"`)
 	}
 	prepare := func(query string) (stmt *sql.Stmt) {
@@ -52,7 +54,7 @@ func openSQLite(dir string, synced bool) (herd, error) {
 		updates: prepare("UPDATE cows SET breed = ?, age = ?, name = ?, dna = ? WHERE id = ?"),
 		deletes: prepare("DELETE FROM cows WHERE id = ?"),
 		gets:    prepare("SELECT * FROM cows WHERE id = ?"),
-		finds:   prepare("SELECT * FROM cows WHERE breed = ? AND age >= ? ORDER BY age, id LIMIT ?+0"), // a bare ? is compiled anew for each call
+		finds:   prepare("SELECT * FROM cows WHERE breed = ? AND age >= ? ORDER BY age, id LIMIT ?+0"), // With a bare ?, SQLite would recompile it for each call.
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
@@ -60,6 +62,7 @@ func openSQLite(dir string, synced bool) (herd, error) {
 	return s, nil
 }
 
+// changedOne checks that a statement succeeded and changed exactly one row.
 func changedOne(result sql.Result, err error) error {
 	if err != nil {
 		return err
