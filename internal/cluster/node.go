@@ -74,7 +74,7 @@ const (
 // owns the two stores, the peers' port and the goroutines in tasks, which Close waits
 // for.
 //
-// membersMu comes before the confirmer's lock. No other lock is taken under snapshotMu.
+// membersMu comes before the confirmer's lock. snapshotMu is never held with either.
 type Node struct {
 	cfg     Config
 	log     raftlog.Store
