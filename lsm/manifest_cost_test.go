@@ -65,3 +65,21 @@ func TestLongKeysCostLittleMemoryAndFewBytesOfManifest(t *testing.T) {
 		})
 	}
 }
+
+func TestMemtablesGrowWithAManifestOfLongKeysSoThatFlushesStayFew(t *testing.T) {
+	const keys, keyBytes = 80, 60 << 10
+	db := opener(lsm.OpenNeverIdle).must(t, "", lsm.Options{InMemory: true, MemoryBudget: 4 << 20})
+	defer db.HoldCompactions()()
+	k := make([]byte, keyBytes)
+	for i := range keys {
+		copy(k, key(i))
+		require.NoError(t, db.Put(k, nil))
+	}
+	early := db.Stats().Flushes
+	require.GreaterOrEqual(t, early, int64(8), "a memtable of the budget's size holds 7 of these keys")
+	for i := keys; i < 3*keys; i++ {
+		copy(k, key(i))
+		require.NoError(t, db.Put(k, nil))
+	}
+	require.Less(t, db.Stats().Flushes-early, early, "twice as many keys have taken fewer flushes")
+}

@@ -118,7 +118,7 @@ func (p *Pipeline) activate(load memtable.Load) error {
 		return err
 	}
 	mem, err := memtable.New(memtable.Options{
-		Bytes:   p.Config.NextMemtableBytes(),
+		Bytes:   p.nextMemtableBytes(),
 		Reserve: load,
 		Reuse:   p.Versions.TakeRecycled(),
 		Ordered: p.writer.scanned,
@@ -138,6 +138,28 @@ func (p *Pipeline) activate(load memtable.Load) error {
 	p.writer.active = g
 	p.Scheduler.Notify() // An ingestion that waits for the spare log must look again.
 	return nil
+}
+
+// nextMemtableBytes returns the size of a new memtable.
+//
+// Each flush writes the whole manifest, which has the first and last key of every table.
+// With very long keys and a small budget, that would be many times the flush itself. So
+// the memtable grows with those keys, by a few MiB of the memory that a store may take
+// beyond its budget.
+func (p *Pipeline) nextMemtableBytes() int64 {
+	const minBoundBytes, maxGrownBytes = 1 << 20, 3 << 20
+	bytes := p.Config.NextMemtableBytes()
+	if bytes >= maxGrownBytes {
+		return bytes
+	}
+	var boundBytes int64
+	for _, t := range p.Versions.Version().Tables {
+		boundBytes += int64(len(t.Smallest) + len(t.Largest))
+	}
+	if boundBytes < minBoundBytes {
+		return bytes
+	}
+	return max(bytes, min(boundBytes, maxGrownBytes))
 }
 
 // readyToActivate reports whether a new generation may start. This is the one place that
