@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/varve/varve/internal/format/catalog"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/manifest"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/varve/varve/internal/base/offheap"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 )
 
 // chunkBytes is how much of a manifest Write collects before it writes. The

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 )
 

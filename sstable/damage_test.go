@@ -8,8 +8,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

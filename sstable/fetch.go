@@ -5,7 +5,7 @@ import (
 	"github.com/varve/varve/internal/base/cache"
 	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/internal/base/offheap"
-	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/frame"
 )
 
 // A position names a data block: a page of the index and a record in it.

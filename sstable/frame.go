@@ -12,8 +12,8 @@ package sstable
 
 import (
 	"github.com/varve/varve/internal/base/cache"
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 )
 
 var format = wire.TableFormat

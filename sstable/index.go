@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"encoding/binary"
 
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -2,7 +2,7 @@ package sstable
 
 import (
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 )
 
 // These are the tags of the fields in a table's properties frame.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"unsafe"
 
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 )
 
 // A root is the top level of an index: it has the last separator and the place of

@@ -1,8 +1,8 @@
 package sstable
 
 import (
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -4,7 +4,7 @@ import (
 	"bytes"
 
 	"github.com/varve/varve/internal/base/cache"
-	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 )
 

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/bloom"
-	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 )
 

@@ -9,7 +9,7 @@ package wal
 import (
 	"encoding/binary"
 
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 )
 
 // maxFrameBytes is the limit on a frame's data, 1.5 GiB. With its header, a frame's size

@@ -14,8 +14,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/testkit/simfs"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/server/commands"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm"
 )
 

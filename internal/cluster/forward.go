@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/varve/varve/internal/cluster/peer"
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/server/commands"
+	"github.com/varve/varve/internal/wire"
 )
 
 // A follower forwards each client's requests over a connection of its own to the leader.

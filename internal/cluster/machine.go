@@ -14,8 +14,8 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/server/commands"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm"
 )
 

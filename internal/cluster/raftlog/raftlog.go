@@ -15,7 +15,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/varve/varve/internal/base/keysort"
 	"github.com/varve/varve/internal/base/offheap"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -8,7 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )

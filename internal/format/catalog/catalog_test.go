@@ -10,9 +10,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/testkit/seeds"
 	"github.com/varve/varve/internal/testkit/simfs"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"

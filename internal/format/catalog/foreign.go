@@ -7,7 +7,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 )
 

@@ -1,7 +1,7 @@
 package catalog
 
 import (
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )

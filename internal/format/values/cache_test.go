@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/base/cache"
-	"github.com/varve/varve/internal/format/frame"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 )
 

@@ -15,8 +15,8 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/base/cache"
-	"github.com/varve/varve/internal/format/frame"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/frame"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -5,9 +5,9 @@ import (
 	"encoding/binary"
 	"errors"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/server/resp"
 	"github.com/varve/varve/internal/tool/human"
+	"github.com/varve/varve/internal/wire"
 )
 
 // A Request is a consecutive part of one client's pipeline, and the replies to it.

@@ -13,8 +13,8 @@ import (
 
 	"context"
 
-	"github.com/varve/varve/internal/format/wire"
 	"github.com/varve/varve/internal/testkit/simfs"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/lsm"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

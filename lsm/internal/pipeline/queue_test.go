@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

@@ -2,7 +2,7 @@ package recovery
 
 import (
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/memtable"
 	"github.com/varve/varve/wal"

@@ -10,7 +10,7 @@ import (
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/internal/format/values"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/recovery"
 	"github.com/varve/varve/lsm/internal/tablecache"

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/varve/varve/internal/format/catalog"
-	"github.com/varve/varve/internal/format/frame"
 	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/manifest"
 )

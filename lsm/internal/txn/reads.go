@@ -8,7 +8,7 @@ import (
 	"github.com/varve/varve/bloom"
 	"github.com/varve/varve/internal/base/spans"
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/memtable"

@@ -11,7 +11,7 @@ import (
 	"github.com/varve/varve/internal/base/meter"
 	"github.com/varve/varve/internal/base/spans"
 	"github.com/varve/varve/internal/format/batch"
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 )
 

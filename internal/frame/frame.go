@@ -15,7 +15,7 @@ import (
 	"github.com/klauspost/compress/s2"
 	"github.com/klauspost/compress/zstd"
 
-	"github.com/varve/varve/internal/format/wire"
+	"github.com/varve/varve/internal/wire"
 )
 
 const (
