@@ -43,7 +43,17 @@ func (u *unpacked) unpackPart(b *block, seq uint64, lead, from, to int) bool {
 			shared > 0 && i%restartInterval == 0 {
 			return false
 		}
-		keys = append(append(keys, keys[previous:previous+shared]...), b.keys[start:end]...)
+		if shared <= wordBytes && end-start <= wordBytes && keyStart+2*wordBytes <= cap(keys) && start+wordBytes <= cap(b.keys) {
+			// Most keys are short. Two moves of a fixed size, whose surplus the next key
+			// overwrites, cost far less than two calls to copy.
+			room := keys[:keyStart+2*wordBytes]
+			head, suffix := [wordBytes]byte(room[previous:]), [wordBytes]byte(b.keys[start:start+wordBytes])
+			*(*[wordBytes]byte)(room[keyStart:]) = head
+			*(*[wordBytes]byte)(room[keyStart+shared:]) = suffix
+			keys = room[:keyStart+shared+end-start]
+		} else {
+			keys = append(append(keys, keys[previous:previous+shared]...), b.keys[start:end]...)
+		}
 		// This is a new key if its length differs from the one before, or if it has bytes
 		// of its own. At a restart point a repeated key has those too, so only there must
 		// the two keys be compared.
@@ -84,6 +94,9 @@ func (u *unpacked) search(key []byte) int {
 	return low
 }
 
+// wordBytes is how much a processor moves with one instruction.
+const wordBytes = 16
+
 // windowEntries is the size of a window, the part of a block that a cursor unpacks at a
 // time. A block may have thousands of tiny entries. Unpacked, they would take ten times
 // the block's memory, and a short scan never reaches most of them.
@@ -100,20 +113,18 @@ func (b *block) restartKey(i int) []byte {
 	return b.keys[start:end]
 }
 
-// lastWindow returns the index of the first entry of the last window.
-func (b *block) lastWindow() int { return (b.count - 1) / windowEntries * windowEntries }
-
-// searchWindows returns the start of the last window that begins below key, or zero.
-func (b *block) searchWindows(key []byte) int {
-	low, high := 0, b.lastWindow()/windowEntries
+// restartBelow returns the index of the last entry at a restart point whose key is below
+// key, or zero.
+func (b *block) restartBelow(key []byte) int {
+	low, high := 0, (b.count-1)/restartInterval
 	for low < high {
-		if mid := (low + high + 1) / 2; bytes.Compare(b.restartKey(mid*windowEntries), key) < 0 {
+		if mid := (low + high + 1) / 2; bytes.Compare(b.restartKey(mid*restartInterval), key) < 0 {
 			low = mid
 		} else {
 			high = mid - 1
 		}
 	}
-	return low * windowEntries
+	return low * restartInterval
 }
 
 // onlyKey returns the key of b's entries, if they are all versions of one.

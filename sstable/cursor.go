@@ -26,8 +26,9 @@ type Cursor struct {
 	block       block
 	blockStart  int64 // in the file
 	loaded      unpacked
-	window      int // the index in block at which loaded starts
-	at          int // in loaded.entries
+	// loaded is the entries of block from window, which is at a restart point, up to windowEnd.
+	window, windowEnd int
+	at                int // in loaded.entries
 
 	blocksSinceSeek int          // shows whether the cursor is scanning
 	ahead           *aheadBuffer // or nil
@@ -57,7 +58,7 @@ func (c *Cursor) Err() error { return c.err }
 
 // SeekGE moves to the first entry at or after key.
 func (c *Cursor) SeekGE(key []byte) *kv.Entry {
-	if !c.seek(key) {
+	if !c.seek(key) || !c.unpackFrom(c.block.restartBelow(key)) {
 		return nil
 	}
 	c.at = c.loaded.search(key) - 1
@@ -66,7 +67,7 @@ func (c *Cursor) SeekGE(key []byte) *kv.Entry {
 
 // SeekLT moves to the last entry before key.
 func (c *Cursor) SeekLT(key []byte) *kv.Entry {
-	if c.seek(key) {
+	if c.seek(key) && c.unpackUpTo(c.block.restartBelow(key)+restartInterval) {
 		c.at = c.loaded.search(key)
 		return c.Prev()
 	}
@@ -83,7 +84,7 @@ func (c *Cursor) Last() *kv.Entry {
 	// The cursor steps back from an empty block beyond the end of the table.
 	c.pos = position{c.reader.root.count(), 0}
 	c.block = block{}
-	c.window = 0
+	c.window, c.windowEnd = 0, 0
 	c.at = 0
 	return c.Prev()
 }
@@ -144,32 +145,43 @@ func (c *Cursor) seek(key []byte) bool {
 		return false
 	}
 	c.pos.record = min(x.search(key), x.count()-1)
-	return c.load(x, +1) && c.unpackWindow(c.block.searchWindows(key))
+	return c.load(x, +1)
 }
 
 // advance unpacks the next window that may have an entry to yield. The direction is +1
 // or -1. It returns false at either end of the table, and after an error.
 func (c *Cursor) advance(direction int) bool {
-	next := c.window + direction*windowEntries
 	if run, ok := c.currentVersionRun(); ok {
 		if !c.passVersionRun(run, direction) {
 			return false
 		}
-	} else if next >= 0 && next < c.block.count {
-		return c.unpackWindow(next)
+	} else if direction > 0 && c.windowEnd < c.block.count {
+		return c.unpackFrom(c.windowEnd)
+	} else if direction < 0 && c.window > 0 {
+		return c.unpackUpTo(c.window)
 	}
 	if !c.step(direction) {
 		return false
 	}
 	if direction < 0 {
-		return c.unpackWindow(c.block.lastWindow())
+		return c.unpackUpTo(c.block.count)
 	}
-	return c.unpackWindow(0)
+	return c.unpackFrom(0)
 }
 
-// unpackWindow sets loaded to the window of the current block that starts at an index.
-func (c *Cursor) unpackWindow(from int) bool {
-	lead, to := from, min(from+windowEntries, c.block.count)
+// unpackFrom unpacks the window that starts at a restart point.
+func (c *Cursor) unpackFrom(from int) bool { return c.unpackWindow(from, from+windowEntries) }
+
+// unpackUpTo unpacks the window that ends at a restart point, or at the end of the block.
+func (c *Cursor) unpackUpTo(to int) bool {
+	from := max(to-windowEntries, 0)
+	return c.unpackWindow(from-from%restartInterval, to)
+}
+
+// unpackWindow sets loaded to the entries of the current block from one index up to another.
+func (c *Cursor) unpackWindow(from, to int) bool {
+	to = min(to, c.block.count)
+	lead := from
 	if props := &c.reader.props; from > 0 && props.Keys != props.Entries && c.seq != kv.AllVersions {
 		lead -= restartInterval // to learn whether the window starts with an older version
 	}
@@ -177,7 +189,7 @@ func (c *Cursor) unpackWindow(from int) bool {
 		c.err = c.reader.malformedBlock(c.blockStart)
 		return false
 	}
-	c.window = from
+	c.window, c.windowEnd = from, to
 	if c.seq != kv.AllVersions {
 		meter.Visit(to - lead)
 	}

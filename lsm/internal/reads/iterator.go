@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"time"
 
+	"github.com/varve/varve/lsm/internal/scheduler"
+
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/storeerr"
 	"github.com/varve/varve/lsm/internal/txn"
@@ -15,15 +17,15 @@ import (
 // It keeps the position and the error. The cursors are in its scan, which goes back to a
 // pool at Close.
 type Iterator struct {
-	store *Store
-	at    *Snapshot    // or nil
-	txn   *txn.State   // or nil
-	read  *txn.Stretch // what txn has passed since the last seek
-	scan  *scan        // nil once closed
-	entry *kv.Entry    // nil unless onKey
-	rest  blockRun     // empty unless onKey
-	state position
-	err   error
+	scheduler *scheduler.Scheduler // the store's, which every move asks whether it has stopped
+	at        *Snapshot            // or nil
+	txn       *txn.State           // or nil
+	read      *txn.Stretch         // what txn has passed since the last seek
+	scan      *scan                // nil once closed
+	entry     *kv.Entry            // nil unless onKey
+	rest      blockRun             // empty unless onKey
+	state     position
+	err       error
 }
 
 type position uint8
@@ -38,7 +40,6 @@ const (
 // OpenIterator makes a zero iterator read the keys in [start, end) as they are now. A nil
 // end is unbounded.
 func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
-	it.store = s
 	for !s.ended(nil) {
 		now := s.cfg.Now()
 		v, seq := s.versions.Acquire()
@@ -46,7 +47,8 @@ func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
 			break
 		}
 		if m, ok := s.momentAt(seq, now); ok {
-			it.scan = newScan(it, v, m, start, end)
+			it.scheduler = s.scheduler
+			it.scan = newScan(s, it, v, m, start, end)
 			return
 		}
 		v.Release()
@@ -57,10 +59,11 @@ func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
 // OpenIterator is Store.OpenIterator as of the snapshot. If t is not nil, the iterator
 // sees that transaction's writes so far, and notes its reads there.
 func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
-	it.store, it.at, it.txn = s.store, s, t
+	it.at, it.txn = s, t
 	if !s.Ended() {
 		if v := s.store.versions.AcquireView(); v != nil {
-			it.scan = newScan(it, v, s.moment, start, end)
+			it.scheduler = s.store.scheduler
+			it.scan = newScan(s.store, it, v, s.moment, start, end)
 			return
 		}
 	}
@@ -69,7 +72,7 @@ func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
 
 // usable reports whether the iterator may move, and stops it if not.
 func (it *Iterator) usable() bool {
-	if it.err == nil && it.scan != nil && !it.store.ended(it.at) {
+	if it.err == nil && it.scan != nil && !it.scheduler.Stopped() && (it.at == nil || !it.at.closed.Load()) {
 		return true
 	}
 	it.stop()

@@ -63,9 +63,9 @@ var scans = sync.Pool{New: func() any {
 }}
 
 // newScan returns a scan of [start, end) for an iterator. It takes over the reference to v.
-func newScan(it *Iterator, v *versions.View, m moment, start, end []byte) *scan {
+func newScan(store *Store, it *Iterator, v *versions.View, m moment, start, end []byte) *scan {
 	s := scans.Get().(*scan)
-	s.store, s.version, s.moment = it.store, v.Version, m
+	s.store, s.version, s.moment = store, v.Version, m
 	s.bounds = append(append(s.bounds[:0], start...), end...)
 	s.start, s.end = s.bounds[:len(start)], nil
 	if end != nil {
