@@ -26,10 +26,10 @@ type Merge struct {
 	// so that their numbers take no room in a table. It must come from [Job.Settled],
 	// which explains when that is safe.
 	Settled uint64
-	// Untraced is a sequence number up to which no reader asks whether a key was
-	// written, such as that of the oldest open transaction. A tombstone up to it is
-	// dropped as soon as it hides nothing, even if a snapshot is older. A later one is
-	// kept while a snapshot is older, because a transaction finds its conflicts by it.
+	// Untraced is the sequence number of the oldest open transaction, or kv.MaxSeq. A
+	// tombstone up to it is dropped as soon as it hides nothing. One above it is kept
+	// while any snapshot is older, since a transaction finds its conflicts by it. Zero
+	// treats every snapshot as a transaction.
 	Untraced uint64
 	// Progress, if set, is told now and then how many more entries and bytes
 	// have been read. An error from it ends the merge.

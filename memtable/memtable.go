@@ -78,7 +78,7 @@ const noSeq = math.MaxUint64
 //
 // Its memory is one block, which never moves:
 //
-//	index slots | filter | nodes | arena
+//	index slots | filter | refs of the nodes | arena (the nodes and their versions)
 //
 // Invariants:
 //   - A node or a version is written in full before the atomic store that lets a

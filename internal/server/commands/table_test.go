@@ -19,7 +19,6 @@ func TestReleasedCommandsStay(t *testing.T) {
 			names = append(names, cmd.name+" "+s.name)
 		}
 	}
-	t.Chdir("..") // CheckNames looks for api/ two directories up.
 	compat.CheckNames(t, "redis.txt", names)
 }
 

@@ -16,10 +16,9 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// CheckNames compares what a program offers with the lines of a file in api/. The
-// test must be two directories down.
+// CheckNames compares what a program offers with the lines of a file in api/.
 func CheckNames(t *testing.T, file string, offered []string) {
-	text, err := os.ReadFile(filepath.Join("..", "..", "api", file))
+	text, err := os.ReadFile(filepath.Join(moduleRoot(t), "api", file))
 	require.NoError(t, err)
 	recorded := strings.FieldsFunc(string(text), func(r rune) bool { return r == '\n' || r == '\r' })
 	for _, name := range recorded {
@@ -30,11 +29,25 @@ func CheckNames(t *testing.T, file string, offered []string) {
 	}
 }
 
+// moduleRoot returns the nearest directory above the test's that has a go.mod.
+func moduleRoot(t *testing.T) string {
+	dir, err := os.Getwd()
+	require.NoError(t, err)
+	for {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir
+		}
+		require.NotEqual(t, dir, filepath.Dir(dir), "the test is not inside a module")
+		dir = filepath.Dir(dir)
+	}
+}
+
 // FlagNames returns a command's name, alone and with each spelling of its flags.
 func FlagNames(command string, flags *pflag.FlagSet) []string {
 	names := []string{command}
 	flags.VisitAll(func(f *pflag.Flag) {
-		if names = append(names, command+" --"+f.Name); f.Shorthand != "" {
+		names = append(names, command+" --"+f.Name)
+		if f.Shorthand != "" {
 			names = append(names, command+" -"+f.Shorthand)
 		}
 	})

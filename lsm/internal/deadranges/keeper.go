@@ -24,9 +24,10 @@ const (
 // A Keeper maintains the dead ranges of a store. Readers report findings, and
 // whoever holds the store's writer lock adopts them.
 //
-// Invariant: from a set's validFrom until the next set replaces it, no key in its
-// ranges is live. So Cut or Clear, and the step that makes the commit visible, must
-// lie within one hold of the writer lock.
+// Invariant: from a set's validFrom until the next set replaces it, no key in a
+// confirmed range is live at or after its DeadFrom, and no key has been put in a watched
+// range since its watchedSince. So Cut or Clear, and the step that makes the commit
+// visible, must lie within one hold of the writer lock.
 //
 // Current, Report and HasFindings are for anyone. The other methods need the writer
 // lock, and take a time that does not depend on how many entries a range covers.

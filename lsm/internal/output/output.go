@@ -80,6 +80,8 @@ func (f *Factory) Flush(mem *memtable.Table, h versions.Horizon, progress func(s
 	workers := min(f.Config.Workers, int(mem.Fill()*float64(mem.Bytes()/out.TableBytes)+0.5))
 	return out.WriteMerges(mem.Cuts(workers), func() compaction.Merge {
 		m := MergeMemtables([]*memtable.Table{mem}, kv.AllVersions, f.Versions.Version())
+		// Untraced stays zero, so a flush keeps every tombstone that is newer than a snapshot.
+		// A compaction drops it later.
 		m.Snapshots, m.Now = h.Snapshots, h.Now
 		m.Progress = func(entries int, _ int64) error {
 			progress(float64(entries) / float64(mem.Len()))

@@ -4,7 +4,8 @@
 // A commit takes these steps, of which the last four are under the writer's lock:
 //
 //  1. If it is long, it waits for the throttle. A short one does so now and then in step 3.
-//  2. If it is a transaction, it is checked for conflicts.
+//  2. If it is a transaction, its check for conflicts is finished. The long part of that
+//     was done before the lock was taken.
 //  3. It takes the next sequence numbers, and is appended to the write-ahead log. Under
 //     SyncAlways the log is synced here, and this is where the commit becomes durable.
 //  4. It is added to the memtable, where readers pass over it as too new.

@@ -115,13 +115,17 @@ func (d *deadStretch) finish(limit []byte, m move) (deadranges.Finding, bool) {
 	return f, true
 }
 
+// hasOwnWrites reports whether the scan merges a transaction's writes over the store. What
+// is dead for such a scan may be live in the store, and the other way round.
+func (s *scan) hasOwnWrites() bool { return s.firstMem > 0 }
+
 // seekGE returns the first live entry from key on.
 func (s *scan) seekGE(key []byte) (*kv.Entry, error) {
 	if r := s.privateRanges.Find(key, s.now); r != nil {
 		key = r.End
 	}
 	// A transaction may have put a key in a range that is dead in the store.
-	if r := s.deadRanges.Find(key, s.now); r != nil && s.firstMem == 0 {
+	if r := s.deadRanges.Find(key, s.now); r != nil && !s.hasOwnWrites() {
 		key = r.End
 	}
 	return s.nextLive(s.merged.SeekGE(key), move{seek: true, from: key})
@@ -172,7 +176,7 @@ func (s *scan) passDead(e *kv.Entry, rangeDelete *kv.Span, deletedBy int, m move
 	}
 
 	// What a transaction has deleted may be live in the store.
-	deadInStore := !fromTxn && (privateRange == nil || s.firstMem == 0)
+	deadInStore := !fromTxn && (privateRange == nil || !s.hasOwnWrites())
 	if !deadInStore {
 		s.finishStoreStretch(s.lastKey, m)
 	}
@@ -254,7 +258,7 @@ func (s *scan) finishMove(limit []byte, m move) {
 	if !worthwhile {
 		return
 	}
-	if r := s.deadRanges.Find(f.Start, s.now); r != nil && s.firstMem == 0 && bytes.Compare(f.End, r.End) <= 0 {
+	if r := s.deadRanges.Find(f.Start, s.now); r != nil && !s.hasOwnWrites() && bytes.Compare(f.End, r.End) <= 0 {
 		return // The store has it.
 	}
 	if s.private == nil {

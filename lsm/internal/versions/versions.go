@@ -79,7 +79,8 @@ func New(options Options) *Set {
 func (s *Set) Seq() uint64 { return s.seq.Load() }
 
 // Publish makes the writes up to seq visible, all at once. They must be in a memtable
-// of the current view by now. Only the holder of the writer's lock may call it.
+// of the current view by now, unless their commit failed and only its numbers are being
+// spent. Only the holder of the writer's lock may call it.
 func (s *Set) Publish(seq uint64) { s.seq.Store(seq) }
 
 // Version returns the description of the current view's files. It keeps none of them
