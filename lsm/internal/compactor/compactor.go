@@ -166,6 +166,7 @@ func (c *Compactor) compactOnce(ctx context.Context, pick picker) (ran bool, err
 
 // pickAndRun needs the token of c.running.
 func (c *Compactor) pickAndRun(ctx context.Context, pick picker) (ran bool, err error) {
+	c.Disk.VerifyOnce()
 	view, h, done := c.Versions.AcquireForCompaction()
 	defer done()
 	version := view.Version

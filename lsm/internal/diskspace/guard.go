@@ -71,6 +71,8 @@ type Guard struct {
 	// upperBytes is what SetCompacting was last given.
 	upperBytes atomic.Int64
 
+	verified sync.Once
+
 	mu          sync.Mutex
 	lastReclaim reclaimState // as the last reclaim left it
 	lastWarning time.Time
@@ -129,6 +131,7 @@ func (g *Guard) Admit(size int64, puts bool) error {
 
 // findSpace is Admit once the allowance has run out.
 func (g *Guard) findSpace(ctx context.Context, size int64, puts bool) error {
+	g.VerifyOnce()
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.allowance.Store(0)

@@ -68,6 +68,19 @@ func (g *Guard) usedBytes() int64 {
 	return fileBytes + g.logs.LogBytes()
 }
 
+// VerifyOnce makes the first test of the free space since Open, or waits for it. A
+// compaction calls it before it sizes its job. One that believed an overstated figure could
+// fill the disk, and so take the room of writes that have been admitted.
+//
+// It may take g.mu, but never waits for a reclaim, since each of those comes after it.
+func (g *Guard) VerifyOnce() {
+	g.verified.Do(func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.verifiedSpace(0, false)
+	})
+}
+
 // verifyFreeSpace makes sure that FreeBytes does not overstate the next needBytes.
 // A caller that is about to refuse a write asks for a fresh look, since another
 // program may have freed some space. It reports whether FreeBytes may have changed,
