@@ -144,6 +144,28 @@ func TestTheVersionsThatManySnapshotsKeepAddOnlyALogarithmToAScan(t *testing.T) 
 	}
 }
 
+func TestTinyVersionsWithinOneBlockAreNotUnpacked(t *testing.T) {
+	const keys, versions = 20, 600
+	db := open(t, "", lsm.Options{InMemory: true, MemoryBudget: 64 << 20})
+	var snapshots []*lsm.Snapshot
+	for version := range versions {
+		for i := range keys {
+			require.NoError(t, db.Put(key(i), []byte{byte(version)}))
+		}
+		snapshots = append(snapshots, db.Snapshot())
+	}
+	compact(t, db)
+	for version := 0; version < versions; version += 37 {
+		var want state
+		for i := range keys {
+			want = append(want, pair{string(key(i)), string([]byte{byte(version)})})
+		}
+		snapshot := snapshots[version]
+		require.Less(t, entriesVisited(func() { requireContents(t, want, snapshot) }), keys*versions*2/3)
+		require.Less(t, entriesVisited(func() { require.Equal(t, keys, take(t, snapshot, lsm.Range{}, keys+1, true)) }), keys*versions*2/3)
+	}
+}
+
 func TestAQueueStaysCheapWhenEachTransactionWritesBeforeItLooks(t *testing.T) {
 	db := open(t, "", lsm.Options{InMemory: true})
 	const pops = 4000

@@ -156,9 +156,17 @@ func (c *Cursor) advance(direction int) bool {
 			return false
 		}
 	} else if direction > 0 && c.windowEnd < c.block.count {
-		return c.unpackFrom(c.windowEnd)
+		from := c.windowEnd
+		for c.intervalIsHidden(from) {
+			from += restartInterval
+		}
+		return c.unpackFrom(from)
 	} else if direction < 0 && c.window > 0 {
-		return c.unpackUpTo(c.window)
+		to := c.window
+		for c.intervalIsHidden(to - restartInterval) {
+			to -= restartInterval
+		}
+		return c.unpackUpTo(to)
 	}
 	if !c.step(direction) {
 		return false

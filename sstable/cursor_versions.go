@@ -68,3 +68,21 @@ func (c *Cursor) passVersionRun(run versionRun, direction int) bool {
 		}
 	}
 }
+
+// intervalIsHidden reports whether the entries from a restart point of the current block
+// up to the next are all versions that the cursor does not yield. It looks only at restart
+// points, so that hundreds of tiny versions within one block need not be unpacked. The
+// first and the last interval of a block never count as hidden.
+func (c *Cursor) intervalIsHidden(from int) bool {
+	b, before, after := &c.block, from-restartInterval, from+restartInterval
+	if before < 0 || after >= b.count || c.seq == kv.AllVersions || c.reader.props.Keys == c.reader.props.Entries {
+		return false
+	}
+	if !bytes.Equal(b.restartKey(before), b.restartKey(after)) {
+		return false
+	}
+	newerSeq, _ := b.tag(before)
+	olderSeq, _ := b.tag(after)
+	superseded, tooNew := newerSeq <= c.seq, olderSeq > c.seq
+	return superseded || tooNew
+}

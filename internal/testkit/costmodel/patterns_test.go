@@ -321,7 +321,7 @@ func (s *store) shortOpens() {
 		}
 	}
 	if _, used, files := s.disk.usage(); files > 100+int(used/(64*kib)) {
-		broken("space comes back", "a store of %v has %d files", used, files)
+		broken("space comes back", "a store of %v has %d files, of which %d hold values", used, files, s.db.Stats().ValueFiles)
 	}
 }
 
