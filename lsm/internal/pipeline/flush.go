@@ -109,6 +109,7 @@ func (p *Pipeline) finishFlush(g *generation, spare *logFile, tableBytes int64) 
 	}
 	if g != nil {
 		p.mu.sealed = slices.Delete(p.mu.sealed, 0, 1)
+		p.mu.removing = append(p.mu.removing, g)
 		p.flushedLogBytes.Add(g.log.bytes())
 		p.flushBytes.Add(tableBytes)
 		if !g.mem.Empty() {
@@ -122,7 +123,7 @@ func (p *Pipeline) finishFlush(g *generation, spare *logFile, tableBytes int64) 
 	// Writers go on from here, because removing a large log takes a while.
 	p.Scheduler.Compactor.Wake()
 	p.Scheduler.FlushEnded()
-	p.removeLogs(g)
+	p.removeFlushedLogs(g)
 }
 
 // flushHorizon returns what the flush of a memtable must keep. It judges expiry by the
@@ -132,11 +133,21 @@ func (p *Pipeline) flushHorizon(lastTime int64) (h versions.Horizon, done func()
 	return p.Versions.Horizon(min(lastTime, p.Config.Now()))
 }
 
-// FlushAll returns once all the commits before the call are in tables.
+// FlushAll returns once all the commits before the call are in tables, and their logs have
+// been removed, apart from those that Verify is reading.
 func (p *Pipeline) FlushAll(ctx context.Context) error {
 	p.Seal()
-	sealed := p.sealed()
-	return p.Scheduler.Flusher.Await(ctx, func() bool { return p.haveBeenFlushed(sealed) })
+	earlier := p.sealedOrRemoving()
+	return p.Scheduler.Flusher.Await(ctx, func() bool {
+		return !slices.ContainsFunc(p.sealedOrRemoving(), func(g *generation) bool { return slices.Contains(earlier, g) })
+	})
+}
+
+// sealedOrRemoving returns the generations that take no more commits, and still have logs.
+func (p *Pipeline) sealedOrRemoving() []*generation {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Concat(p.mu.removing, p.mu.sealed)
 }
 
 func (p *Pipeline) sealed() []*generation {

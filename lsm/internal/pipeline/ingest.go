@@ -80,7 +80,7 @@ func (p *Pipeline) ingest(ctx context.Context, in ingestion) error {
 		}
 		flushed, done, err := p.ingestIfDrained(ctx, in, round >= maxDrainRounds)
 		if flushed != nil {
-			p.removeLogs(flushed)
+			p.removeFlushedLogs(flushed)
 		}
 		if done && !errors.Is(err, txn.ErrBehind) {
 			return err
@@ -158,6 +158,9 @@ func (p *Pipeline) commitIngestion(in ingestion) error {
 
 	p.writer.active = nil
 	p.mu.Lock()
+	if p.mu.active != nil {
+		p.mu.removing = append(p.mu.removing, g)
+	}
 	p.mu.active = nil
 	p.flushedLogBytes.Add(g.log.bytes())
 	p.flushBytes.Add(residue.Size)

@@ -101,6 +101,18 @@ func (p *Pipeline) logFailed(g *generation, cause error) {
 	}
 }
 
+// removeFlushedLogs is removeLogs for a generation in p.mu.removing, which FlushAll may be
+// waiting for.
+func (p *Pipeline) removeFlushedLogs(g *generation) {
+	defer func() {
+		p.mu.Lock()
+		p.mu.removing = slices.DeleteFunc(p.mu.removing, func(other *generation) bool { return other == g })
+		p.mu.Unlock()
+		p.Scheduler.Notify()
+	}()
+	p.removeLogs(g)
+}
+
 // removeLogs removes the logs of a generation that has been flushed. If Verify is reading
 // one of them, it leaves that to the end of Verify: a file is never removed while it is
 // open, and a flush that waited for a reader would hold up the writers.

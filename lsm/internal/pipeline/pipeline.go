@@ -94,6 +94,7 @@ type Pipeline struct {
 		spare     *logFile      // named in the manifest, and empty; or nil
 		needSpare bool          // the flusher should make a spare log, if there is none
 
+		removing  []*generation // flushed, and yet to be through removeFlushedLogs
 		verifying []uint64      // the logs that Verify is reading, once for each call
 		unremoved []*generation // flushed, and with a log among those
 	}

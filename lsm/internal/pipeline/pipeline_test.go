@@ -146,6 +146,35 @@ func TestALogIsRemovedOnlyOnceItsCommitsAreInATable(t *testing.T) {
 	})
 }
 
+func TestFlushAllWaitsForTheRemovalOfLogsThatWereFlushedBeforeIt(t *testing.T) {
+	flushes := map[string]func(*fixture){
+		"by the flusher":  func(r *fixture) { r.Seal() },
+		"by an ingestion": func(r *fixture) { _ = r.Write(onePut("large", 5000), nil) },
+	}
+	for name, flush := range flushes {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				r := newFixture(t, simfs.New())
+				r.LargeCost = 2000
+				require.NoError(t, r.put("key"))
+				release := r.holdAt("remove", catalog.Log)
+				go flush(r)
+				synctest.Wait()
+				result := make(chan error, 1)
+				go func() { result <- r.FlushAll(t.Context()) }()
+				synctest.Wait()
+				returnedEarly := len(result) > 0
+				flushedKey := r.where("key")
+				release()
+				require.NoError(t, <-result)
+				require.Equal(t, "table", flushedKey)
+				require.False(t, returnedEarly)
+				require.Equal(t, 1, r.logs())
+			})
+		})
+	}
+}
+
 func TestAWriterNeverStartsAThirdMemtable(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newFixture(t, simfs.New())
