@@ -43,7 +43,12 @@ func valueSize(size human.Size) func(*workload.Config) {
 
 var scenarios = []scenario{
 	{"main", "the main table", mainRows, func(*workload.Config) {}},
-	{"long", "keys with 40 shared leading bytes", keyRows, keyShape("long")},
+	{"cached", "a tenth of the keys, which fit the cache", []string{"readrandom", "scan50", "scanall"}, func(c *workload.Config) {
+		c.Keys = max(c.Keys/10, 1)
+		c.Cached = true
+	}},
+	{"dense", "consecutive numbers as keys", keyRows, keyShape("prefix")},
+	{"long", "keys with 40 shared leading bytes", keyRows, keyShape("sparselong")},
 	{"decimal", "keys of decimal text", keyRows, keyShape("decimal")},
 	{"uuid", "UUIDs as keys", keyRows, keyShape("uuid")},
 	{"files", "the Go distribution's source", []string{"filesload", "filesget", "filesscan"}, func(c *workload.Config) {

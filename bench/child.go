@@ -22,6 +22,12 @@ import (
 // the JSON of the request and the reply may grow, but not change.
 const engineVariable = "VARVE_BENCH_ENGINE"
 
+// A request is what a child reads from its standard input.
+type request struct {
+	workload.Config
+	Bench workload.BenchOptions // The JSON of a Config leaves these out.
+}
+
 // A reply is what a child writes to its standard output.
 type reply struct {
 	Results []workload.Result
@@ -35,10 +41,12 @@ func serveChild(ctx context.Context, name string, in io.Reader, out io.Writer) e
 	if !ok {
 		return fmt.Errorf("%s: unknown engine %q", engineVariable, name)
 	}
-	var cfg workload.Config
-	if err := json.NewDecoder(in).Decode(&cfg); err != nil {
+	var req request
+	if err := json.NewDecoder(in).Decode(&req); err != nil {
 		return err
 	}
+	cfg := req.Config
+	cfg.BenchOptions = req.Bench
 	results, err := workload.Run(ctx, cfg, e.open, nil)
 	r := reply{Results: results}
 	if err != nil {
@@ -57,13 +65,13 @@ func runChild(ctx context.Context, program, name string, cfg workload.Config, st
 	}
 	defer func() { err = cmp.Or(err, scratch.Remove()) }()
 	cfg.Dir = scratch.Path
-	request, err := json.Marshal(cfg)
+	input, err := json.Marshal(request{cfg, cfg.BenchOptions})
 	if err != nil {
 		return nil, err
 	}
 	cmd := exec.CommandContext(ctx, program)
 	cmd.Env = append(os.Environ(), engineVariable+"="+name)
-	cmd.Stdin = bytes.NewReader(request)
+	cmd.Stdin = bytes.NewReader(input)
 	cmd.Stderr = stderr
 	out, err := cmd.Output()
 	if err != nil {

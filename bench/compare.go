@@ -41,6 +41,9 @@ func (c *comparison) run(ctx context.Context, log io.Writer) error {
 
 func (c *comparison) runEngine(ctx context.Context, name string, log io.Writer) ([]workload.Result, error) {
 	cfg := c.config
+	if cfg.ProfilePrefix != "" {
+		cfg.ProfilePrefix += name + "-"
+	}
 	switch name {
 	case rocksDB:
 		return runRocksDB(ctx, cfg)

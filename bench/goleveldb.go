@@ -28,6 +28,10 @@ func openGoleveldb(dir string, o workload.EngineOptions) (workload.Engine, error
 		Filter:                 filter.NewBloomFilter(filterBitsPerKey),
 		Compression:            opt.SnappyCompression,
 		OpenFilesCacheCapacity: 16384, // The default would keep reopening tables in a large run.
+
+		// The defaults, 2 MiB and 10 MiB, make a deep tree of small files.
+		CompactionTableSize: 16 << 20,
+		CompactionTotalSize: 32 << 20,
 	}
 	db, err := leveldb.OpenFile(dir, opts)
 	return &goleveldbEngine{db, opts, &opt.WriteOptions{Sync: o.Sync == "always"}}, err

@@ -46,6 +46,7 @@ type options struct {
 	comparison
 	rowNames, cases []string
 	out             string
+	profiles        string
 	against         string
 	totalTime       time.Duration // of a comparison with a commit; zero if --runs sets its length
 }
@@ -54,6 +55,7 @@ func newCommand() *cobra.Command {
 	c := &options{comparison: comparison{config: workload.DefaultConfig()}}
 	c.config.Keys = 5_000_000
 	c.config.Memory = 384 << 20
+	c.config.KeyShape = "sparse"
 	cmd := &cobra.Command{
 		Use:           "bench",
 		Long:          description(),
@@ -84,10 +86,11 @@ func newCommand() *cobra.Command {
 	f.StringVar(&c.against, "against", "", "compare the working tree with `COMMIT`, in place of the peers")
 	f.DurationVar(&c.totalTime, "time", 3*time.Minute, "how long --against repeats its runs, unless --runs is given")
 	f.StringVar(&c.out, "out", "", "also write each table, and its chart, into `DIR`")
+	f.StringVar(&c.profiles, "profiles", "", "write a CPU profile of each workload into `DIR`, as CASE-ENGINE-WORKLOAD.pprof")
 	f.DurationVar(&cfg.Limit, "limit", 4*time.Second, "the longest that a workload runs, unless it is a large fill or a full scan; half as long again warms it up")
 	f.Int64VarP(&cfg.Keys, "keys", "n", cfg.Keys, "keys in the store")
 	f.IntVarP(&cfg.Threads, "threads", "t", 0, "goroutines (default: 1 to write, 2 to read)")
-	f.StringVar(&cfg.KeyShape, "key-shape", cfg.KeyShape, "prefix, long, decimal or uuid")
+	f.StringVar(&cfg.KeyShape, "key-shape", cfg.KeyShape, "sparse, sparselong, prefix, long, decimal or uuid")
 	f.Var(&cfg.ValueSize, "value-size", "bytes in a value")
 	f.Float64Var(&cfg.CompressRatio, "compress-ratio", cfg.CompressRatio, "what values shrink to; 1 is incompressible")
 	f.Uint64Var(&cfg.Seed, "seed", cfg.Seed, "seed of the values and of the order of keys")
@@ -127,6 +130,10 @@ func (o *options) runCases(ctx context.Context, stdout, stderr io.Writer) error 
 		if err == nil && o.out != "" {
 			err = os.MkdirAll(o.out, 0o777)
 		}
+		if err == nil && o.profiles != "" {
+			c.config.ProfilePrefix = filepath.Join(o.profiles, s.name+"-")
+			err = os.MkdirAll(o.profiles, 0o777)
+		}
 		if err != nil {
 			return err
 		}
@@ -165,9 +172,9 @@ func (o *options) comparisonFor(s scenario) (*comparison, error) {
 	}
 	if len(c.engines) == 0 {
 		for _, e := range engines {
-			// The main table has every engine, the bulk load only varve, and the others varve
+			// The main and cached tables have every engine, the bulk load only varve, and the others varve
 			// and its LSM peers.
-			if e.peer && s.name != "load" || e.name == subject || s.name == "main" {
+			if e.peer && s.name != "load" || e.name == subject || s.name == "main" || s.name == "cached" {
 				c.engines = append(c.engines, e.name)
 			}
 		}

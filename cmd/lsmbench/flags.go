@@ -59,7 +59,7 @@ func newCommand(start func(*options) error) *cobra.Command {
 	f.DurationVarP(&o.Duration, "duration", "d", 0, "run each workload this long, in place of --ops; a fill also ends when it is full")
 	f.IntVarP(&o.Threads, "threads", "t", 0, "goroutines (default: 1 to write, 2 to read)")
 	f.Float64Var(&o.Rate, "rate", 0, "operations a second; latency then includes queueing (default: flat out)")
-	f.StringVar(&o.KeyShape, "key-shape", o.KeyShape, "prefix, long, decimal or uuid")
+	f.StringVar(&o.KeyShape, "key-shape", o.KeyShape, "prefix, long, sparse, sparselong, decimal or uuid")
 	f.Var(&o.ValueSize, "value-size", "bytes in a value")
 	f.Float64Var(&o.CompressRatio, "compress-ratio", o.CompressRatio, "what values shrink to; 1 is incompressible")
 	f.StringVar(&o.Distribution, "distribution", "", "uniform, zipfian or latest (default: the workload's own)")

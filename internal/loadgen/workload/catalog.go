@@ -139,7 +139,7 @@ func (w workload) size(cfg *Config) (d dataset, ops int64) {
 	switch {
 	case w.fresh:
 		return d, d.keys
-	case cfg.Duration > 0:
+	case cfg.runsByTime():
 		return d, unlimited
 	}
 	return d, cmp.Or(cfg.Ops, max(min(d.keys, maxDefaultOps)/keysPerOp, 1))

@@ -51,6 +51,19 @@ type Config struct {
 
 	Dir  string `json:"dir,omitempty"`  // must be empty or absent; "" is the system's temporary directory
 	Keep bool   `json:"keep,omitempty"` // leave the last store in Dir
+
+	BenchOptions `json:"-"`
+}
+
+// BenchOptions are the settings that only bench/ offers, so lsmbench's reports leave them
+// out.
+type BenchOptions struct {
+	// Cached is for a store that fits the engine's cache. The warm-up then reads every key,
+	// and a workload on the filled store runs until Limit, even if it is a full scan.
+	Cached bool
+	// ProfilePrefix, if set, is the start of the path of a CPU profile of each workload's
+	// timed part. The workload's name and ".pprof" follow it.
+	ProfilePrefix string
 }
 
 // DefaultConfig is sized so that the default workloads take under a minute.
@@ -88,7 +101,7 @@ func (c *Config) Validate() error {
 		failUnless(c.CompressRatio > 0 && c.CompressRatio <= 1, "--compress-ratio must be above 0 and at most 1"),
 		failUnless(c.Memory >= minMemory, "--memory must be at least "+human.Size(minMemory).String()),
 		failUnless(!c.Keep || c.Dir != "", "--keep needs --dir"),
-		oneOf("--key-shape", c.KeyShape, "prefix", "long", "decimal", "uuid"),
+		oneOf("--key-shape", c.KeyShape, keyShapes...),
 		oneOf("--distribution", cmp.Or(c.Distribution, uniform), uniform, zipfian, latest),
 		oneOf("--sync", c.Sync, "never", "periodic", "always"),
 		oneOf("--compression", c.Compression, "s2", "zstd", "none"),
@@ -106,6 +119,10 @@ func oneOf(flag, got string, choices ...string) error {
 	return failUnless(slices.Contains(choices, got),
 		fmt.Sprintf("%s must be one of %s, not %q", flag, strings.Join(choices, ", "), got))
 }
+
+// runsByTime reports whether the workloads on a filled store go on until their time is
+// up, and not for a number of operations.
+func (c *Config) runsByTime() bool { return c.Duration > 0 || c.Cached && c.Limit > 0 }
 
 // workloads returns the workloads to run: those that c names, or else the default set.
 func (c *Config) workloads() []workload {

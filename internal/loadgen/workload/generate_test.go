@@ -47,10 +47,12 @@ func TestZipfRanksFollowThePowerLaw(t *testing.T) {
 
 func TestKeysOfEveryShapeSortAsTheirSlots(t *testing.T) {
 	for shape, pattern := range map[string]string{
-		"prefix":  `(?s)^varve/k/.{1,8}$`,
-		"long":    `(?s)^[a-z/]{40}.{1,8}$`,
-		"decimal": `^\d{16}$`,
-		"uuid":    `^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$`,
+		"prefix":     `(?s)^varve/k/.{1,8}$`,
+		"long":       `(?s)^[a-z/]{40}.{1,8}$`,
+		"sparse":     `(?s)^varve/k/.{1,8}$`,
+		"sparselong": `(?s)^[a-z/]{40}.{1,8}$`,
+		"decimal":    `^\d{16}$`,
+		"uuid":       `^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$`,
 	} {
 		for _, slots := range []int64{2, 1000, 2 * maxKeys} {
 			k, r := newKeyWriter(shape, slots), random(1)

@@ -3,6 +3,8 @@ package workload
 import (
 	"bytes"
 	"encoding/binary"
+	"math"
+	"math/bits"
 )
 
 // A keyWriter turns slots into keys, in a buffer of its own. Keys of every shape sort as
@@ -11,7 +13,8 @@ import (
 type keyWriter struct {
 	layout      keyLayout
 	length      int
-	uuidSpacing int64 // how many 48-bit UUID prefixes belong to each number
+	spacing     uint64 // how many binary tails belong to each number; 1 makes keys dense
+	uuidSpacing int64  // how many 48-bit UUID prefixes belong to each number
 	buf         [64]byte
 }
 
@@ -24,11 +27,17 @@ const (
 	uuidText                     // a UUID in its usual text form
 )
 
+// keyShapes lists the values of Config.KeyShape.
+var keyShapes = []string{"prefix", "long", "sparse", "sparselong", "decimal", "uuid"}
+
 func newKeyWriter(shape string, slots int64) keyWriter {
-	k := keyWriter{uuidSpacing: 1 << 48 / (2 * slots)}
+	k := keyWriter{spacing: 1, uuidSpacing: 1 << 48 / (2 * slots)}
+	if shape == "sparse" || shape == "sparselong" {
+		k.spacing = math.MaxUint64 / uint64(2*slots)
+	}
 	template := "varve/k/########"
 	switch shape {
-	case "long":
+	case "long", "sparselong":
 		template = "tenants/acme/tables/orders/indexes/main/########"
 	case "decimal":
 		k.layout = decimalText
@@ -41,6 +50,14 @@ func newKeyWriter(shape string, slots int64) keyWriter {
 	return k
 }
 
+// tail returns the last 8 bytes of the binary key that encodes n. They fall at a hashed
+// place within n's share of their range, so sparse keys keep the order of their numbers
+// and yet share no more leading bytes than sorted hashes do.
+func tail(n, spacing uint64) uint64 {
+	offset, _ := bits.Mul64(scramble(n+1), spacing)
+	return n*spacing + offset
+}
+
 // of returns the key of slot, valid until k is next used.
 func (k *keyWriter) of(slot int64) []byte { return k.write(2 * slot) }
 
@@ -51,7 +68,7 @@ func (k *keyWriter) after(slot int64) []byte { return k.write(2*slot + 1) }
 // words, and does not build the key.
 func (k *keyWriter) matches(key []byte, slot int64) bool {
 	if k.layout == binaryTail && k.length == 16 {
-		return len(key) == 16 && [8]byte(key) == [8]byte(k.buf[:]) && binary.BigEndian.Uint64(key[8:]) == uint64(2*slot)
+		return len(key) == 16 && [8]byte(key) == [8]byte(k.buf[:]) && binary.BigEndian.Uint64(key[8:]) == tail(uint64(2*slot), k.spacing)
 	}
 	return bytes.Equal(key, k.of(slot))
 }
@@ -61,7 +78,7 @@ func (k *keyWriter) write(n int64) []byte {
 	key := k.buf[:k.length]
 	switch k.layout {
 	case binaryTail:
-		binary.BigEndian.PutUint64(key[len(key)-8:], uint64(n))
+		binary.BigEndian.PutUint64(key[len(key)-8:], tail(uint64(n), k.spacing))
 	case decimalText:
 		binary.LittleEndian.PutUint64(key, decimalDigits(uint64(n)/1e8))
 		binary.LittleEndian.PutUint64(key[8:], decimalDigits(uint64(n)%1e8))

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"math"
+	"os"
 	"runtime"
+	"runtime/pprof"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,10 +55,29 @@ type measurement struct {
 	rate     float64       // 0: no limit
 	progress func(fraction float64)
 
+	profilePath string // where to write a CPU profile, if anywhere
+
 	start      time.Time
 	done       atomic.Int64
 	timeline   timeline
 	peakMemory int64
+}
+
+// runProfiled calls run, under the CPU profiler if m.profilePath is set.
+func (m *measurement) runProfiled(ctx context.Context, s *store) (_ Result, err error) {
+	if m.profilePath == "" {
+		return m.run(ctx, s)
+	}
+	f, err := os.Create(m.profilePath)
+	if err != nil {
+		return Result{}, err
+	}
+	defer func() { err = cmp.Or(err, f.Close()) }()
+	if err := pprof.StartCPUProfile(f); err != nil {
+		return Result{}, err
+	}
+	defer pprof.StopCPUProfile()
+	return m.run(ctx, s)
 }
 
 // run runs the task on the store, with one goroutine for each worker, one for sampling

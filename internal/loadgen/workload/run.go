@@ -87,8 +87,11 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate}
 	if w.fresh && w.data != smallData {
 		m.duration = cmp.Or(m.duration, r.cfg.FillLimit)
-	} else if m.opsEach == 0 {
+	} else if m.opsEach == 0 || r.cfg.Cached {
 		m.duration = cmp.Or(m.duration, r.cfg.Limit)
+	}
+	if r.cfg.ProfilePrefix != "" {
+		m.profilePath = r.cfg.ProfilePrefix + w.name + ".pprof"
 	}
 	if r.cfg.Cold && !m.writes {
 		if err := r.store.reopenCold(); err != nil {
@@ -108,9 +111,13 @@ func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
 		return nil
 	}
 	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
-	// A full scan, which has opsEach set, is warmed up only by reading the files.
-	if err := r.store.eachFile(readThrough); err != nil || m.opsEach > 0 {
+	if err := r.store.warm(r.cfg.Cached); err != nil {
 		return err
+	}
+	// A full scan, which has opsEach set, gains nothing from another unless the cache holds
+	// the store.
+	if m.opsEach > 0 && !r.cfg.Cached {
+		return nil
 	}
 	_, err := m.run(ctx, r.store)
 	return err
@@ -170,7 +177,7 @@ func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Res
 		return Result{}, err
 	}
 	read := kernelReadBytes()
-	result, err := m.run(ctx, s)
+	result, err := m.runProfiled(ctx, s)
 	result.DiskReadBytes = kernelReadBytes() - read
 	if err == nil && m.crash {
 		before := kernelWrittenBytes()

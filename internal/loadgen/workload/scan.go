@@ -42,7 +42,7 @@ func seek(entries int64) planner {
 	}
 }
 
-// scanAll plans a scan of the whole store by each worker. With a duration, the scans
+// scanAll plans a scan of the whole store by each worker. In a run by time, the scans
 // repeat until time is up.
 func scanAll(dir direction) planner {
 	return func(s *store, cfg *Config, _ int64) task {
@@ -59,7 +59,7 @@ func scanAll(dir direction) planner {
 				return n, nil
 			}
 			err = cmp.Or(w.endScan(), err)
-			if err == nil && cfg.Duration == 0 {
+			if err == nil && !cfg.runsByTime() {
 				err = errFinished
 			}
 			return n, err

@@ -28,6 +28,7 @@ type store struct {
 
 	data   dataset
 	whole  bool // every key has been written, so other workloads can use it
+	warmed bool // warm has run since the engine was opened
 	model  *model
 	keys   keyWriter
 	values *valuePool
@@ -39,6 +40,7 @@ func (s *store) open() error {
 	engine, err := s.opener(s.dir, s.options)
 	if err == nil {
 		s.engine = engine
+		s.warmed = false
 	}
 	return err
 }
@@ -188,6 +190,25 @@ func (s *store) reopenCold() error {
 		return err
 	}
 	return s.open()
+}
+
+// warm brings the store's files into the page cache. With everyKey it also gets each key,
+// once for each opening, which fills the cache even of an engine whose scans bypass it.
+func (s *store) warm(everyKey bool) error {
+	if err := s.eachFile(readThrough); err != nil {
+		return err
+	}
+	if !everyKey || s.warmed || s.data.kind == treeData {
+		return nil
+	}
+	s.warmed = true
+	w := newWorker(s, 0, 1)
+	for i := range s.model.keys {
+		if err := w.get(2 * i); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // readThrough brings a file into the page cache, except for a tail that is reserved but
