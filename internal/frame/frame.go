@@ -148,15 +148,19 @@ func (f *File) Unframe(frame []byte, offset int64, want Role, buf *[]byte) ([]by
 		return nil, f.Corrupt(offset, "a block is too large")
 	}
 	*buf = slices.Grow((*buf)[:0], int(size))
-	var payload []byte
-	var err error
-	if c == S2 {
-		payload, err = s2.Decode(*buf, body)
-	} else {
-		payload, err = zstdDecoder.DecodeAll(body[n:], *buf)
-	}
-	if err != nil || len(payload) != int(size) {
+	payload := (*buf)[:size]
+	if !decompress(payload, c, body, n) {
 		return nil, f.Corrupt(offset, "a block does not decompress")
 	}
 	return payload, nil
+}
+
+// decompress fills dst from body, whose first lengthBytes give the length of dst. It
+// reports whether body was well formed.
+func decompress(dst []byte, c Codec, body []byte, lengthBytes int) bool {
+	if c == S2 {
+		return decodeS2(dst, body, lengthBytes)
+	}
+	decoded, err := zstdDecoder.DecodeAll(body[lengthBytes:], dst[:0])
+	return err == nil && len(decoded) == len(dst)
 }
