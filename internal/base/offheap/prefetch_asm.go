@@ -7,3 +7,9 @@ package offheap
 //
 //go:noescape
 func Prefetch(p *byte)
+
+// PrefetchAll is Prefetch for every cache line of b. A prefetch never faults, so b may
+// be memory that has been unmapped.
+//
+//go:noescape
+func PrefetchAll(b []byte)

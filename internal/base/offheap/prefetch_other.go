@@ -4,3 +4,6 @@ package offheap
 
 // Prefetch is a hint that this platform does without.
 func Prefetch(*byte) {}
+
+// PrefetchAll is a hint that this platform does without.
+func PrefetchAll([]byte) {}
