@@ -81,6 +81,10 @@ func (t *tally) addFragment(f kv.Fragment) error {
 // after any key without the two tables overlapping.
 func (t *tally) total() kv.Properties {
 	p, s := t.Properties, t.spans
+	// A store keeps the bounds for the life of the table, and these buffers have grown to
+	// the length of its longest key.
+	p.Largest = bytes.Clone(p.Largest)
+	s.Largest = bytes.Clone(s.Largest)
 	if s.Spans == 0 {
 		return p
 	}
