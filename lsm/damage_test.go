@@ -434,7 +434,7 @@ func TestANewerFormatIsRefusedAndLeftUntouched(t *testing.T) {
 		data = bytes.Clone(data)
 		for _, at := range []int{0, len(data) - 40} {
 			if stamp := data[at:][:40]; bytes.HasPrefix(stamp, []byte("varve")) {
-				stamp[8] = 2
+				stamp[8]++
 				binary.LittleEndian.PutUint32(stamp[36:], crc32.Checksum(stamp[:36], crc32.MakeTable(crc32.Castagnoli)))
 			}
 		}

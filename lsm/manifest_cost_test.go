@@ -75,11 +75,14 @@ func TestMemtablesGrowWithAManifestOfLongKeysSoThatFlushesStayFew(t *testing.T) 
 		copy(k, key(i))
 		require.NoError(t, db.Put(k, nil))
 	}
+	require.NoError(t, db.FlushMemtables()) // Otherwise a flush that is under way would count for the later keys.
 	early := db.Stats().Flushes
 	require.GreaterOrEqual(t, early, int64(8), "a memtable of the budget's size holds 7 of these keys")
 	for i := keys; i < 3*keys; i++ {
 		copy(k, key(i))
 		require.NoError(t, db.Put(k, nil))
 	}
+	require.NoError(t, db.FlushMemtables())
+	t.Logf("%d flushes, and then %d", early, db.Stats().Flushes-early)
 	require.Less(t, db.Stats().Flushes-early, early, "twice as many keys have taken fewer flushes")
 }

@@ -20,6 +20,9 @@ type Header struct {
 	// Fields belong to the format, whose package converts them to and from a struct
 	// with named fields.
 	Fields [2]uint64
+	// Version is that of a file that has been read, which may be older than its Format.
+	// AppendHeader ignores it.
+	Version uint32
 }
 
 const (
@@ -43,9 +46,13 @@ type Format struct {
 	Version uint32
 }
 
-// The formats of a store's files, as this version writes them.
+// The formats of a store's files, as this version writes them. It also reads all the
+// earlier versions of each.
+//
+// The manifest's version announces the others: a release that raises any of them raises
+// that too. An older release then refuses the store before it has changed anything.
 var (
-	ManifestFormat     = Format{Magic: "varveMAN", Version: 1}
+	ManifestFormat     = Format{Magic: "varveMAN", Version: 2}
 	LogFormat          = Format{Magic: "varveLOG", Version: 1}
 	TableFormat        = Format{Magic: "varveSST", Version: 1}
 	ValuesFormat       = Format{Magic: "varveVAL", Version: 1}
@@ -92,18 +99,18 @@ func (f Format) readAt(src Source, offset int64, wantID uint64) (Header, error) 
 		return Header{}, err
 	}
 	le := binary.LittleEndian
-	version := le.Uint32(b[versionOffset:])
 	h := Header{
-		ID:     le.Uint64(b[idOffset:]),
-		Fields: [2]uint64{le.Uint64(b[fieldsOffset:]), le.Uint64(b[fieldsOffset+8:])},
+		ID:      le.Uint64(b[idOffset:]),
+		Fields:  [2]uint64{le.Uint64(b[fieldsOffset:]), le.Uint64(b[fieldsOffset+8:])},
+		Version: le.Uint32(b[versionOffset:]),
 	}
 	switch {
 	case string(b[:versionOffset]) != f.Magic:
 		return Header{}, src.Corrupt(offset, "wrong magic number")
 	case le.Uint32(b[checksumOffset:]) != Checksum(0, b[:checksumOffset]):
 		return Header{}, src.Corrupt(offset, "checksum mismatch")
-	case version > f.Version:
-		return Header{}, src.Newer(fmt.Sprintf("format version %d", version))
+	case h.Version > f.Version:
+		return Header{}, src.Newer(fmt.Sprintf("format version %d", h.Version))
 	case wantID != 0 && h.ID != wantID:
 		return Header{}, src.Corrupt(offset, "another file has taken its place")
 	}

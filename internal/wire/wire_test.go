@@ -46,7 +46,7 @@ func TestSameBytesElsewhereHaveAnotherChecksum(t *testing.T) {
 }
 
 func TestHeaderHasTheDocumentedLayout(t *testing.T) {
-	want := Header{ID: 1, Fields: [2]uint64{2, math.MaxUint64}}
+	want := Header{ID: 1, Fields: [2]uint64{2, math.MaxUint64}, Version: testFormat.Version}
 	data := testFormat.AppendHeader([]byte("before"), want)
 	encoded := data[len("before"):]
 	require.Len(t, encoded, HeaderBytes)

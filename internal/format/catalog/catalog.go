@@ -32,8 +32,9 @@ type Catalog struct {
 	// never been written, or is "".
 	Beside string
 
-	next    atomic.Uint64 // the next file number
-	version atomic.Pointer[manifest.Version]
+	next      atomic.Uint64 // the next file number
+	version   atomic.Pointer[manifest.Version]
+	oldFormat atomic.Bool // the manifest on disk may be of an older release
 
 	mu       sync.Mutex // held while the manifest is written
 	inDoubt  bool       // the manifest on disk may not be the current version
@@ -67,8 +68,9 @@ func Load(d Dir, access Access) (*Catalog, error) {
 	}
 	v := new(manifest.Version)
 	hasManifest := slices.Contains(all, ManifestName)
+	oldFormat := false
 	if hasManifest {
-		if v, err = d.ReadManifest(); err != nil {
+		if v, oldFormat, err = d.readManifest(); err != nil {
 			return nil, err
 		}
 	}
@@ -97,6 +99,7 @@ func Load(d Dir, access Access) (*Catalog, error) {
 	}
 
 	c := New(d, v)
+	c.oldFormat.Store(oldFormat)
 	c.next.Store(max(c.next.Load(), NumberAfter(all)))
 	if c.Orphans, err = d.findOrphans(v, names); err != nil {
 		return nil, err
@@ -275,6 +278,9 @@ func (c *Catalog) write(v *manifest.Version) error {
 	c.inDoubt = true
 	inDoubt, err := c.writeManifest(v)
 	c.inDoubt = inDoubt || (wasInDoubt && err != nil)
+	if err == nil {
+		c.oldFormat.Store(false)
+	}
 	return err
 }
 

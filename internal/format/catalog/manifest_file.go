@@ -1,19 +1,49 @@
 package catalog
 
 import (
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
 
 // ReadManifest returns the version that the manifest holds.
 func (d Dir) ReadManifest() (*manifest.Version, error) {
+	v, _, err := d.readManifest()
+	return v, err
+}
+
+// readManifest is ReadManifest, and also reports whether the file has an older format
+// than this release writes.
+func (d Dir) readManifest() (v *manifest.Version, oldFormat bool, err error) {
 	f, size, err := d.Open(ManifestName)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	v, err := manifest.Read(f, size, d.Join(ManifestName))
-	_ = f.Close() // It was only read.
-	return v, err
+	defer func() { _ = f.Close() }() // It was only read.
+	src := wire.Source{Name: d.Join(ManifestName), File: f}
+	if v, err = manifest.Read(f, size, src.Name); err != nil {
+		return nil, false, err
+	}
+	header, err := wire.ManifestFormat.ReadHeader(src, 0)
+	if err != nil {
+		return nil, false, err
+	}
+	return v, header.Version < wire.ManifestFormat.Version, nil
+}
+
+// AnnounceFormats writes the manifest again if an older release wrote it, and otherwise
+// does nothing. It comes before the first file that this release adds to a store, so that
+// the older one refuses the store from then on.
+//
+// Load does not do this itself, because an Open that finds damage must change nothing,
+// and one on a full disk must succeed.
+func (c *Catalog) AnnounceFormats() error {
+	if !c.oldFormat.Load() {
+		return nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.write(c.Version())
 }
 
 // writeManifest replaces the manifest atomically, by writing a new file and renaming it.

@@ -47,6 +47,10 @@ func (p *Pipeline) nextToFlush() (g *generation, due bool) {
 // flush writes g, unless it is nil, and a spare log if there is none, and commits both
 // with one edit of the manifest.
 func (p *Pipeline) flush(g *generation) (err error) {
+	// Recovery ends with a flush, so this precedes every file that this process adds.
+	if err := p.Catalog.AnnounceFormats(); err != nil {
+		return err
+	}
 	var edit versions.Edit
 	var written runwriter.Written
 	if g != nil {

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"bytes"
 	"log/slog"
 	"path/filepath"
 	"strings"
@@ -15,6 +16,7 @@ import (
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/internal/testkit/simfs"
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/diskspace"
@@ -251,6 +253,33 @@ func TestATransactionIsRefusedIfAKeyThatItReadHasBeenWritten(t *testing.T) {
 			require.Equal(t, "nowhere", r.where("result of "+key))
 		}
 		require.NoError(t, commitAfterReading("untouched"))
+	})
+}
+
+func TestAnOlderManifestAnnouncesTheNewFormatsBeforeAnyFileIsAdded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newFixture(t, simfs.New())
+		require.NoError(t, r.put("key"))
+		r.Scheduler.Stop()
+		r.Close()
+		path := r.Catalog.Join(catalog.ManifestName)
+		headerIn := func(fs *simfs.FS) wire.Header {
+			h, err := wire.ManifestFormat.ReadHeader(wire.Source{File: bytes.NewReader(fs.Files()[path])}, 0)
+			require.NoError(t, err)
+			return h
+		}
+		released := wire.Format{Magic: wire.ManifestFormat.Magic, Version: 1}
+		r.fs.SetFile(path, append(released.AppendHeader(nil, headerIn(r.fs)), r.fs.Files()[path][wire.HeaderBytes:]...))
+
+		var versionsAtCreation []uint32
+		r.fs.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
+			if _, _, numbered := catalog.Parse(filepath.Base(op.Path)); numbered && op.Kind == "create" {
+				versionsAtCreation = append(versionsAtCreation, headerIn(r.fs).Version)
+			}
+		}})
+		newFixture(t, r.fs)
+		now := wire.ManifestFormat.Version
+		require.Equal(t, []uint32{now, now}, versionsAtCreation, "of a table and a log")
 	})
 }
 
