@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"slices"
-	"sync"
 
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
@@ -20,7 +20,7 @@ const keysPerFragment = 4
 
 // idleWriters holds finished table writers. A new table takes over the buffers of one,
 // which spares the page faults of fresh memory.
-var idleWriters sync.Pool
+var idleWriters spare.List[sstable.Writer]
 
 // A runWriter is the compaction.Sink behind Output.Write. It keeps these invariants:
 //
@@ -86,8 +86,7 @@ func (w *runWriter) ensureTable(key []byte) error {
 	if err := w.create(&w.file, catalog.Table); err != nil {
 		return err
 	}
-	idle, _ := idleWriters.Get().(*sstable.Writer)
-	opts := sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, LoadID: w.Load, Reuse: idle}
+	opts := sstable.WriterOptions{ID: w.file.ID, Compression: w.Compression, LoadID: w.Load, Reuse: idleWriters.Get()}
 	if w.Scratch {
 		opts.Compression = sstable.S2
 		opts.Unfiltered = true

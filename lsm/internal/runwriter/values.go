@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/internal/frame"
@@ -11,12 +12,16 @@ import (
 	"github.com/varve/varve/manifest"
 )
 
+// idleValueWriters holds the writers of finished value files. Without it every flush would
+// grow a new buffer, and with a small budget leave more garbage than it has data.
+var idleValueWriters spare.List[values.Writer]
+
 // A valueWriter is the part of a runWriter that does value separation: it stores large
 // values in value files, and leaves pointers to them in the table.
 type valueWriter struct {
 	valueFile outputFile
-	values    values.Writer
-	entry     kv.Entry // what separateValue last returned, reused to spare an allocation
+	values    *values.Writer // of valueFile
+	entry     kv.Entry       // what separateValue last returned, reused to spare an allocation
 
 	// What the current table points to:
 	pointed      map[uint64]*manifest.ValueFile
@@ -87,6 +92,10 @@ func (w *runWriter) ensureValueFile(size int64) error {
 		return err
 	}
 	err := w.create(&w.valueFile, catalog.Values)
+	w.values = idleValueWriters.Get()
+	if w.values == nil {
+		w.values = new(values.Writer)
+	}
 	w.values.Reset(&w.valueFile, w.valueFile.Number, w.valueFile.ID, frame.Codec(w.Compression))
 	return err
 }
@@ -96,6 +105,8 @@ func (w *runWriter) finishValueFile() error {
 		return nil
 	}
 	err := w.finish(&w.valueFile, w.values.Finish())
+	idleValueWriters.Put(w.values)
+	w.values = nil
 	// The file's size was not yet known when the pointers into it were counted.
 	w.pointed[w.valueFile.Number].File = w.valueFile.File
 	return err
