@@ -185,23 +185,17 @@ func (p *picker) mergeWithinLevel0() *Job {
 // joinTinyFlushes joins the newest tables of level 0 when they are many and tiny. Tables
 // of a few keys seldom overlap, so the limit on the number of runs does not catch them.
 func (p *picker) joinTinyFlushes() *Job {
-	const minTables = 12
+	const manyTables = 12
 	if !p.bounded() {
 		return nil
 	}
-	tinyBytes := p.MemtableBytes / 16
-	first := len(p.v.Level0)
-	var fullness float64
-	var size int64
-	for ; first > 0 && len(p.v.Level0)-first < maxRuns; first-- {
-		t := p.v.Level0[first-1]
-		fullness += p.fullness(t)
-		if t.Weight() >= tinyBytes || fullness > 1 {
-			break
-		}
-		size += t.Size
+	minTables := manyTables
+	if len(p.v.Level0) >= 2*manyTables {
+		// Tables are piling up, as they do when fewer than manyTables fill a new one.
+		minTables = joinTables
 	}
-	tables := p.v.Level0[first:]
+	tables := p.newestTinyTables()
+	size := manifest.Run(tables).Bytes()
 	// A table that is larger than the rest together stays out, as in mergeWithinLevel0.
 	for len(tables) >= minTables && 2*tables[0].Size > size {
 		size -= tables[0].Size
@@ -213,6 +207,28 @@ func (p *picker) joinTinyFlushes() *Job {
 	job := p.jobWithinLevel0(tables)
 	job.Join = true
 	return job
+}
+
+// newestTinyTables returns as many of the newest tables of level 0 as make one table, and
+// are tiny on average. If each had to be tiny, an occasional larger flush would keep all
+// those before it from being joined. Their large values do not count, since a join
+// leaves those where they are.
+func (p *picker) newestTinyTables() (tiny []*manifest.Table) {
+	tinyBytes := p.MemtableBytes / 16
+	var fullness float64
+	var size int64
+	for n := 1; n <= min(len(p.v.Level0), maxRuns); n++ {
+		newest := p.v.Level0[len(p.v.Level0)-n:]
+		fullness += p.fullness(newest[0])
+		size += newest[0].Size
+		if fullness > 1 {
+			break
+		}
+		if size < int64(n)*tinyBytes {
+			tiny = newest
+		}
+	}
+	return tiny
 }
 
 // jobWithinLevel0 returns a job that merges the newest tables of level 0 in place. Small
