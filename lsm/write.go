@@ -3,7 +3,6 @@ package lsm
 import (
 	"cmp"
 	"context"
-	"sync"
 	"time"
 
 	"github.com/varve/varve/internal/format/batch"
@@ -16,7 +15,7 @@ func (db *DB) Put(key, value []byte) error {
 	if len(value) >= longValueBytes {
 		return db.putLong(key, value, time.Time{})
 	}
-	b := singles.Get().(*Batch)
+	b := newSingle(len(key) + len(value))
 	b.Put(key, value)
 	return db.writeSingle(b)
 }
@@ -28,14 +27,14 @@ func (db *DB) PutExpiring(key, value []byte, at time.Time) error {
 	if len(value) >= longValueBytes {
 		return db.putLong(key, value, at)
 	}
-	b := singles.Get().(*Batch)
+	b := newSingle(len(key) + len(value))
 	b.PutExpiring(key, value, at)
 	return db.writeSingle(b)
 }
 
 // Delete removes key. It is no error if the key is absent.
 func (db *DB) Delete(key []byte) error {
-	b := singles.Get().(*Batch)
+	b := newSingle(len(key))
 	b.Delete(key)
 	return db.writeSingle(b)
 }
@@ -43,22 +42,9 @@ func (db *DB) Delete(key []byte) error {
 // DeleteRange removes every key in r, with one small write. The zero Range clears
 // the store.
 func (db *DB) DeleteRange(r Range) error {
-	b := singles.Get().(*Batch)
+	b := newSingle(len(r.Start) + len(r.End))
 	b.DeleteRange(r)
 	return db.writeSingle(b)
-}
-
-// singles are the batches of the calls that make one write.
-var singles = sync.Pool{New: func() any { return new(Batch) }}
-
-func (db *DB) writeSingle(b *Batch) error {
-	const maxIdleBytes = 1 << 20
-	err := db.Write(b)
-	b.Reset()
-	if cap(b.ops.Data) <= maxIdleBytes {
-		singles.Put(b)
-	}
-	return err
 }
 
 // Write commits b: readers, and a store that recovers from a crash, see all of
