@@ -19,7 +19,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"runtime"
 	"runtime/debug"
 	"slices"
 	"strconv"
@@ -83,7 +82,10 @@ func runChild(t *testing.T, seed uint64) {
 	child := exec.CommandContext(context.WithoutCancel(t.Context()), program,
 		"-test.run", "^TestAStoreKeepsItsCostPromises$", "-test.timeout", hangTime.String(),
 		"-seed", strconv.FormatUint(seed, 10), "-pattern", *patternFlag, "-heap", *heapFlag)
-	child.Env = append(os.Environ(), childVariable+"="+t.TempDir())
+	// The child starts with its cores, since some packages size themselves by those at start-up.
+	_, shape, machine := drawSeed(seed)
+	shape.region.Free()
+	child.Env = append(os.Environ(), childVariable+"="+t.TempDir(), fmt.Sprint("GOMAXPROCS=", machine.cores))
 	child.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	output, err := child.CombinedOutput()
 	if err != nil {
@@ -94,15 +96,19 @@ func runChild(t *testing.T, seed uint64) {
 	t.Logf("%s", output)
 }
 
-// runSeed is the work of a child.
-func runSeed(t *testing.T, dir string, seed uint64) {
+// drawSeed returns what a seed draws first, and the generator for the rest.
+func drawSeed(seed uint64) (*rand.Rand, *shape, machine) {
 	rng := rand.New(rand.NewPCG(seed, 0))
 	shape := drawShape(rng, seed >= firstLargeSeed)
-	machine := drawMachine(rng, shape)
+	return rng, shape, drawMachine(rng, shape)
+}
+
+// runSeed is the work of a child.
+func runSeed(t *testing.T, dir string, seed uint64) {
+	rng, shape, machine := drawSeed(seed)
 	chosen := drawPatterns(t, rng, *patternFlag)
 	fmt.Printf("%v\n%v\n", machine, shape)
 
-	runtime.GOMAXPROCS(machine.cores)
 	require.NoError(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: machine.descriptors, Max: machine.descriptors}))
 	synctest.Test(t, func(t *testing.T) {
 		s := openStore(t, dir, rng, machine, shape)
@@ -120,6 +126,7 @@ func runSeed(t *testing.T, dir string, seed uint64) {
 		s.checkRest()
 		s.checkBytesWritten()
 		s.close()
+		fmt.Println(s.memory)
 	})
 }
 

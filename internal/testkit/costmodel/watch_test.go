@@ -54,6 +54,10 @@ type memoryWatch struct {
 	baseline byteSize
 	limit    byteSize
 	extra    atomic.Int64
+
+	mu sync.Mutex
+	// The memory in use, and the limit, when the two were closest:
+	closestUsed, closestLimit byteSize
 }
 
 func newMemoryWatch(budget byteSize, s *shape) *memoryWatch {
@@ -85,12 +89,29 @@ func (w *memoryWatch) allow(extra byteSize) (done func()) {
 func (w *memoryWatch) check() {
 	limit := w.limit + byteSize(w.extra.Load())
 	used := w.resident() - w.baseline
-	if used > max(limit, w.limit+byteSize(w.extra.Load())) {
+	limit = max(limit, w.limit+byteSize(w.extra.Load()))
+	w.record(used, limit)
+	if used > limit {
 		var heap runtime.MemStats
 		runtime.ReadMemStats(&heap)
 		writeHeapProfile()
 		broken("memory stays within the budget", "%v is in use, with a heap of %v, and the limit is %v", used, byteSize(heap.HeapAlloc), limit)
 	}
+}
+
+func (w *memoryWatch) record(used, limit byteSize) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.closestLimit == 0 || limit-used < w.closestLimit-w.closestUsed {
+		w.closestUsed, w.closestLimit = used, limit
+	}
+}
+
+// String says how close memory came to its limit, so that a seed which barely passes shows.
+func (w *memoryWatch) String() string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return fmt.Sprintf("memory came within %v of its limit, with %v in use", w.closestLimit-w.closestUsed, w.closestUsed)
 }
 
 // writeHeapProfile serves the -heap flag.
