@@ -25,5 +25,8 @@ func Place(id uint64, offset int64) uint64 {
 // wrong file or at the wrong offset do not pass. To continue a checksum over more data,
 // pass it as the place.
 func Checksum(place uint64, data []byte) uint32 {
+	if canFold {
+		return ^fold(^uint32(place), data)
+	}
 	return crc32.Update(uint32(place), castagnoli, data)
 }
