@@ -24,6 +24,9 @@ const (
 	HeaderBytes = sumBytes + 4 + 1
 	// MaxDataBytes is the limit on a payload that may be compressed.
 	MaxDataBytes = 256 << 10
+	// SpareBytes is how much capacity after a frame, and after its decoded payload, lets
+	// Unframe run at full speed.
+	SpareBytes = 64
 	// maxBytes is the limit on any frame. It bounds what a damaged index can make a
 	// reader allocate.
 	maxBytes = 512 << 20
@@ -114,7 +117,7 @@ func (f *File) Read(x Extent, buf *[]byte) ([]byte, error) {
 	if x.Start < 0 || x.End > f.Size || n < HeaderBytes || n > maxBytes {
 		return nil, f.Corrupt(x.Start, "a block lies outside the file")
 	}
-	*buf = slices.Grow((*buf)[:0], int(n))[:n]
+	*buf = slices.Grow((*buf)[:0], int(n)+SpareBytes)[:n]
 	return *buf, f.ReadFull(*buf, x.Start)
 }
 
@@ -127,8 +130,8 @@ func (f *File) Check(frame []byte, offset int64) error {
 }
 
 // Unframe checks the frame that was read from offset, and returns its payload. A
-// compressed payload is decoded into *buf, and a raw one is a part of frame. Only Data
-// is compressed, so buf may be nil for any other role.
+// compressed payload is decoded into *buf, all of whose capacity may be overwritten, and a
+// raw one is a part of frame. Only Data is compressed, so buf may be nil for any other role.
 func (f *File) Unframe(frame []byte, offset int64, want Role, buf *[]byte) ([]byte, error) {
 	if err := f.Check(frame, offset); err != nil {
 		return nil, err
@@ -147,7 +150,9 @@ func (f *File) Unframe(frame []byte, offset int64, want Role, buf *[]byte) ([]by
 	if n <= 0 || size > MaxDataBytes {
 		return nil, f.Corrupt(offset, "a block is too large")
 	}
-	*buf = slices.Grow((*buf)[:0], int(size))
+	if cap(*buf) < int(size) {
+		*buf = slices.Grow((*buf)[:0], int(size)+SpareBytes)
+	}
 	payload := (*buf)[:size]
 	if !decompress(payload, c, body, n) {
 		return nil, f.Corrupt(offset, "a block does not decompress")

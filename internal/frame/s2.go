@@ -13,20 +13,20 @@ const (
 )
 
 // decodeS2 fills dst from an S2 block, in which the decoded length takes lengthBytes. It
-// reports whether the block was well formed. It writes nothing outside dst.
+// reports whether the block was well formed. It may overwrite the capacity of dst.
 //
 // The library's decoder branches on the kind and on the length of each element, and copies
-// eight bytes at a time. This one is about twice as fast, on text and on records alike.
+// eight bytes at a time. This one is up to three times as fast.
 func decodeS2(dst, block []byte, lengthBytes int) bool {
 	if !hasFastS2 {
 		_, err := s2.Decode(dst, block)
 		return err == nil
 	}
-	d := s2Decoder{dst: dst, src: block, read: lengthBytes}
+	d := s2Decoder{dst: dst[:cap(dst)], src: block, read: lengthBytes}
 	for {
 		decodeUsualTags(&d)
 		if d.read >= len(d.src) {
-			return d.read == len(d.src) && d.written == len(d.dst)
+			return d.read == len(d.src) && d.written == len(dst)
 		}
 		if !d.decodeElement() {
 			return false
@@ -35,7 +35,8 @@ func decodeS2(dst, block []byte, lengthBytes int) bool {
 }
 
 // An s2Decoder is a position between two elements of a block. The assembly decodes nearly
-// all elements, and leaves the rare, the malformed and the last few to decodeElement.
+// all elements, and leaves the rare and the malformed to decodeElement. It also leaves the
+// last few, unless both slices have SpareBytes of capacity to spare.
 type s2Decoder struct {
 	dst, src      []byte
 	written, read int

@@ -12,7 +12,7 @@ import (
 )
 
 // requireDecodesLikeTheLibrary also requires that the bytes around the output stay as they
-// were. The block is given spare capacity, whose contents must make no difference.
+// were. Both slices are given spare capacity, which must make no difference.
 func requireDecodesLikeTheLibrary(t *testing.T, block, spare []byte) (wellFormed bool) {
 	size, lengthBytes := binary.Uvarint(block)
 	if lengthBytes <= 0 || lengthBytes > binary.MaxVarintLen32 || size > MaxDataBytes {
@@ -20,8 +20,8 @@ func requireDecodesLikeTheLibrary(t *testing.T, block, spare []byte) (wellFormed
 	}
 	const marginBytes = 128
 	margin := bytes.Repeat([]byte{0xa5}, marginBytes)
-	padded := slices.Concat(margin, make([]byte, size), margin)
-	got := padded[marginBytes:][:size]
+	padded := slices.Concat(margin, make([]byte, int(size)+len(spare)/2), margin)
+	got := slices.Clip(padded[marginBytes : len(padded)-marginBytes])[:size]
 	want, err := s2.Decode(nil, block)
 
 	wellFormed = decodeS2(got, slices.Clip(slices.Concat(block, spare))[:len(block)], lengthBytes)

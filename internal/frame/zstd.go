@@ -4,6 +4,8 @@ import (
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
+
+	"github.com/varve/varve/internal/base/spare"
 )
 
 // A zstdEncoder takes about a megabyte, so the whole process shares a few, and
@@ -22,16 +24,14 @@ func (a *appender) Write(p []byte) (int, error) {
 }
 
 // keptZstdEncoders is how many idle encoders are kept for the life of the process. Any
-// more go to a sync.Pool, from which the garbage collector frees them.
+// more go to a spare.List, from which the garbage collector frees them.
 const keptZstdEncoders = 4
 
-// idleZstd holds the encoders that are not in use. Its mutex guards kept. The plain list
-// is tried first, because a sync.Pool alone would end up with an encoder for each core
-// that one busy goroutine has run on.
+// idleZstd holds the encoders that are not in use. Its mutex guards kept.
 var idleZstd struct {
 	sync.Mutex
 	kept     []*zstdEncoder
-	overflow sync.Pool
+	overflow spare.List[zstdEncoder]
 }
 
 func borrowZstd() *zstdEncoder {
@@ -42,7 +42,7 @@ func borrowZstd() *zstdEncoder {
 		idleZstd.kept = idleZstd.kept[:n-1]
 		return z
 	}
-	if z, ok := idleZstd.overflow.Get().(*zstdEncoder); ok {
+	if z := idleZstd.overflow.Get(); z != nil {
 		return z
 	}
 	// The options are all valid.
