@@ -37,11 +37,11 @@ func (it *Iterator) SeekLT(key []byte) bool { return it.inner.SeekLT(key) }
 
 // Next moves to the next key. On a new iterator, or one that has run off the
 // start, it is First.
-func (it *Iterator) Next() bool { return it.inner.Next() }
+func (it *Iterator) Next() bool { return it.inner.NextInBlock() || it.inner.Next() }
 
 // Prev moves to the key before. On a new iterator, or one that has run off the
 // end, it is Last.
-func (it *Iterator) Prev() bool { return it.inner.Prev() }
+func (it *Iterator) Prev() bool { return it.inner.PrevInBlock() || it.inner.Prev() }
 
 // Key returns the current key, or nil if there is none. The slice is valid
 // until the next move or Close, and must not be changed.
@@ -50,7 +50,12 @@ func (it *Iterator) Key() []byte { return it.inner.Key() }
 // Value returns the current value, or nil if there is none. The slice is valid
 // until the next move or Close, and must not be changed. A large value is read
 // only now; if that fails, Value returns nil and the iterator stops with the error.
-func (it *Iterator) Value() []byte { return it.inner.Value() }
+func (it *Iterator) Value() []byte {
+	if value := it.inner.ReadyValue(); value != nil {
+		return value
+	}
+	return it.inner.Value()
+}
 
 // Expiry returns when the current key expires, or the zero time.
 func (it *Iterator) Expiry() time.Time { return it.inner.Expiry() }

@@ -112,17 +112,34 @@ func (b *block) tag(i int) (seq uint64, kind kv.Kind) {
 		var padded [8]byte
 		t = append(padded[:0], t...)[:8]
 	}
-	tag := b.baseTag + binary.LittleEndian.Uint64(t)&(^uint64(0)>>(uint(64-8*b.tagBytes)&63))
+	return splitTag(b.baseTag + binary.LittleEndian.Uint64(t)&b.tagMask())
+}
+
+// tagMask keeps the bytes of one tag, of a word that starts with it.
+func (b *block) tagMask() uint64 { return ^uint64(0) >> (uint(64-8*b.tagBytes) & 63) }
+
+func splitTag(tag uint64) (seq uint64, kind kv.Kind) {
 	return tag >> kindBits, kv.Kind(tag & (1<<kindBits - 1))
+}
+
+// tagsAreEqual reports whether the entries in [from, to) have one sequence number and kind.
+// They do if the tags equal themselves moved on by one.
+func (b *block) tagsAreEqual(from, to int) bool {
+	tags := b.tags[from*b.tagBytes : to*b.tagBytes]
+	return bytes.Equal(tags[b.tagBytes:], tags[:len(tags)-b.tagBytes])
 }
 
 // keyRecord decodes the key record at offset. The bytes that the key does not share are
 // keys[start:end]. An end beyond keys means that the record is malformed.
 func keyRecord(keys []byte, offset int) (shared, start, end, valueBytes int) {
-	// Usually each of the three varints is a single byte.
+	// Usually each of the three varints is a single byte, or the last has two.
 	if offset+3 <= len(keys) {
-		if h := keys[offset : offset+3]; h[0]|h[1]|h[2] < 0x80 {
+		h := keys[offset:]
+		if h[0]|h[1]|h[2] < 0x80 {
 			return int(h[0]), offset + 3, offset + 3 + int(h[1]), int(h[2])
+		}
+		if len(h) > 3 && h[0]|h[1]|h[3] < 0x80 {
+			return int(h[0]), offset + 4, offset + 4 + int(h[1]), int(h[2]&0x7f) | int(h[3])<<7
 		}
 	}
 	d := wire.Decoder{Rest: keys[min(offset, len(keys)):]}

@@ -2,6 +2,7 @@ package sstable
 
 import (
 	"bytes"
+	"encoding/binary"
 	"slices"
 
 	"github.com/varve/varve/kv"
@@ -12,73 +13,102 @@ import (
 type unpacked struct {
 	entries []kv.Entry
 	keys    []byte
-	lastKey []byte // of those that were decoded, whether or not it is in entries
+	// These describe all that were decoded, whether or not they are still in entries.
+	lastKey []byte
+	maxSeq  uint64
 }
 
 // unpackAll sets u to all the entries of b, and reports whether b is well formed.
-func (u *unpacked) unpackAll(b *block) bool { return u.unpackPart(b, kv.AllVersions, 0, 0, b.count) }
-
-// unpackPart sets u to those of the entries in [from, to) that a cursor reading at seq
-// yields, and reports whether they are well formed.
-//
-// It starts to decode at lead, which is a restart point at or before from. If the entry
-// at from may be an older version of the one before it, lead must be before from, since
-// the newer version decides whether the older one is visible.
-func (u *unpacked) unpackPart(b *block, seq uint64, lead, from, to int) bool {
-	entries, keys := slices.Grow(u.entries[:0], to-lead)[:to-lead], u.keys[:0]
-	offset, valueEnd := b.restart(lead / restartInterval)
-	var n int        // how many entries have been kept
-	var previous int // where the key of the entry before starts in keys
-	// newerSeq is that of the entry before, if that has the same key, and else zero.
-	var newerSeq uint64
-	if lead == 0 {
-		newerSeq = b.newerSeq
-	}
-	for i := lead; i < to; i++ {
-		shared, start, end, valueBytes := keyRecord(b.keys, offset)
-		offset = end
-		valueEnd += valueBytes
-		keyStart := len(keys)
-		if end > len(b.keys) || valueEnd > len(b.values) || shared > keyStart-previous ||
-			shared > 0 && i%restartInterval == 0 {
+func (u *unpacked) unpackAll(b *block) bool {
+	for i := restartInterval; i < b.count; i += restartInterval {
+		offset, _ := b.restart(i / restartInterval)
+		if shared, _, _, _ := keyRecord(b.keys, offset); shared > 0 {
 			return false
 		}
-		if shared <= wordBytes && end-start <= wordBytes && keyStart+2*wordBytes <= cap(keys) && start+wordBytes <= cap(b.keys) {
-			// Most keys are short. Two moves of a fixed size, whose surplus the next key
-			// overwrites, cost far less than two calls to copy.
-			room := keys[:keyStart+2*wordBytes]
-			head, suffix := [wordBytes]byte(room[previous:]), [wordBytes]byte(b.keys[start:start+wordBytes])
-			*(*[wordBytes]byte)(room[keyStart:]) = head
-			*(*[wordBytes]byte)(room[keyStart+shared:]) = suffix
-			keys = room[:keyStart+shared+end-start]
+	}
+	return u.unpack(b, 0, b.count)
+}
+
+// unpack sets u to the entries of b from a restart point up to another index, and reports
+// whether they are well formed.
+func (u *unpacked) unpack(b *block, from, to int) bool {
+	u.entries = slices.Grow(u.entries[:0], to-from)[:to-from]
+	seq, kind := b.tag(from)
+	if !u.unpackRecords(b, from, seq, kind) {
+		return false
+	}
+	u.lastKey = u.entries[to-from-1].Key
+	u.maxSeq = seq
+	// In the last level, the entries of a block are mostly puts with one sequence number.
+	return kind == kv.Put && b.tagsAreEqual(from, to) || u.unpackTags(b, from)
+}
+
+// unpackRecords fills u.entries from the key records that start at a restart point. It
+// gives every entry the same sequence number and kind.
+func (u *unpacked) unpackRecords(b *block, restart int, seq uint64, kind kv.Kind) bool {
+	offset, valueStart := b.restart(restart / restartInterval)
+	if offset > len(b.keys) || valueStart > len(b.values) {
+		return false
+	}
+	d := recordDecoder{offset: offset, values: b.values[valueStart:], keys: u.keys[:cap(u.keys)], seq: seq, kind: kind}
+	for entries := u.entries; ; entries = entries[1:] {
+		entries = d.decodeShort(b.keys, entries)
+		if len(entries) == 0 {
+			break
+		}
+		if !d.decodeAny(b.keys, &entries[0]) {
+			return false
+		}
+	}
+	u.keys = d.keys
+	return d.offset <= len(b.keys)
+}
+
+// unpackTags sets the sequence numbers and kinds of u.entries, whose first is entry first
+// of b, and reports whether they are valid.
+func (u *unpacked) unpackTags(b *block, first int) bool {
+	tags, width := b.tags[first*b.tagBytes:], b.tagBytes
+	base, mask := b.baseTag, b.tagMask()
+	var maxSeq uint64
+	for i := range u.entries {
+		e := &u.entries[i]
+		if at := i * width; at+8 <= len(tags) {
+			e.Seq, e.Kind = splitTag(base + binary.LittleEndian.Uint64(tags[at:at+8])&mask)
 		} else {
-			keys = append(append(keys, keys[previous:previous+shared]...), b.keys[start:end]...)
+			e.Seq, e.Kind = b.tag(first + i)
 		}
-		// This is a new key if its length differs from the one before, or if it has bytes
-		// of its own. At a restart point a repeated key has those too, so only there must
-		// the two keys be compared.
-		if i > lead && (len(keys)-keyStart != keyStart-previous ||
-			start != end && (i%restartInterval != 0 || !bytes.Equal(keys[previous:keyStart], keys[keyStart:]))) {
-			newerSeq = 0
-		}
-		e := &entries[n]
-		e.Key, e.Value = slices.Clip(keys[keyStart:]), b.values[valueEnd-valueBytes:valueEnd:valueEnd]
-		e.Seq, e.Kind = b.tag(i)
 		if !e.Valid() {
 			return false
 		}
-		// A version is visible if it is not too new, and the next newer one is. Any other
-		// entry is overwritten by the next.
-		if i >= from && (seq == kv.AllVersions || e.Seq <= seq && (newerSeq == 0 || newerSeq > seq)) {
-			n++
-		}
-		previous = keyStart
-		newerSeq = e.Seq
+		maxSeq = max(maxSeq, e.Seq)
 	}
-	u.entries = entries[:n]
-	u.keys = keys
-	u.lastKey = slices.Clip(keys[previous:])
+	u.maxSeq = maxSeq
 	return true
+}
+
+// keepVisible drops the first lead entries, and those that a cursor reading at seq does
+// not yield. newerSeq is that of the entry before the first, if the two have one key, and
+// otherwise zero.
+func (u *unpacked) keepVisible(seq, newerSeq uint64, lead int) {
+	kept := 0
+	var previous []byte
+	for i := range u.entries {
+		e := &u.entries[i]
+		if i > 0 && !bytes.Equal(e.Key, previous) {
+			newerSeq = 0
+		}
+		// A version is visible if it is not too new, and the next newer one is.
+		visible := e.Seq <= seq && (newerSeq == 0 || newerSeq > seq)
+		previous, newerSeq = e.Key, e.Seq
+		if !visible || i < lead {
+			continue
+		}
+		if kept != i {
+			u.entries[kept] = *e
+		}
+		kept++
+	}
+	u.entries = u.entries[:kept]
 }
 
 // search returns the index of the first entry at or after key.
@@ -93,9 +123,6 @@ func (u *unpacked) search(key []byte) int {
 	}
 	return low
 }
-
-// wordBytes is how much a processor moves with one instruction.
-const wordBytes = 16
 
 // windowEntries is the size of a window, the part of a block that a cursor unpacks at a
 // time. A block may have thousands of tiny entries. Unpacked, they would take ten times

@@ -3,6 +3,7 @@ package sstable
 import (
 	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/internal/base/meter"
+	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/kv"
 )
 
@@ -121,12 +122,13 @@ func (c *Cursor) Shift(n int) *kv.Entry {
 	return &c.loaded.entries[c.at]
 }
 
-// pinCache pins the cache, unless the cursor is scanning, or reads every version as a
-// compaction does. Without a pin the cursor bypasses the cache, so that it does not
-// evict the blocks that gets use.
+// pinCache pins the cache, unless the cursor is to bypass it, so as not to evict the
+// blocks that gets use. A compaction's cursor, which reads every version, always does. One
+// that is scanning does unless the cache has room for the whole store.
 func (c *Cursor) pinCache() {
-	if c.blocksSinceSeek < scanBlocks && c.seq != kv.AllVersions {
-		c.pin = c.reader.cache.pages().Pin()
+	pages := c.reader.cache.pages()
+	if c.seq != kv.AllVersions && (c.blocksSinceSeek < scanBlocks || pages.HoldsAll()) {
+		c.pin = pages.Pin()
 	}
 }
 
@@ -144,7 +146,7 @@ func (c *Cursor) seek(key []byte) bool {
 	if !ok {
 		return false
 	}
-	c.pos.record = min(x.search(key), x.count()-1)
+	c.pos.record = min(x.searchPage(key), x.count()-1)
 	return c.load(x, +1)
 }
 
@@ -189,17 +191,26 @@ func (c *Cursor) unpackUpTo(to int) bool {
 // unpackWindow sets loaded to the entries of the current block from one index up to another.
 func (c *Cursor) unpackWindow(from, to int) bool {
 	to = min(to, c.block.count)
+	hasOlderVersions := c.reader.props.Keys != c.reader.props.Entries
 	lead := from
-	if props := &c.reader.props; from > 0 && props.Keys != props.Entries && c.seq != kv.AllVersions {
+	if from > 0 && hasOlderVersions && c.seq != kv.AllVersions {
 		lead -= restartInterval // to learn whether the window starts with an older version
 	}
-	if !c.loaded.unpackPart(&c.block, c.seq, lead, from, to) {
+	if !c.loaded.unpack(&c.block, lead, to) {
 		c.err = c.reader.malformedBlock(c.blockStart)
 		return false
 	}
 	c.window, c.windowEnd = from, to
-	if c.seq != kv.AllVersions {
-		meter.Visit(to - lead)
+	if c.seq == kv.AllVersions {
+		return true
+	}
+	meter.Visit(to - lead)
+	if hasOlderVersions || c.loaded.maxSeq > c.seq {
+		var newerSeq uint64
+		if lead == 0 {
+			newerSeq = c.block.newerSeq
+		}
+		c.loaded.keepVisible(c.seq, newerSeq, from-lead)
 	}
 	if len(c.loaded.entries) == 0 && c.placeholders {
 		c.loaded.entries = append(c.loaded.entries, merge.Placeholder(c.loaded.lastKey))
@@ -239,14 +250,35 @@ func (c *Cursor) index() (x index, ok bool) {
 
 // load sets c.block to the block at c.pos, which the index page x lists.
 func (c *Cursor) load(x index, direction int) bool {
-	// The index page is not valid once a block has been fetched.
-	r, at := c.reader, x.extent(c.pos.record)
+	// The index page is not valid once a block has been read.
+	r, at, id := c.reader, x.extent(c.pos.record), c.reader.blockID(c.pos)
 	c.pageRecords = x.count()
 	c.blockStart = at.Start
-	if stored := c.readAhead(at, direction); stored != nil {
-		_, c.err = r.decodeBlock(stored, at.Start, &c.data, &c.block)
-	} else {
-		c.err = c.fetchBlock(r, c.pos, at, true, &c.block)
+	cached := c.cachedBlock(r, id, at, true, &c.block)
+	c.prefetchNext(x, direction)
+	if cached {
+		return true
+	}
+	stored := c.readAhead(at, direction)
+	if stored == nil {
+		stored, c.err = c.read(r, at, &c.stored)
+	}
+	if c.err == nil {
+		c.err = c.decodeAndCache(r, id, stored, at.Start, &c.block)
 	}
 	return c.err == nil
+}
+
+// prefetchNext starts to bring the block after the one at c.pos from memory to the
+// processor. A short scan would otherwise spend a third of its time waiting for that.
+func (c *Cursor) prefetchNext(x index, direction int) {
+	next := position{c.pos.page, c.pos.record + direction}
+	if next.record < 0 || next.record >= x.count() {
+		return
+	}
+	if page := c.pin.Get(c.reader.blockID(next), 0); page != nil {
+		offheap.PrefetchAll(page)
+	} else if c.blocksSinceSeek < scanBlocks {
+		c.reader.prefetch(x.extent(next.record))
+	}
 }

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// After scanBlocks blocks in a row, a cursor is taken to be scanning. It then
-	// bypasses the cache, and reads ahead by as much as it has read so far, up to
+	// After scanBlocks blocks in a row, a cursor is taken to be scanning. Where it then
+	// has to read the file, it reads ahead by as much as it has read so far, up to
 	// maxAheadBytes.
 	scanBlocks    = 6
 	maxAheadBytes = 128 << 10
@@ -91,7 +91,9 @@ func (c *Cursor) readAhead(x frame.Extent, direction int) []byte {
 		}
 		n = min(n, c.reader.Size-b.start)
 		b.bytes = slices.Grow(b.bytes[:0], int(n))[:n]
-		if c.reader.ReadFull(b.bytes, b.start) != nil {
+		var err error
+		c.unpinned(func() { err = c.reader.ReadFull(b.bytes, b.start) })
+		if err != nil {
 			b.bytes = b.bytes[:0]
 			return nil
 		}

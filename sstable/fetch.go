@@ -1,6 +1,8 @@
 package sstable
 
 import (
+	"slices"
+
 	"github.com/varve/varve/bloom"
 	"github.com/varve/varve/internal/base/cache"
 	"github.com/varve/varve/internal/base/meter"
@@ -173,47 +175,56 @@ func (f *fetcher) preload(r *Reader, role frame.Role, page int, buf *[]byte) []b
 // points into the fetcher's buffers, and outlives the pin. Otherwise it may point into
 // the cache.
 func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bool, b *block) error {
-	id := r.dataID + (uint64(pos.page)*maxPageRecords+uint64(pos.record))*uint64(r.blockPages)
-	if f.cachedBlock(r, id, private, b) {
-		f.counts[meter.CacheHits]++
+	id := r.blockID(pos)
+	if f.cachedBlock(r, id, x, private, b) {
 		return nil
 	}
-	f.counts[meter.CacheMisses]++
 	stored, err := f.read(r, x, &f.stored)
 	if err != nil {
 		return err
 	}
-	data, err := r.decodeBlock(stored, x.Start, &f.data, b)
-	// A full cache admits a block only if it also missed a short while ago. When reads
-	// are spread evenly, evicting for every miss is slower than having no cache.
-	if err == nil && len(data) <= int(r.blockPages)*pageBytes && (f.pin.Roomy() || f.pin.Recurs(id)) {
+	return f.decodeAndCache(r, id, stored, x.Start, b)
+}
+
+// decodeAndCache sets b to the block that was read from offset, and offers it to the cache.
+func (f *fetcher) decodeAndCache(r *Reader, id uint64, stored []byte, offset int64, b *block) error {
+	data, err := r.decodeBlock(stored, offset, &f.data, b)
+	if err == nil && len(data) <= int(r.blockPages)*pageBytes && f.pin.Admits(id) {
 		f.pin.PutAll(id, data)
 	}
 	return err
 }
 
 // cachedBlock sets b to the block whose first page has the given id, and reports whether
-// all of its pages were in the cache.
-func (f *fetcher) cachedBlock(r *Reader, id uint64, private bool, b *block) bool {
+// all of its pages were in the cache. If not, the caller is expected to read it from x.
+func (f *fetcher) cachedBlock(r *Reader, id uint64, x frame.Extent, private bool, b *block) bool {
 	page := f.pin.Get(id, cache.Data)
 	if page == nil {
+		f.counts[meter.CacheMisses]++
+		r.prefetch(x)
 		return false
 	}
-	// The keys lie near the start of the page. Without a prefetch, a search would wait
-	// for one of the processor's cache lines after another.
-	const lineBytes, prefetchLines = 64, 4
-	for i := lineBytes; i <= prefetchLines*lineBytes; i += lineBytes {
-		offheap.Prefetch(&page[i])
-	}
-	size := b.parse(page, r.seqShift)
-	if size <= pageBytes && !private {
-		return true
-	}
-	var found bool
-	f.data = append(f.data[:0], page[:min(size, pageBytes)]...)
-	f.data, found = f.pin.AppendAll(f.data, id+1, size-pageBytes)
-	if found {
+	// Without this, the reader would wait for memory several times in a row: for the
+	// header, the keys and a value.
+	offheap.PrefetchAll(page)
+	if size := b.parse(page, r.seqShift); size > pageBytes || private {
+		if !f.copyCachedBlock(id, page, size) {
+			f.counts[meter.CacheMisses]++
+			return false
+		}
 		b.parse(f.data, r.seqShift)
 	}
+	f.counts[meter.CacheHits]++
+	return true
+}
+
+// copyCachedBlock sets f.data to a block of the given size and first page, and reports
+// whether the rest of it was in the cache.
+func (f *fetcher) copyCachedBlock(id uint64, page []byte, size int) (found bool) {
+	f.data = append(slices.Grow(f.data[:0], size), page[:min(size, pageBytes)]...)
+	if size <= pageBytes {
+		return true
+	}
+	f.data, found = f.pin.AppendAll(f.data, id+1, size-pageBytes)
 	return found
 }

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 
+	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/internal/frame"
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/kv"
@@ -52,7 +53,7 @@ func head(suffix []byte) uint32 {
 	return h
 }
 
-func (x index) word(offset int) uint32 { return binary.LittleEndian.Uint32(x[offset:]) }
+func (x index) word(offset int) uint32 { return binary.LittleEndian.Uint32(x[offset : offset+4]) }
 func (x index) count() int             { return int(x.word(0)) }
 func (x index) records() int           { return indexHeaderBytes + int(x.word(prefixBytesField)) }
 func (x index) prefix() []byte         { return x[indexHeaderBytes:x.records()] }
@@ -101,6 +102,13 @@ func (x index) valid() bool {
 	return binary.LittleEndian.Uint64(x[firstFrameField:]) < wire.MaxSize
 }
 
+// searchPage is search for an index page, which is seldom in the processor's cache. It
+// asks for all of the page at once, where the search would wait for line after line.
+func (x index) searchPage(key []byte) int {
+	offheap.PrefetchAll(x[:min(len(x), pageBytes)])
+	return x.search(key)
+}
+
 // search returns the first record whose separator is not below key, or count.
 func (x index) search(key []byte) int {
 	prefix := x.prefix()
@@ -112,7 +120,11 @@ func (x index) search(key []byte) int {
 	}
 	key = key[len(prefix):]
 	want, records := head(key), x[x.records():]
-	low, high := 0, x.count()
+	low, high := firstHeadFrom(records, x.count(), want), x.count()
+	if low == high || records.word(low*recordBytes) > want {
+		return low
+	}
+	// Any number of separators may have the key's head, so their suffixes must decide.
 	for low < high {
 		mid := int(uint(low+high) / 2)
 		if h := records.word(mid * recordBytes); h < want || h == want && bytes.Compare(x.suffix(mid), key) < 0 {
@@ -120,6 +132,22 @@ func (x index) search(key []byte) int {
 		} else {
 			high = mid
 		}
+	}
+	return low
+}
+
+// firstHeadFrom returns the first of n records whose head is not below want, or n.
+//
+// It is a binary search that chooses each half by arithmetic. With a branch, the processor
+// would guess wrong at every other step.
+func firstHeadFrom(records index, n int, want uint32) int {
+	low := 0
+	for n++; n > 1; { // There are n places that the result may have, from low on.
+		half := n / 2
+		// All the bits of this are set if the head is below want, and otherwise none.
+		below := int((int64(records.word((low+half-1)*recordBytes)) - int64(want)) >> 63)
+		low += half & below
+		n -= half
 	}
 	return low
 }

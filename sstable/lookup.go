@@ -19,7 +19,18 @@ type Lookup struct {
 	block block
 	entry kv.Entry
 	value []byte // a copy of entry.Value, made before the cache is unpinned
+
+	// asked counts the tables that In has been given since Begin. streaks has, for the
+	// first table, the second and so on, how many lookups in a row found their key in it.
+	asked   int
+	streaks [16]uint8
 }
+
+// After so many lookups in a row have found their key in the nth table that they asked,
+// the next does not wait for that table's filter. That is the usual case for a store's
+// last level, where the filter took a sixth of a get's time. At worst, one lookup in so
+// many reads a block that the filter would have spared it.
+const streakToSkipFilter = 32
 
 // Begin starts to look for the newest version of key that is not above seq, in
 // tables that were opened with c. The hash is bloom.Sum(key). End must follow
@@ -35,6 +46,7 @@ func (l *Lookup) End() {
 	l.unpin(l.cache)
 	l.cache = nil
 	l.key = nil
+	l.asked = 0
 	l.entry = kv.Entry{}
 	l.block = block{}
 	dropIfLarge(&l.stored, &l.data)
@@ -64,29 +76,41 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 		return nil, errOtherCache
 	}
 	l.entry.Value = nil
-	if ok, err := l.mayContain(r, l.hash); !ok {
-		l.counts[meter.FilterHits]++
-		return nil, err
-	}
-	page, err := l.findPage(r, l.key)
-	if err != nil {
-		return nil, err
-	}
-	for ; page < r.root.count(); page++ {
-		result, err := l.searchPage(r, page)
-		if result == found {
-			return &l.entry, nil
-		}
-		l.entry.Value = nil // It may point to a page that is no longer pinned.
-		if err != nil {
+	streak := &l.streaks[l.asked%len(l.streaks)]
+	l.asked++
+	filtered := *streak < streakToSkipFilter
+	if filtered {
+		if ok, err := l.mayContain(r, l.hash); !ok {
+			*streak = 0
+			l.counts[meter.FilterHits]++
 			return nil, err
 		}
-		if result == absent {
-			l.counts[meter.FilterMisses]++
-			return nil, nil
+	}
+	result, err := l.searchTable(r)
+	if result == found {
+		*streak = min(*streak+1, streakToSkipFilter)
+		return &l.entry, nil
+	}
+	*streak = 0
+	l.entry.Value = nil // It may point to a page that is no longer pinned.
+	if result == absent && filtered {
+		l.counts[meter.FilterMisses]++
+	}
+	return nil, err
+}
+
+// searchTable looks for the entry in the blocks of r.
+func (l *Lookup) searchTable(r *Reader) (outcome, error) {
+	page, err := l.findPage(r, l.key)
+	if err != nil {
+		return malformed, err
+	}
+	for ; page < r.root.count(); page++ {
+		if result, err := l.searchPage(r, page); result != continued {
+			return result, err
 		}
 	}
-	return nil, nil
+	return continued, nil
 }
 
 // searchPage looks for the entry in the blocks of an index page.
@@ -95,7 +119,7 @@ func (l *Lookup) searchPage(r *Reader, page int) (outcome, error) {
 	if err != nil {
 		return malformed, err
 	}
-	first, count := x.search(l.key), x.count()
+	first, count := x.searchPage(l.key), x.count()
 	if first == count {
 		return continued, nil
 	}

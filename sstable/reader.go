@@ -33,6 +33,7 @@ type Reader struct {
 	props kv.Properties
 	root  root
 	cache *Cache
+	store storeFile // or nil
 	// These are set only if there are range deletes. spanEnd is where the last one ends.
 	spanRoot root
 	spanEnd  []byte
@@ -50,6 +51,8 @@ type storeFile interface {
 	Bounds() (smallest, largest []byte)
 	// RootShare returns how much memory the table's root may take.
 	RootShare() int64
+	// Prefetch hints that the bytes in [start, end) are about to be read.
+	Prefetch(start, end int64)
 }
 
 // maxWholeRootBytes is how much memory a root may take if the file is not a storeFile.
@@ -67,11 +70,11 @@ func Open(t Table) (*Reader, error) {
 	if err := r.loadProperties(frame.Extent{Start: propsStart, End: t.Size - wire.FooterBytes}); err != nil {
 		return nil, err
 	}
-	store, inStore := t.File.(storeFile)
+	r.store, _ = t.File.(storeFile)
 	rootShare := int64(maxWholeRootBytes)
-	if inStore {
-		rootShare = store.RootShare()
-		r.shareBounds(store.Bounds())
+	if r.store != nil {
+		rootShare = r.store.RootShare()
+		r.shareBounds(r.store.Bounds())
 	}
 	if r.root, err = r.loadRoot(frame.Extent{Start: r.rootStart, End: propsStart}, r.props.Entries, rootShare); err != nil {
 		return nil, err
@@ -84,27 +87,39 @@ func Open(t Table) (*Reader, error) {
 	r.props.MinSeq += r.seqShift
 	r.props.MaxSeq += r.seqShift
 	if r.cache != nil {
-		r.reservePageIDs(store)
+		r.reservePageIDs()
 	}
 	return r, nil
 }
 
 // reservePageIDs gives every page of the table an id in the cache. Each index page gets
 // ids for as many blocks as it could list, so that a block's id follows from its
-// position. store may be nil.
-func (r *Reader) reservePageIDs(store storeFile) {
+// position.
+func (r *Reader) reservePageIDs() {
 	spanPages := uint64(r.spanRoot.count())
 	filterPages := uint64(r.filterPages())
 	indexPages := uint64(r.root.count())
 	ids := spanPages + filterPages + indexPages*(1+maxPageRecords*uint64(r.blockPages))
-	if store != nil {
-		r.spanID = store.ReservePages(r.cache.pages(), ids)
+	if r.store != nil {
+		r.spanID = r.store.ReservePages(r.cache.pages(), ids)
 	} else {
 		r.spanID = r.cache.pages().Reserve(ids)
 	}
 	r.filterID = r.spanID + spanPages
 	r.indexID = r.filterID + filterPages
 	r.dataID = r.indexID + indexPages
+}
+
+// blockID returns the id in the cache of the first page of a data block.
+func (r *Reader) blockID(pos position) uint64 {
+	return r.dataID + (uint64(pos.page)*maxPageRecords+uint64(pos.record))*uint64(r.blockPages)
+}
+
+// prefetch hints that the frame at x is about to be read from the file.
+func (r *Reader) prefetch(x frame.Extent) {
+	if r.store != nil {
+		r.store.Prefetch(x.Start, min(x.End, x.Start+pageBytes))
+	}
 }
 
 // shareBounds drops r's copies of the table's smallest and largest key in favour of the

@@ -27,6 +27,7 @@ type crampedFile struct {
 func (*crampedFile) ReservePages(c *cache.Cache, n uint64) uint64 { return c.Reserve(n) }
 func (*crampedFile) Bounds() (smallest, largest []byte)           { return nil, nil }
 func (*crampedFile) RootShare() int64                             { return 0 }
+func (*crampedFile) Prefetch(_, _ int64)                          {}
 
 func (f *crampedFile) ReadAt(p []byte, offset int64) (int, error) {
 	f.reads++

@@ -13,6 +13,7 @@
 package cache
 
 import (
+	"math"
 	"math/bits"
 	"slices"
 	"sync"
@@ -85,6 +86,7 @@ type Cache struct {
 	slots      slotMemory
 	missed     []atomic.Uint32 // hashes of the ids last offered to Recurs
 	limit      atomic.Uint32   // how many slots may be used; changed under mu
+	demand     atomic.Int64    // in pages; see SetDemand
 	_          [64]byte
 	meter      meter.Meter
 
@@ -121,6 +123,7 @@ func New(size int64) (*Cache, error) {
 	}
 	c.words = offheap.Slice[atomic.Uint64](wordBytes)
 	c.limit.Store(slots)
+	c.demand.Store(math.MaxInt64)
 	c.keepIfDroppedWhilePinned()
 	return c, nil
 }
@@ -201,6 +204,17 @@ func (p Pin) Get(id uint64, heat Heat) []byte {
 
 // Roomy reports whether the cache has never been full.
 func (p Pin) Roomy() bool { return p.cache != nil && !p.cache.filled.Load() }
+
+// SetDemand tells the cache how much memory it would take to hold all the pages that
+// readers may still ask for. Until then, the demand is taken to have no limit.
+func (c *Cache) SetDemand(bytes int64) { c.demand.Store(bytes / PageBytes) }
+
+// HoldsAll reports whether c, which may be nil, is large enough for the whole demand. If
+// so, no page competes with another that is of use, and even a long scan should fill it.
+func (c *Cache) HoldsAll() bool { return c != nil && c.demand.Load() <= int64(c.limit.Load()) }
+
+// Admits reports whether a data page that has just missed is worth putting in the cache.
+func (p Pin) Admits(id uint64) bool { return p.Roomy() || p.cache.HoldsAll() || p.Recurs(id) }
 
 // Recurs records a miss of id, and reports whether id also missed a short while ago. It
 // is the admission policy of a full cache: when reads are spread evenly, evicting for

@@ -72,15 +72,21 @@ func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
 
 // usable reports whether the iterator may move, and stops it if not.
 func (it *Iterator) usable() bool {
-	if it.err == nil && it.scan != nil && !it.scheduler.Stopped() && (it.at == nil || !it.at.closed.Load()) {
+	if it.err == nil && it.scan != nil && it.sourceIsOpen() {
 		return true
 	}
 	it.stop()
 	return false
 }
 
+// sourceIsOpen reports whether the store, and the snapshot if there is one, are still open.
+func (it *Iterator) sourceIsOpen() bool {
+	return !it.scheduler.Stopped() && (it.at == nil || !it.at.closed.Load())
+}
+
 func (it *Iterator) stop() {
 	it.entry = nil
+	it.rest = blockRun{}
 	if it.err == nil {
 		it.err = storeerr.ErrClosed
 	}
@@ -120,17 +126,36 @@ func (it *Iterator) seekLT(key []byte) bool {
 	return it.endMove(e, err, beforeStart)
 }
 
+// NextInBlock is the usual case of Next, and reports whether it applied. It is small
+// enough to be inlined, so that a program's step costs one call.
+func (it *Iterator) NextInBlock() bool {
+	r := &it.rest
+	if r.next >= len(r.ahead) || !it.sourceIsOpen() {
+		return false
+	}
+	it.entry = &r.ahead[r.next]
+	r.next++
+	return true
+}
+
+// PrevInBlock is NextInBlock for Prev.
+func (it *Iterator) PrevInBlock() bool {
+	r := &it.rest
+	if len(r.behind) == 0 || !it.sourceIsOpen() {
+		return false
+	}
+	it.entry = &r.behind[len(r.behind)-1]
+	r.behind = r.behind[:len(r.behind)-1]
+	return true
+}
+
 // Next moves to the next key.
 func (it *Iterator) Next() bool {
-	switch ahead := it.rest.ahead; {
+	switch {
 	case !it.usable() || it.state == afterEnd:
 		return false
-	case len(ahead) > 0:
-		it.entry = &ahead[0]
-		it.rest.ahead = ahead[1:]
-		return true
 	case it.state == onKey:
-		it.scan.giveBack(it.rest)
+		it.scan.giveBack(&it.rest)
 		return it.forward(it.scan.merged.Next())
 	}
 	return it.SeekGE(nil)
@@ -138,15 +163,11 @@ func (it *Iterator) Next() bool {
 
 // Prev moves to the key before.
 func (it *Iterator) Prev() bool {
-	switch behind := it.rest.behind; {
+	switch {
 	case !it.usable() || it.state == beforeStart:
 		return false
-	case len(behind) > 0:
-		it.entry = &behind[len(behind)-1]
-		it.rest.behind = behind[:len(behind)-1]
-		return true
 	case it.state == onKey:
-		it.scan.giveBack(it.rest)
+		it.scan.giveBack(&it.rest)
 		return it.backward(it.scan.merged.Prev())
 	}
 	return it.Last()
@@ -162,7 +183,7 @@ func (it *Iterator) isPlain(e *kv.Entry) bool {
 func (it *Iterator) forward(e *kv.Entry) bool {
 	if s := it.scan; it.isPlain(e) && kv.Below(e.Key, s.end) {
 		it.entry = s.prepare(e)
-		it.rest = s.takeBlockRun(false)
+		s.takeBlockRun(&it.rest, false)
 		return true
 	}
 	e, err := it.scan.nextLive(e, move{})
@@ -173,7 +194,7 @@ func (it *Iterator) forward(e *kv.Entry) bool {
 func (it *Iterator) backward(e *kv.Entry) bool {
 	if s := it.scan; it.isPlain(e) && (len(s.start) == 0 || bytes.Compare(e.Key, s.start) >= 0) {
 		it.entry = s.prepare(e)
-		it.rest = s.takeBlockRun(true)
+		s.takeBlockRun(&it.rest, true)
 		return true
 	}
 	e, err := it.scan.nextLive(e, move{backward: true})
@@ -221,6 +242,15 @@ func (it *Iterator) Key() []byte {
 		return nil
 	}
 	return nonNil(it.entry.Key)
+}
+
+// ReadyValue is the usual case of Value, and is inlined as NextInBlock is. If it returns
+// nil, the caller must ask Value.
+func (it *Iterator) ReadyValue() []byte {
+	if it.entry == nil || it.scan.valuePending || !it.sourceIsOpen() {
+		return nil
+	}
+	return it.entry.Value
 }
 
 // Value returns the current value, which it reads if it is large, or nil.

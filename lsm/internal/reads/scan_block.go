@@ -9,15 +9,19 @@ import (
 // A blockRun is the plain puts that come next in a scan, all from one block, with no entry
 // of another child among them. An iterator hands them out without asking the merged cursor,
 // which waits on the furthest. At most one of the two slices has entries.
-type blockRun struct{ ahead, behind []kv.Entry }
+type blockRun struct {
+	ahead, behind []kv.Entry
+	next          int // how many of ahead have been handed out
+}
 
-// takeBlockRun takes what follows the merged cursor's entry. No range delete may be in the scan.
-func (s *scan) takeBlockRun(backward bool) (run blockRun) {
+// takeBlockRun sets run, which is empty, to what follows the merged cursor's entry. No range
+// delete may be in the scan.
+func (s *scan) takeBlockRun(run *blockRun, backward bool) {
 	child := s.merged.Child()
 	if child != s.lastChild || child < s.firstRun {
 		// Where the children take turns, looking for a run would only cost time.
 		s.lastChild = child
-		return run
+		return
 	}
 	cursor, runnerUp := s.runs[child-s.firstRun], s.merged.RunnerUp()
 	before, after := cursor.Nearby()
@@ -27,14 +31,14 @@ func (s *scan) takeBlockRun(backward bool) (run blockRun) {
 		run.ahead = plainHead(after, s.end, runnerUp)
 	}
 	s.merged.Shifted(cursor.Shift(len(run.ahead) - len(run.behind)))
-	return run
 }
 
-// giveBack returns the merged cursor to where what is left of a run starts.
-func (s *scan) giveBack(run blockRun) {
-	if n := len(run.behind) - len(run.ahead); n != 0 {
+// giveBack returns the merged cursor to where what is left of a run starts, and empties the run.
+func (s *scan) giveBack(run *blockRun) {
+	if n := len(run.behind) - len(run.ahead) + run.next; n != 0 {
 		s.merged.Shifted(s.runs[s.merged.Child()-s.firstRun].Shift(n))
 	}
+	run.ahead, run.behind, run.next = run.ahead[:0], run.behind[:0], 0
 }
 
 // plainHead returns the leading puts that are before end and runnerUp, which may be nil.

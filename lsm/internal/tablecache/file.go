@@ -67,6 +67,14 @@ func (f *file) ReadAt(p []byte, offset int64) (int, error) {
 	return h.readAt(p, offset)
 }
 
+// Prefetch starts to bring the bytes in [start, end) to the processor, if the file is
+// mapped. It needs no hold on the handle, since a prefetch of unmapped memory does nothing.
+func (f *file) Prefetch(start, end int64) {
+	if h := f.handle.Load(); h != nil && 0 <= start && start < end && end <= int64(len(h.mapped)) {
+		offheap.PrefetchAll(h.mapped[start:end])
+	}
+}
+
 func (h *handle) readAt(p []byte, offset int64) (n int, err error) {
 	if h.mapping != nil {
 		n, err = h.mapping.ReadAt(p, offset)
@@ -133,6 +141,9 @@ func (h *handle) mapFile(size int64) {
 		return
 	}
 	h.mapping, h.mappedBytes = mapping, size
+	if m, ok := mapping.(interface{ Bytes() []byte }); ok {
+		h.mapped = m.Bytes()
+	}
 }
 
 // close ignores errors, since the file was only read.

@@ -27,6 +27,7 @@ type handle struct {
 	file        vfs.File
 	mapping     vfs.Mapping // or nil
 	mappedBytes int64
+	mapped      []byte // the mapping's memory, if it tells; only for Prefetch
 	refs        epoch.RefCount
 }
 

@@ -60,6 +60,7 @@ type Set struct {
 	files        map[uint64]*file
 	bytes        int64 // of files
 	tableBytes   int64 // of those of them that are tables
+	cacheDemand  int64 // what those tables would take in the block cache
 	mustUnmap    bool  // the store has outgrown MapBytes, and open files may still be mapped
 	handles      int   // that are open or being opened, of all the files
 	handleClosed sync.Cond
@@ -175,9 +176,23 @@ func (s *Set) holdTable(meta *manifest.Table) *Table {
 		}
 		s.tables[meta.Number] = t
 		s.tableBytes += meta.Size
+		s.addCacheDemand(cachedBytes(meta))
 	}
 	t.refs++
 	return t
+}
+
+// cachedBytes estimates how much of the block cache a table would take. Beside its key and
+// value, an entry has a header, a tag and bits in the filter, and pages are not quite full.
+func cachedBytes(t *manifest.Table) int64 {
+	const bytesPerEntry = 6
+	return t.RawBytes + t.RawBytes/8 + t.Entries*bytesPerEntry
+}
+
+// addCacheDemand needs s.mu.
+func (s *Set) addCacheDemand(bytes int64) {
+	s.cacheDemand += bytes
+	s.pages().SetDemand(s.cacheDemand)
 }
 
 // AssignSeq gives the tables of a bulk load their sequence number and the ingest record
@@ -240,6 +255,7 @@ func (s *Set) Release(runs []Run) {
 func (s *Set) dropTable(t *Table, dead []*file) []*file {
 	delete(s.tables, t.Number)
 	s.tableBytes -= t.Size
+	s.addCacheDemand(-cachedBytes(t.Table))
 	s.unload(t)
 	for _, f := range append([]*file{t.file}, t.otherFiles...) {
 		f.refs--
