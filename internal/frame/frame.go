@@ -13,7 +13,6 @@ import (
 	"slices"
 
 	"github.com/klauspost/compress/s2"
-	"github.com/klauspost/compress/zstd"
 
 	"github.com/varve/varve/internal/wire"
 )
@@ -56,12 +55,6 @@ const (
 
 // An Extent is the range of offsets [Start, End) that a frame takes in its file.
 type Extent struct{ Start, End int64 }
-
-// zstdDecoder is made at start-up because it has a channel. If it were made on first
-// use, that might be inside a user's synctest bubble, and no goroutine outside the
-// bubble could then use it. The options are all valid, so there is no error.
-var zstdDecoder, _ = zstd.NewReader(nil, zstd.WithDecoderConcurrency(0),
-	zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(4*MaxDataBytes))
 
 // A Maker encodes frames. The zero Maker is ready to use.
 type Maker struct{}
@@ -166,6 +159,6 @@ func decompress(dst []byte, c Codec, body []byte, lengthBytes int) bool {
 	if c == S2 {
 		return decodeS2(dst, body, lengthBytes)
 	}
-	decoded, err := zstdDecoder.DecodeAll(body[lengthBytes:], dst[:0])
+	decoded, err := zstdDecoders.decode(body[lengthBytes:], dst[:0])
 	return err == nil && len(decoded) == len(dst)
 }

@@ -1,6 +1,7 @@
 package frame
 
 import (
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -75,4 +76,62 @@ func appendZstd(dst, payload []byte) []byte {
 	_, _ = z.encoder.Write(payload)
 	_ = z.encoder.Close()
 	return z.out.bytes
+}
+
+// A decoderStack lends out zstd decoders, the one that was given back last first. So only
+// as many grow their buffers as are in use at once. A zstd.Decoder that serves several
+// goroutines takes turns among its states, and one reader would grow one for each core.
+type decoderStack struct {
+	mu   sync.Mutex
+	idle []*zstd.Decoder
+	// shared serves those who find no idle decoder. They wait for each other inside it.
+	shared *zstd.Decoder
+}
+
+// zstdDecoders are made at start-up because each has a channel. If one were made on first
+// use, that might be inside a user's synctest bubble, and no goroutine outside the bubble
+// could then use it.
+var zstdDecoders = newDecoderStack(runtime.GOMAXPROCS(0))
+
+func newDecoderStack(decoders int) *decoderStack {
+	s := &decoderStack{shared: newZstdDecoder()}
+	for range decoders {
+		s.idle = append(s.idle, newZstdDecoder())
+	}
+	return s
+}
+
+func newZstdDecoder() *zstd.Decoder {
+	// The options are all valid, so there is no error.
+	decoder, _ := zstd.NewReader(nil, zstd.WithDecoderConcurrency(1),
+		zstd.WithDecodeAllCapLimit(true), zstd.WithDecoderMaxMemory(4*MaxDataBytes))
+	return decoder
+}
+
+// decode appends the contents of a zstd frame to dst, and fails if they pass its capacity.
+func (s *decoderStack) decode(src, dst []byte) ([]byte, error) {
+	decoder := s.borrow()
+	if decoder == nil {
+		return s.shared.DecodeAll(src, dst)
+	}
+	defer s.giveBack(decoder)
+	return decoder.DecodeAll(src, dst)
+}
+
+// borrow returns nil if no decoder is idle.
+func (s *decoderStack) borrow() *zstd.Decoder {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.idle) == 0 {
+		return nil
+	}
+	decoder := s.idle[len(s.idle)-1]
+	s.idle = s.idle[:len(s.idle)-1]
+	return decoder
+}
+
+func (s *decoderStack) giveBack(decoder *zstd.Decoder) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.idle = append(s.idle, decoder)
 }

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"runtime"
+	"sync"
 	"testing"
 	"testing/synctest"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
 
@@ -49,4 +51,38 @@ func TestNewMakersShareAZstdEncoder(t *testing.T) {
 	}
 	runtime.ReadMemStats(&after)
 	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(makers*32<<10))
+}
+
+func TestOneReaderGrowsOneZstdDecoderHoweverManyCoresThereAre(t *testing.T) {
+	const cores = 64
+	stack, payload := newDecoderStack(cores), prose(64<<10)
+	stored, dst := appendZstd(nil, payload), make([]byte, 0, len(payload))
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	for range cores {
+		_, err := stack.decode(stored, dst)
+		require.NoError(t, err)
+	}
+	runtime.ReadMemStats(&after)
+	require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(cores*16<<10))
+}
+
+func TestMoreReadersThanZstdDecodersAllDecode(t *testing.T) {
+	payload := prose(8 << 10)
+	stored := appendZstd(nil, payload)
+	for decoders := range 3 {
+		stack := newDecoderStack(decoders)
+		var readers sync.WaitGroup
+		for range 4 {
+			readers.Go(func() {
+				for range 20 {
+					got, err := stack.decode(stored, make([]byte, 0, len(payload)))
+					assert.NoError(t, err)
+					assert.True(t, bytes.Equal(payload, got))
+				}
+			})
+		}
+		readers.Wait()
+		require.Len(t, stack.idle, decoders)
+	}
 }
