@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/internal/wire"
 )
 
@@ -15,10 +16,14 @@ import (
 // for all of it at every edit would take much of a small memory budget.
 const chunkBytes = 128 << 10
 
+// idleBuffers holds the buffers of Write. A store with a small budget writes a manifest
+// so often that they would otherwise be much of its garbage.
+var idleBuffers spare.List[[]byte]
+
 // Encode returns the bytes of a manifest that holds v. To save them, prefer
 // Write, which needs little memory and refuses a manifest that Read would.
 func (v *Version) Encode() []byte {
-	e := newEncoder(0)
+	e := newEncoder(nil)
 	for range e.encode(v) {
 		// The buffer keeps every field.
 	}
@@ -41,7 +46,15 @@ func (v *Version) write(f io.WriterAt, limitBytes int64) error {
 	}
 
 	expectedBytes := keyBytes + int64(1+v.tableCount())*usualRecordBytes
-	e := newEncoder(int(min(expectedBytes, 2*chunkBytes)))
+	buffer := idleBuffers.Get()
+	if buffer == nil {
+		buffer = new([]byte)
+	}
+	e := newEncoder(slices.Grow((*buffer)[:0], wire.HeaderBytes+int(min(expectedBytes, 2*chunkBytes))))
+	defer func() {
+		*buffer = e.buf
+		idleBuffers.Put(buffer)
+	}()
 	for range e.encode(v) {
 		if e.size() > limitBytes {
 			return v.errTooLarge(limitBytes)
@@ -78,11 +91,12 @@ type encoder struct {
 	checksum     uint32 // of the part of the record that has been summed
 }
 
-func newEncoder(capacity int) *encoder {
+// newEncoder returns an encoder that overwrites buffer, which may be nil.
+func newEncoder(buffer []byte) *encoder {
 	id := wire.NewID()
 	return &encoder{
 		id:       id,
-		buf:      make([]byte, wire.HeaderBytes, wire.HeaderBytes+capacity),
+		buf:      append(buffer[:0], make([]byte, wire.HeaderBytes)...),
 		checksum: wire.Checksum(wire.Place(id, wire.HeaderBytes), nil),
 	}
 }
