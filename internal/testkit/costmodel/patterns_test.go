@@ -229,20 +229,32 @@ func (s *store) smallLoads() {
 	written, given := s.disk.written.Load(), s.userBytes
 	const loads = 60
 	keys := min(max(s.shape.keys/1000, 1), 100)
+	var manifests byteSize
 	for range loads {
 		step := seeds.Pick(s.rng, 1, s.shape.keys/keys)
 		from := s.rng.IntN(s.shape.keys - (keys-1)*step)
 		l := aLoad{from: from, to: from + (keys-1)*step + 1, step: step, seed: s.rng.Uint64()}
 		s.loaded(l, s.runLoad(l))
+		// Each load writes a manifest, and so may the compaction that follows it.
+		manifests += 2 * s.manifestBytes()
 	}
 	s.pass(0)
 	rewritten, given := byteSize(s.disk.written.Load()-written), s.userBytes-given
-	// Each load also writes a manifest, which has two keys for each table.
-	_, _, files := s.disk.usage()
-	manifests := loads * 2 * byteSize(files*(2*s.shape.longestKey()+200))
 	if rewritten > 2*storeBytes+10*given+manifests+spareBytes {
 		broken("the disk is written in proportion to the data", "loads of %v into %v wrote %v", given, storeBytes, rewritten)
 	}
+}
+
+// manifestBytes returns about the size of the manifest, which has a record for each
+// file, and two keys for each table.
+func (s *store) manifestBytes() byteSize {
+	const recordBytes = 200
+	_, _, files := s.disk.usage()
+	size := files * recordBytes
+	for _, level := range s.db.Stats().Levels {
+		size += level.Tables * 2 * s.shape.longestKey()
+	}
+	return byteSize(size)
 }
 
 // hugeLoad loads most keys between two that the store has, beside a writer.
