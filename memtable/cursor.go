@@ -1,36 +1,42 @@
 package memtable
 
 import (
-	"bytes"
-
 	"github.com/varve/varve/internal/base/merge"
+	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/kv"
 )
 
 // A Cursor is a kv.Cursor over a table. Its entries point into the table. It
 // may miss entries that are added after Reset.
-//
-// It merges two sources: the skiplist, and the nodes that were pending at Reset. One of
-// those may have been linked since. Both sources then come to it at the same time, and
-// the cursor yields it once.
 type Cursor struct {
-	table   *Table
-	seq     uint64
-	pending []ref // not sorted
+	table *Table
+	seq   uint64
+	keys  int    // how many of the table's nodes the cursor needs
+	order *order // of at least those
 	// placeholders makes the cursor stop at keys that have only newer versions.
 	placeholders bool
 
-	backward bool
-	// linkedNode and pendingNode are where the two sources stand: at the current node or
-	// beyond it, in the direction of travel. Zero means that a source is exhausted.
-	linkedNode, pendingNode ref
-	node, version           ref // of entry
-	entry                   kv.Entry
-	prefetcher
+	merger merger
+	// The cursor takes nodes from the merger early, and prefetches their versions, which
+	// lie all over the arena. upcoming is a ring of those from passed up to taken.
+	upcoming      [versionsAhead]ref
+	passed, taken uint
+	versionBytes  int // how much of each version to prefetch
+
+	node, version ref // of entry
+	entry         kv.Entry
 }
 
+const (
+	// A seek prefetches firstVersions versions, since a short scan may need no more. Each
+	// step goes one further, up to versionsAhead, which must be a power of two.
+	firstVersions, versionsAhead = 4, 16
+	// maxPrefetchBytes is enough for most values. The processor follows longer ones itself.
+	maxPrefetchBytes = 2 * cacheLineBytes
+)
+
 // YieldPlaceholders is for package lsm's scans. From now on, where a key has only
-// versions above the cursor's sequence number, the cursor stops on a tombstone
+// versions above the cursor's sequence number, the cursor may stop on a tombstone
 // whose Seq is above kv.MaxSeq. No move then passes more than one key.
 func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 
@@ -39,128 +45,123 @@ func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 func (c *Cursor) Reset(t *Table, seq uint64) {
 	c.table = t
 	c.seq = seq
-	c.pending = nil
+	c.order = nil
 	c.entry = kv.Entry{}
+	c.merger.reset(nil, 0, 0)
 	if t == nil {
 		return
 	}
-	// A cursor over all versions, such as that of a flush, says nothing of scans to
-	// come. The flag is tested first so that scans do not all write to one cache line.
+	// The flag is tested first so that scans do not all write to one cache line.
 	if seq != kv.AllVersions && !t.Scanned() {
 		t.scanned.Store(true)
 	}
-	c.pending = t.pendingNodes()
+	c.keys = t.keysAt(seq)
+	c.order = t.orderOf(c.keys)
+	c.versionBytes = int(min(versionBytes+t.LargestEntry(), maxPrefetchBytes))
 }
 
 // SeekGE moves to the first entry at or after key.
 func (c *Cursor) SeekGE(key []byte) *kv.Entry {
-	c.backward = false
-	c.prefetcher = prefetcher{}
-	_, c.linkedNode = c.table.search(key, nil)
-	c.pendingNode = c.nearestPending(func(k []byte) bool { return bytes.Compare(k, key) >= 0 })
-	return c.settle()
+	for _, r := range c.beginSeek(1) {
+		c.merger.add(r, c.table.search(r, key))
+	}
+	return c.endSeek()
 }
 
 // SeekLT moves to the last entry before key.
 func (c *Cursor) SeekLT(key []byte) *kv.Entry {
-	c.backward = true
-	c.linkedNode, _ = c.table.search(key, nil)
-	c.pendingNode = c.nearestPending(func(k []byte) bool { return bytes.Compare(k, key) < 0 })
-	return c.settle()
+	for _, r := range c.beginSeek(-1) {
+		c.merger.add(r, c.table.search(r, key)-1)
+	}
+	return c.endSeek()
 }
 
 // Last moves to the last entry.
 func (c *Cursor) Last() *kv.Entry {
-	t := c.table
-	c.backward = true
-	c.linkedNode = t.head
-	for level := maxHeight - 1; level >= 0; level-- {
-		for next := t.next(c.linkedNode, level); next != 0; next = t.next(next, level) {
-			c.linkedNode = next
-		}
+	for _, r := range c.beginSeek(-1) {
+		c.merger.add(r, len(r.nodes)-1)
 	}
-	c.pendingNode = c.nearestPending(func([]byte) bool { return true })
-	return c.settle()
+	return c.endSeek()
 }
 
 // Next moves to the next entry.
 func (c *Cursor) Next() *kv.Entry {
-	if c.backward {
+	if c.merger.step < 0 {
 		c.SeekGE(c.entry.Key)
 	}
 	if c.seq == kv.AllVersions {
-		c.version = c.table.read(c.node, c.table.older(c.version), c.seq, &c.entry)
-		if c.version != 0 {
+		if older := c.table.older(c.version); older != 0 {
+			c.version = c.table.read(c.node, older, c.seq, &c.entry)
 			return &c.entry
 		}
 	}
-	c.pass()
-	return c.settle()
+	return c.advance()
 }
 
 // Prev moves to the entry before.
 func (c *Cursor) Prev() *kv.Entry {
-	if !c.backward {
+	if c.merger.step > 0 {
 		return c.SeekLT(c.entry.Key)
 	}
-	c.pass()
-	return c.settle()
+	return c.advance()
 }
 
 // Err returns nil: memory does not fail.
 func (c *Cursor) Err() error { return nil }
 
-// nearer reports whether the cursor comes to key a before key b.
-func (c *Cursor) nearer(a, b []byte) bool {
-	if c.backward {
-		a, b = b, a
-	}
-	return bytes.Compare(a, b) < 0
-}
-
-// nearestPending returns the first pending node, in the direction of travel, among
-// those whose keys ahead accepts. It returns zero if there is none.
-func (c *Cursor) nearestPending(ahead func(key []byte) bool) (best ref) {
-	for _, node := range c.pending {
-		if key := c.table.key(node); ahead(key) && (best == 0 || c.nearer(key, c.table.key(best))) {
-			best = node
+// beginSeek empties the merger, and returns the runs that a seek must add to it.
+func (c *Cursor) beginSeek(step int) []*run {
+	runs := c.order.runsOf(c.keys)
+	if len(runs) > 1 {
+		c.table.noteSeek(c.keys)
+		// A cursor that seeks often must gain from the joins that it pays for.
+		if latest := c.table.order.Load(); latest != c.order && latest.sorted >= c.keys {
+			c.order = latest
+			runs = latest.runsOf(c.keys)
 		}
 	}
-	return best
+	c.merger.reset(c.table, len(c.order.prefix), step)
+	return runs
 }
 
-// pass moves each source that is on the current node to its next one.
-func (c *Cursor) pass() {
-	t := c.table
-	if c.node == c.pendingNode {
-		passed := t.key(c.node)
-		c.pendingNode = c.nearestPending(func(k []byte) bool { return c.nearer(passed, k) })
+// endSeek moves to the first entry of the runs that were added to the merger.
+func (c *Cursor) endSeek() *kv.Entry {
+	c.merger.start()
+	c.passed, c.taken = 0, 0
+	for range firstVersions - 2 { // advance takes the other two.
+		c.take()
 	}
-	switch {
-	case c.node != c.linkedNode:
-		// The node came from the pending ones alone, and the skiplist is already beyond it.
-	case c.backward:
-		c.linkedNode = t.prev(c.node)
-	default:
-		c.linkedNode = t.next(c.node, 0)
-		c.passed(t, c.node, c.linkedNode)
-	}
+	return c.advance()
 }
 
-// settle makes the nearer of the two sources' nodes the current one, and returns its
-// entry. It passes nodes that have no version at c.seq, unless it yields placeholders.
-func (c *Cursor) settle() *kv.Entry {
-	for t := c.table; ; c.pass() {
-		if c.linkedNode == t.head {
-			c.linkedNode = 0
+// take moves the merger's next node, if there is one, to the end of c.upcoming.
+func (c *Cursor) take() {
+	node := c.merger.next()
+	if node == 0 {
+		return
+	}
+	c.upcoming[c.taken%versionsAhead] = node
+	c.taken++
+	version := c.table.arena[c.table.newest(node).offset():]
+	last := min(c.versionBytes, len(version)) - 1
+	offheap.Prefetch(&version[0])
+	offheap.Prefetch(&version[last/2])
+	offheap.Prefetch(&version[last])
+}
+
+// advance moves to the next node in the direction of travel, and returns its entry. It
+// passes nodes that have no version at c.seq, unless it yields placeholders.
+func (c *Cursor) advance() *kv.Entry {
+	for t := c.table; ; {
+		c.take()
+		if c.taken-c.passed < versionsAhead {
+			c.take()
 		}
-		c.node = c.linkedNode
-		if c.pendingNode != 0 && (c.node == 0 || c.nearer(t.key(c.pendingNode), t.key(c.node))) {
-			c.node = c.pendingNode
-		}
-		if c.node == 0 {
+		if c.passed == c.taken {
 			return nil
 		}
+		c.node = c.upcoming[c.passed%versionsAhead]
+		c.passed++
 		c.version = t.read(c.node, t.newest(c.node), c.seq, &c.entry)
 		if c.version != 0 {
 			return &c.entry

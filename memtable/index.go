@@ -10,12 +10,11 @@ import (
 )
 
 // A hashIndex finds the node of a key without a search. It is a hash table with linear
-// probing, behind a Bloom filter that turns most absent keys away in one load. Only the
-// writer changes it, and nothing is ever removed. It is at most three quarters full, so
-// every probe ends at an empty slot.
+// probing, behind a Bloom filter that turns most absent keys away in one load. Nothing is
+// ever removed. It is at most three quarters full, so every probe ends at an empty slot.
 //
 // A new key enters the filter at once, but gets its slot only when its batch is
-// complete. Until then, find looks for it at the end of Table.nodes.
+// complete. Until then, probe looks for it at the end of Table.nodes.
 //
 // Even a few keys touch pages all over an index, so one that is sized for a full
 // table would cost a small store megabytes. A table therefore starts with a small
@@ -70,48 +69,53 @@ func (t *Table) emptyIndex(slots int) *hashIndex {
 func (t *Table) growIndex(keys int) {
 	larger := t.emptyIndex(len(t.index.Load().slots) * indexGrowth)
 	for _, node := range t.nodes[:keys] {
-		hash := bloom.Sum(t.key(node))
-		word, mask := larger.filterBits(hash)
-		word.Or(mask)
-		larger.insert(newIndexEntry(hash, node))
+		larger.add(bloom.Sum(t.key(node)), node)
 	}
 	t.index.Store(larger)
 }
 
 // Expect says that key will be added soon, so that memory can get ready.
 func (t *Table) Expect(key []byte) {
-	index := t.index.Load()
-	hash, slots := uint(bloom.Sum(key)), uint(len(index.slots))
-	// These are the key's word of the filter, and the first slot that it will probe.
-	offheap.Prefetch(&index.memory[8*slots+8*(hash&(slots/8-1))])
-	offheap.Prefetch(&index.memory[8*(hash&(slots-1))])
+	if !t.backlog.isGrowing() {
+		t.index.Load().prefetch(bloom.Sum(key))
+	}
 }
 
-// finishBatch does the work that Add has put off for the last batchNodes new keys. It
-// indexes them and, if cursors are likely to need the order, links pending nodes.
-func (t *Table) finishBatch(keys int) {
+// prefetch starts to load a key's word of the filter, and the first slot that it will probe.
+func (x *hashIndex) prefetch(hash bloom.Hash) {
+	slots := uint(len(x.slots))
+	offheap.Prefetch(&x.memory[8*slots+8*(uint(hash)&(slots/8-1))])
+	offheap.Prefetch(&x.memory[8*(uint(hash)&(slots-1))])
+}
+
+// indexBatch gives the keys of the newest batch their slots.
+func (t *Table) indexBatch(keys int) {
 	index := t.index.Load()
-	for _, entry := range t.unindexed {
-		index.insert(entry)
+	for _, entry := range &t.unindexed {
+		if entry != 0 {
+			index.insert(entry)
+		}
 	}
+	clear(t.unindexed[:])
 	if index != &t.fullIndex && keys >= len(index.slots)/2 {
 		t.growIndex(keys)
 	}
-	if (t.ordered || t.Scanned()) && t.linkMu.TryLock() {
-		// Linking two batches for each one added works off a backlog, yet bounds what
-		// one write has to do.
-		t.linkUpTo(min(keys, int(t.linked.Load())+2*batchNodes))
-		t.linkMu.Unlock()
-	}
 }
 
-// insert puts entry in the first empty slot at or after the one that its hash picks.
+// add puts a node in both the filter and the slots.
+func (x *hashIndex) add(hash bloom.Hash, node ref) {
+	word, mask := x.filterBits(hash)
+	word.Or(mask)
+	x.insert(newIndexEntry(hash, node))
+}
+
+// insert puts entry in the first empty slot at or after the one that its hash picks. The
+// writer and a reader that indexes the backlog may both be inserting.
 func (x *hashIndex) insert(entry indexEntry) {
 	slot := uint32(entry >> 32)
-	for x.slot(slot).Load() != 0 {
+	for x.slot(slot).Load() != 0 || !x.slot(slot).CompareAndSwap(0, entry) {
 		slot++
 	}
-	x.slot(slot).Store(entry)
 }
 
 // filterBits returns a key's word of the filter, which the low bits of the hash pick,
@@ -125,6 +129,18 @@ func (x *hashIndex) slot(i uint32) *atomic.Uint64 { return &x.slots[uint(i)&uint
 
 // find returns key's node, or zero.
 func (t *Table) find(key []byte, hash bloom.Hash) ref {
+	// The backlog is loaded before the index is probed. In the other order, another reader
+	// could move the key from the backlog to the index in between, and both would miss it.
+	start, end := t.backlog.start.Load(), t.backlog.end.Load()
+	node := t.probe(key, hash)
+	if node == 0 && start < end {
+		return t.searchBacklog(key, int(start))
+	}
+	return node
+}
+
+// probe is find for the keys that are not in the backlog.
+func (t *Table) probe(key []byte, hash bloom.Hash) ref {
 	index := t.index.Load()
 	if word, mask := index.filterBits(hash); word.Load()&mask != mask {
 		return 0

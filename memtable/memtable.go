@@ -1,29 +1,27 @@
 // Package memtable holds the newest writes in memory, in order.
 //
-// A Table is a skiplist in one arena. It has one writer and any number of readers, and
-// the writer never waits for them. Each key has one node, and each node has a chain of
-// versions, newest first. Nodes grow from the front of the arena and versions from the
-// back, so that a search touches only keys.
+// A Table keeps its entries in one arena. It has one writer and any number of readers,
+// and none of them ever waits for another. Each key has one node, and each node has a
+// chain of versions, newest first. Nodes grow from the front of the arena and versions
+// from the back, so that a search touches only keys.
 //
-// It differs from LevelDB's memtable in two ways, both because a search of a large
-// skiplist is a chain of cache misses.
+// LevelDB's memtable is a skiplist, in which every search and every step is a chain of
+// cache misses. A Table has two structures in its place.
 //
-// First, writes and gets do not search. They find a key's node through a hash index
-// with a Bloom filter in front of it.
+// Writes and gets find a key's node through a hash index (index.go), which is not even
+// built while keys arrive in order and nothing looks them up (ascending.go).
 //
-// Second, since only cursors need the order, a new node is not linked into the skiplist
-// at once. Until it is, it is pending. In a table that is being scanned, the writer
-// links pending nodes a batch at a time, and cursors merge the few that remain with the
-// skiplist. In any other table, all nodes stay pending until the first cursor, usually
-// that of the flush, sorts and links them at a fraction of the cost.
+// Cursors read sorted runs, which are arrays of nodes (run.go). The writer makes a run
+// of every few thousand new keys, while those are still in the processor's cache
+// (order.go). A cursor merges the runs as it goes (merger.go), and knows which nodes
+// come next, so it can prefetch them. Where seeks are frequent, they join the runs into
+// a few long ones, a little at a time (join.go).
 package memtable
 
 import (
-	"bytes"
 	"math"
 	"math/bits"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 
 	"github.com/varve/varve/bloom"
@@ -43,7 +41,8 @@ type Options struct {
 	// Reuse, if set, is a table that nothing uses any more. New frees it or,
 	// to spare the page faults, takes over its memory.
 	Reuse *Table
-	// Ordered says that scans are expected, which spares the first one a sort.
+	// Ordered says that scans are expected. It has no effect, since a table is always
+	// ready for one.
 	Ordered bool
 	// OffHeap puts the table outside the Go heap, where it does not raise the garbage
 	// collector's goal. A slice of such a table does not keep it alive, so the caller
@@ -58,15 +57,14 @@ type Load struct {
 	Spans   int   // how many of them are range deletes
 }
 
-// arenaBytes returns the most arena space that l needs. It takes every entry to be a
-// new key with a tower of one link, and both key and value to need the most padding.
-// Taller towers are paid for from what is left over; see nextHeight.
+// arenaBytes returns the most arena space that l needs. An entry takes a version, and
+// either a node or a milestone. Both key and value may need the most padding.
 func (l Load) arenaBytes() int64 {
-	return l.Bytes + int64(l.Entries)*(nodeBytes+unit+versionBytes+2*(unit-1))
+	return l.Bytes + int64(l.Entries)*(max(nodeBytes, milestoneBytes)+versionBytes+2*(unit-1))
 }
 
-// batchNodes is how many new nodes are indexed, or linked, together, so that their
-// cache misses overlap. It must be a power of two.
+// batchNodes is how many new nodes are indexed together, so that their cache misses
+// overlap. It must be a power of two.
 const batchNodes = 32
 
 const cacheLineBytes = 64
@@ -80,17 +78,17 @@ const noSeq = math.MaxUint64
 //
 //	index slots | filter | refs of the nodes | arena (the nodes and their versions)
 //
+// The sorted runs are on the heap, and take under five bytes for each key.
+//
 // Invariants:
 //   - A node or a version is written in full before the atomic store that lets a
-//     reader reach it. Afterwards only a node's links and newest version change.
+//     reader reach it. Afterwards only a node's newest version changes.
 //   - nodes[:keys] lists every node, oldest first, and is only appended to.
-//   - nodes[:linked] are in the skiplist. nodes[linked:keys] are pending, though some
-//     may be in the skiplist already, since linked is raised after the linking.
-//   - Every node is in the hash index, except perhaps those of the newest batch.
+//   - Every node is in the hash index, except perhaps those of the newest batch and
+//     those of the backlog.
+//   - An order never changes. Whoever extends or joins its runs swaps in a new one.
 //
-// linkMu is the only lock. Whoever holds it, the writer or a reader, may change the
-// skiplist's links, height, linked and the linker. Following links needs no lock. The
-// writer only ever tries the lock, so a reader's long sort cannot stall a write.
+// The locks of the backlog and of the joiner are only ever tried.
 type Table struct {
 	memory    []byte
 	region    *offheap.Region // owns memory; nil if that is on the heap
@@ -98,28 +96,33 @@ type Table struct {
 	index     atomic.Pointer[hashIndex] // fullIndex, or a smaller one while there are few keys
 	fullIndex hashIndex                 // in memory
 	nodes     []ref
-	head      ref           // the skiplist's sentinel, which has no key
-	ordered   bool          // Options.Ordered
-	height    atomic.Int32  // of the tallest linked node
+	// ascending is how many of the first nodes came in the order of their keys. It is
+	// allNodes until one does not.
+	ascending atomic.Int32
+	backlog   backlog
+	births    births
 	minSeq    atomic.Uint64 // the lowest Seq added, or noSeq
 	largest   atomic.Int64  // the most bytes of key and value in one entry
 	scanned   atomic.Bool
 	spans     spans.List           // the range deletes
 	_         [cacheLineBytes]byte // Keeps the fields that each write changes away from those above.
 
-	keys   atomic.Int32 // how many nodes there are
-	linked atomic.Int32 // how many of them are known to be in the skiplist
+	keys atomic.Int32 // how many nodes there are
 
 	// Only the writer uses these.
 	front, back int // the free part of the arena
 	entries     int
-	towerBytes  int64 // room beyond the load that Fits allowed, which tall towers may take
 	random      uint64
-	unindexed   [batchNodes]indexEntry // of the newest batch
+	lastBirth   uint64                 // the Seq of the entry that made the newest node
+	unindexed   [batchNodes]indexEntry // of the newest batch; zero where there is none
 
-	linkMu sync.Mutex
-	linker
+	// Cursors change these.
+	order  atomic.Pointer[order]
+	joiner joiner
 }
+
+// allNodes stands for a count of nodes that takes in all those still to come.
+const allNodes = math.MaxInt32
 
 // New returns an empty table.
 func New(opts Options) (*Table, error) {
@@ -137,16 +140,15 @@ func New(opts Options) (*Table, error) {
 	if size-hashBytes >= unit<<32 || int64(int(size)) != size {
 		return nil, errTooLarge
 	}
-	t := &Table{ordered: opts.Ordered}
+	t := new(Table)
 	indexSlots := firstIndexSlots
 	if old := opts.Reuse; old != nil && old.Bytes() == size && (old.region != nil) == opts.OffHeap {
 		// The old table's pages are resident already, so a small index would save
 		// nothing.
 		indexSlots = int(slots)
 		t.memory, t.region = old.memory, old.region
-		// Only the index and the head's tower are read before they are written.
+		// Only the index is read before it is written.
 		clear(t.memory[:indexSlotBytes*slots])
-		clear(t.memory[hashBytes:][:unit*maxHeight])
 	} else {
 		if old != nil {
 			old.Free()
@@ -159,13 +161,13 @@ func New(opts Options) (*Table, error) {
 	t.index.Store(t.emptyIndex(indexSlots))
 	t.nodes = offheap.Slice[ref](t.memory[indexSlotBytes*slots : hashBytes])
 	t.arena = t.memory[hashBytes:]
+	t.front = unit // The ref zero means none.
 	t.back = len(t.arena)
 	t.random = rand.Uint64() | 1 // A xorshift generator must not start at zero.
-	t.head = t.newNode(nil, maxHeight)
-	t.height.Store(1)
+	t.ascending.Store(allNodes)
+	t.births.seqs = make([]uint64, len(t.nodes)/birthInterval+1)
 	t.minSeq.Store(noSeq)
-	t.search(nil, &t.before) // This points every level of the linker at the head.
-	t.Fits(opts.Reserve)
+	t.order.Store(new(order))
 	return t, nil
 }
 
@@ -199,8 +201,9 @@ func (t *Table) Free() {
 // Fits reports whether there is room for l. Add may be called only for entries
 // that the latest call, or Options.Reserve, has allowed.
 func (t *Table) Fits(l Load) bool {
-	t.towerBytes = int64(t.back-t.front) - l.arenaBytes()
-	return t.towerBytes >= 0 && l.Entries <= len(t.nodes)-int(t.keys.Load()) && (l.Spans == 0 || t.spansFill() < 1)
+	return l.arenaBytes() <= int64(t.back-t.front) &&
+		l.Entries <= len(t.nodes)-int(t.keys.Load()) &&
+		(l.Spans == 0 || t.spansFill() < 1)
 }
 
 // spansFill returns how much of their allowance the range deletes have used. They live
@@ -222,6 +225,9 @@ func (t *Table) Empty() bool { return t.minSeq.Load() == noSeq }
 // MinSeq returns the lowest Seq that has been added, or more than kv.MaxSeq if the
 // table is empty. A reader below it can pass the table by. Readers may call it.
 func (t *Table) MinSeq() uint64 { return t.minSeq.Load() }
+
+// Scanned reports whether a cursor has read t at a sequence number.
+func (t *Table) Scanned() bool { return t.scanned.Load() }
 
 // LargestEntry returns the most bytes of key and value that one entry has had.
 // Readers may call it.
@@ -252,23 +258,48 @@ func (t *Table) Add(e *kv.Entry) {
 	if size := int64(len(e.Key) + len(e.Value)); size > t.largest.Load() {
 		t.largest.Store(size)
 	}
+	n := int(t.keys.Load())
+	inOrder := t.continuesAscent(e.Key, n)
+	if t.backlog.isGrowing() {
+		if inOrder {
+			t.publish(t.newKey(e, n), n)
+			return
+		}
+		t.backlog.end.Store(int32(n))
+	}
 	hash := bloom.Sum(e.Key)
 	if node := t.find(e.Key, hash); node != 0 {
 		newest := t.word(node, newestField)
 		newest.Store(uint32(t.newVersion(e, ref(newest.Load()))))
 		return
 	}
-	// The key is new. Its node is complete before the store to keys publishes it.
-	node := t.newNode(e.Key, t.nextHeight())
-	n := int(t.keys.Load())
-	t.initWord(node, newestField, t.newVersion(e, 0))
-	t.nodes[n] = node
+	if !inOrder && t.ascending.Load() == allNodes {
+		t.ascending.Store(int32(n))
+	}
+	node := t.newKey(e, n)
 	t.unindexed[n%batchNodes] = newIndexEntry(hash, node)
-	t.keys.Store(int32(n + 1))
 	word, mask := t.index.Load().filterBits(hash)
 	word.Or(mask)
-	if n%batchNodes == batchNodes-1 {
-		t.finishBatch(n + 1)
+	t.publish(node, n)
+}
+
+// newKey stores the first entry of a key, whose node will be nodes[n].
+func (t *Table) newKey(e *kv.Entry, n int) ref {
+	t.births.note(n, e.Seq, t.lastBirth)
+	t.lastBirth = e.Seq
+	return t.newNode(e.Key, t.newVersion(e, 0))
+}
+
+// publish lets readers reach a complete node, as nodes[n]. After each batch it does the
+// work that Add has put off.
+func (t *Table) publish(node ref, n int) {
+	t.nodes[n] = node
+	keys := n + 1
+	t.keys.Store(int32(keys))
+	if keys%batchNodes == 0 {
+		t.indexBatch(keys)
+		t.steerBacklog(keys)
+		t.sortIfDue(keys)
 	}
 }
 
@@ -278,40 +309,6 @@ func (t *Table) nextRandom() uint64 {
 	t.random ^= t.random >> 7
 	t.random ^= t.random << 17
 	return t.random
-}
-
-// nextHeight picks the height of a new node. One node in four rises to each next level.
-// When towerBytes runs out the tower is cut short, which costs only speed, so that what
-// Fits has promised always fits.
-func (t *Table) nextHeight() int {
-	extra := min(bits.LeadingZeros64(t.nextRandom())/2, maxHeight-1, int(min(t.towerBytes/unit, maxHeight)))
-	t.towerBytes -= int64(extra) * unit
-	return 1 + extra
-}
-
-// search returns the last linked node below key, or the head if there is none, and the
-// node that it saw after that one. If before is not nil, search also fills it with the
-// last node below key at each level.
-func (t *Table) search(key []byte, before *[maxHeight]ref) (node, next ref) {
-	node, level := t.head, int(t.height.Load())-1
-	if before != nil {
-		level = maxHeight - 1
-	}
-	var bound ref // This node ended the level above, so it needs no second comparison.
-	for ; level >= 0; level-- {
-		for {
-			next = t.next(node, level)
-			if next == bound || bytes.Compare(t.key(next), key) >= 0 {
-				break
-			}
-			node = next
-		}
-		bound = next
-		if before != nil {
-			before[level] = node
-		}
-	}
-	return node, next
 }
 
 // Get finds the newest version of key that is not above seq, and sets e to it.

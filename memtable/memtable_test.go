@@ -1,13 +1,11 @@
 package memtable
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"runtime"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,8 +17,7 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// Entries are added between the moves of a cursor, so the nodes that were
-// pending when it began are linked under its feet.
+// Entries are added between the moves of a cursor, so the runs are replaced under its feet.
 func TestATableReadsLikeASortedSliceWhileItGrows(t *testing.T) {
 	seeds.Each(t, 28, func(t *testing.T, rng *rand.Rand) {
 		table, shapes := newTable(t, rng, Options{Bytes: 1 << 20}), keyShapes(rng)
@@ -125,7 +122,8 @@ func TestTheLargestLoadThatFitsDoesNotOverflow(t *testing.T) {
 		for _, e := range batch {
 			m.add(table, e)
 		}
-		require.Equal(t, table.back, table.front, "the arena is used to its last byte")
+		unused := len(batch) * (milestoneBytes - nodeBytes)
+		require.Equal(t, unused, table.back-table.front, "only the room for milestones is left")
 		m.requireHolds(t, table)
 	})
 }
@@ -158,8 +156,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 		for i := range entries {
 			entries[i] = entry(shape(), uint64(i+1))
 		}
-		m := model(slices.Clone(entries))
-		slices.SortFunc(m, func(a, b kv.Entry) int { return cmp.Or(slices.Compare(a.Key, b.Key), cmp.Compare(b.Seq, a.Seq)) })
+		m := modelOf(entries)
 		table := newTable(t, rng, Options{Bytes: 1 << 20, Reserve: loadOf(entries...)})
 
 		var added atomic.Uint64
@@ -200,7 +197,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 	})
 }
 
-func TestACursorLinksAnyBacklogIntoAnySkiplist(t *testing.T) {
+func TestACursorMergesRunsOfAnyLengths(t *testing.T) {
 	seeds.Each(t, 20, func(t *testing.T, rng *rand.Rand) {
 		shapes := keyShapes(rng)
 		shape, entries := shapes[rng.IntN(len(shapes))], make([]kv.Entry, 2000)
@@ -212,7 +209,7 @@ func TestACursorLinksAnyBacklogIntoAnySkiplist(t *testing.T) {
 		var c Cursor
 		for _, e := range entries {
 			if m.add(table, e); rng.IntN(400) == 0 {
-				c.Reset(table, kv.AllVersions) // which leaves the writer as lazy as it was
+				c.Reset(table, kv.AllVersions) // This ends a run.
 			}
 		}
 		m.requireHolds(t, table)

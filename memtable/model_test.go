@@ -2,6 +2,7 @@ package memtable
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -15,7 +16,7 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// newTable returns a table whose towers follow from rng.
+// newTable returns a table whose milestones follow from rng.
 func newTable(t *testing.T, rng *rand.Rand, opts Options) *Table {
 	table, err := New(opts)
 	require.NoError(t, err)
@@ -46,7 +47,7 @@ func same(a, b *kv.Entry) bool {
 	return a.Seq == b.Seq && a.Kind == b.Kind && bytes.Equal(a.Key, b.Key) && bytes.Equal(a.Value, b.Value)
 }
 
-// keyShapes returns generators that between them take each way of linking.
+// keyShapes returns generators that between them take each way of sorting.
 func keyShapes(rng *rand.Rand) []func() string {
 	n := 0
 	count := func() int { n++; return n }
@@ -62,7 +63,7 @@ func keyShapes(rng *rand.Rand) []func() string {
 		func() string { return fmt.Sprintf("shared/%05d", 99999-count()) },
 		func() string { return fmt.Sprintf("shared/%05d", count()+rng.IntN(10)) },
 		func() string { return fmt.Sprintf("shared/%d", rng.IntN(3000)) },
-		func() string { return fmt.Sprintf("shared/%d equal digests %d", rng.IntN(2), rng.IntN(3000)) },
+		func() string { return fmt.Sprintf("shared/%d equal abbreviations %d", rng.IntN(2), rng.IntN(3000)) },
 		func() string { return strings.Repeat("s", rng.IntN(90)) },
 	}
 }
@@ -80,6 +81,13 @@ func (m *model) add(table *Table, e kv.Entry) {
 	table.Add(&e)
 	clear(e.Key)
 	clear(e.Value)
+}
+
+// modelOf returns the model of entries that are in any order.
+func modelOf(entries []kv.Entry) model {
+	m := model(slices.Clone(entries))
+	slices.SortFunc(m, func(a, b kv.Entry) int { return cmp.Or(bytes.Compare(a.Key, b.Key), cmp.Compare(b.Seq, a.Seq)) })
+	return m
 }
 
 // at returns what a reader at seq sees.

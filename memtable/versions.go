@@ -28,8 +28,7 @@ const (
 	previousField = -12
 	jumpField     = -8
 	depthField    = -4
-	// Fits allows a node for every entry. An overwrite needs none, so a milestone always
-	// has room, as long as it is no larger than a node.
+
 	milestoneBytes = 12
 
 	milestoneFlag = 1 << 7 // in the byte of the Kind

@@ -9,8 +9,6 @@ package keysort
 import (
 	"bytes"
 	"cmp"
-	"encoding/binary"
-	"math/bits"
 	"slices"
 )
 
@@ -26,29 +24,31 @@ type Item struct {
 const ItemBytes = 16
 
 // Sort orders items by key, and those with equal keys by ID.
-func Sort(items []Item, key func(id uint32) []byte) { sorter(key).sort(items, 0) }
+func Sort(items []Item, key func(id uint32) []byte) { SortUsing(items, nil, key) }
 
-// A sorter returns the key that has an id.
-type sorter func(id uint32) []byte
+// SortUsing is Sort with working memory. Any part of the items that fits in scratch is
+// sorted about twice as fast.
+func SortUsing(items, scratch []Item, key func(id uint32) []byte) {
+	s := sorter{key: key, scratch: scratch}
+	s.sort(items, 0)
+}
+
+type sorter struct {
+	key     func(id uint32) []byte
+	scratch []Item
+}
 
 // sort sorts items whose keys, padded with zeros, have their first shared bytes in common.
-func (key sorter) sort(items []Item, shared int) {
+func (s *sorter) sort(items []Item, shared int) {
 	const few = 4
 	for len(items) > few {
+		shared = s.extendShared(items, shared)
 		var differ uint64 // the bits in which some abbreviated keys differ
 		more := false     // whether any key is longer than shared
 		for i := range items {
-			k := key(items[i].ID)
-			k = k[min(shared, len(k)):]
-			if len(k) >= 8 {
-				items[i].abbreviated = binary.BigEndian.Uint64(k)
-				more = true
-			} else {
-				var padded [8]byte
-				copy(padded[:], k)
-				items[i].abbreviated = binary.BigEndian.Uint64(padded[:])
-				more = more || len(k) > 0
-			}
+			k := s.key(items[i].ID)
+			items[i].abbreviated = Abbreviate(k, min(shared, len(k)))
+			more = more || len(k) > shared
 			differ |= items[i].abbreviated ^ items[0].abbreviated
 		}
 		if !more {
@@ -56,75 +56,41 @@ func (key sorter) sort(items []Item, shared int) {
 		}
 		shared += 8
 		if differ != 0 {
-			radixSort(items, differ)
-			key.sortTies(items, shared)
+			s.radixSort(items, differ)
+			s.sortTies(items, shared)
 			return
 		}
 	}
 	// The items are few, or their keys differ at most in trailing zeros.
-	slices.SortFunc(items, func(a, b Item) int { return cmp.Or(bytes.Compare(key(a.ID), key(b.ID)), cmp.Compare(a.ID, b.ID)) })
+	slices.SortFunc(items, func(a, b Item) int {
+		return cmp.Or(bytes.Compare(s.key(a.ID), s.key(b.ID)), cmp.Compare(a.ID, b.ID))
+	})
+}
+
+// extendShared returns shared, plus the length of any further prefix that all the keys
+// have. So a long prefix takes one pass, and not one for each eight bytes.
+func (s *sorter) extendShared(items []Item, shared int) int {
+	rest := func(item Item) []byte {
+		k := s.key(item.ID)
+		return k[min(shared, len(k)):]
+	}
+	prefix := rest(items[0])
+	for i := 1; i < len(items) && len(prefix) > 0; i++ {
+		if k := rest(items[i]); !bytes.HasPrefix(k, prefix) {
+			prefix = prefix[:SharedPrefix(prefix, k)]
+		}
+	}
+	return shared + len(prefix)
 }
 
 // sortTies sorts each run of items with equal abbreviated keys by the bytes that follow.
-func (key sorter) sortTies(items []Item, shared int) {
+func (s *sorter) sortTies(items []Item, shared int) {
 	for start, end := 0, 1; start < len(items); start, end = end, end+1 {
 		for end < len(items) && items[end].abbreviated == items[start].abbreviated {
 			end++
 		}
 		if end-start > 1 {
-			key.sort(items[start:end], shared)
-		}
-	}
-}
-
-// radixSort sorts items in place by their abbreviated keys, which differ only in the
-// bits of differ. It deals them into buckets by the eight bits from the highest of
-// those down, and then sorts each bucket. A few items get an insertion sort.
-func radixSort(items []Item, differ uint64) {
-	const few = 32
-	if len(items) <= few {
-		for i := 1; i < len(items); i++ {
-			item, j := items[i], i
-			for ; j > 0 && items[j-1].abbreviated > item.abbreviated; j-- {
-				items[j] = items[j-1]
-			}
-			items[j] = item
-		}
-		return
-	}
-	shift := uint(max(bits.Len64(differ)-8, 0)) & 63
-	// Bucket b ends at ends[b], and next[b] is its first place that is not yet filled.
-	var next, ends [256]int32
-	for i := range items {
-		ends[byte(items[i].abbreviated>>shift)]++
-	}
-	for b, sum := 0, int32(0); b < len(ends); b++ {
-		next[b], sum = sum, sum+ends[b]
-		ends[b] = sum
-	}
-	// Each swap puts one item in its bucket. Sweeping, in place of following a
-	// cycle, keeps the swaps independent of each other.
-	for unsorted := true; unsorted; {
-		unsorted = false
-		for b := range ends {
-			for i := next[b]; i < ends[b]; i++ {
-				to := &next[byte(items[i].abbreviated>>shift)]
-				items[i], items[*to] = items[*to], items[i]
-				*to++
-			}
-			unsorted = unsorted || next[b] < ends[b]
-		}
-	}
-	start := int32(0)
-	for _, end := range ends {
-		bucket := items[start:end]
-		var differ uint64
-		for i := range bucket {
-			differ |= bucket[i].abbreviated ^ bucket[0].abbreviated
-		}
-		start = end
-		if differ != 0 {
-			radixSort(bucket, differ)
+			s.sort(items[start:end], shared)
 		}
 	}
 }

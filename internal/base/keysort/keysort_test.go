@@ -24,7 +24,8 @@ func TestSortAgreesWithAStableSort(t *testing.T) {
 			items[i].ID, want[i] = uint32(id), uint32(i)
 		}
 		slices.SortFunc(want, func(a, b uint32) int { return cmp.Or(bytes.Compare(keys[a], keys[b]), cmp.Compare(a, b)) })
-		Sort(items, func(id uint32) []byte { return keys[id] })
+		scratch := make([]Item, rng.IntN(3)*len(items)/2)
+		SortUsing(items, scratch, func(id uint32) []byte { return keys[id] })
 		require.True(t, slices.EqualFunc(items, want, func(item Item, id uint32) bool { return item.ID == id }), "seed %d", seed)
 	}
 }
