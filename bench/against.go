@@ -37,8 +37,8 @@ func (o *options) applyAgainstDefaults(cmd *cobra.Command) error {
 	switch {
 	case o.against == "":
 		return errors.New("--against needs a commit, such as HEAD")
-	case given("engines") || given("out"):
-		return errors.New("--against compares varve with itself and prints one table, so it takes neither --engines nor --out")
+	case given("engines") || given("out") || given("profiles"):
+		return errors.New("--against compares varve with itself and prints one table, so it takes none of --engines, --out and --profiles")
 	case len(o.cases) != 1 || o.cases[0] == "all":
 		return errors.New("--against takes one of the --cases at a time")
 	case given("runs") && given("time"):

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/dgraph-io/badger/v4"
+	badgeroptions "github.com/dgraph-io/badger/v4/options"
 
 	"github.com/varve/varve/internal/loadgen/workload"
 	"github.com/varve/varve/lsm"
@@ -12,11 +13,23 @@ import (
 
 type badgerEngine struct{ db *badger.DB }
 
-func openBadger(dir string, o workload.EngineOptions) (workload.Engine, error) {
+func badgerOptions(dir string, o workload.EngineOptions) badger.Options {
 	memtable, cache := splitMemory(o.MemoryBytes)
-	db, err := badger.Open(badger.DefaultOptions(dir).
+	return badger.DefaultOptions(dir).
 		WithMemTableSize(memtable).WithBlockCacheSize(cache).WithValueThreshold(largeValue).
-		WithSyncWrites(o.Sync == "always").WithDetectConflicts(false).WithMetricsEnabled(false).WithLogger(nil))
+		WithSyncWrites(o.Sync == "always").WithDetectConflicts(o.Transactions).WithMetricsEnabled(false).WithLogger(nil)
+}
+
+// openBadger leaves Badger's default, which is to verify no checksum when it reads.
+func openBadger(dir string, o workload.EngineOptions) (workload.Engine, error) {
+	db, err := badger.Open(badgerOptions(dir, o))
+	return badgerEngine{db}, err
+}
+
+// openCheckedBadger makes Badger verify each block and each large value that it reads, as
+// the other LSM engines do.
+func openCheckedBadger(dir string, o workload.EngineOptions) (workload.Engine, error) {
+	db, err := badger.Open(badgerOptions(dir, o).WithVerifyValueChecksum(true).WithChecksumVerificationMode(badgeroptions.OnBlockRead))
 	return badgerEngine{db}, err
 }
 
@@ -29,20 +42,51 @@ func (e badgerEngine) Delete(key []byte) error {
 }
 
 func (e badgerEngine) Get(dst, key []byte) ([]byte, bool, error) {
-	err := e.db.View(func(txn *badger.Txn) error {
-		item, err := txn.Get(key)
-		if err != nil {
+	txn := e.db.NewTransaction(false)
+	defer txn.Discard()
+	return badgerTxn{txn}.Get(dst, key)
+}
+
+func (e badgerEngine) Update(fn func(workload.Txn) error) error {
+	for {
+		err := e.db.Update(func(txn *badger.Txn) error { return fn(badgerTxn{txn}) })
+		if !errors.Is(err, badger.ErrConflict) {
 			return err
 		}
-		return item.Value(func(value []byte) error {
-			dst = append(dst, value...)
-			return nil
-		})
-	})
+	}
+}
+
+func (e badgerEngine) Snapshot() (workload.Snapshot, error) {
+	return badgerTxn{e.db.NewTransaction(false)}, nil
+}
+
+// A badgerTxn is a transaction or, if it is read-only, a snapshot.
+type badgerTxn struct{ txn *badger.Txn }
+
+func (t badgerTxn) Put(key, value []byte) error { return t.txn.Set(key, value) }
+
+func (t badgerTxn) Get(dst, key []byte) ([]byte, bool, error) {
+	item, err := t.txn.Get(key)
 	if errors.Is(err, badger.ErrKeyNotFound) {
 		return dst, false, nil
 	}
+	if err != nil {
+		return dst, false, err
+	}
+	err = item.Value(func(value []byte) error {
+		dst = append(dst, value...)
+		return nil
+	})
 	return dst, err == nil, err
+}
+
+func (t badgerTxn) Iter(start, end []byte) (workload.Iterator, error) {
+	return &badgerIterator{txn: t.txn, bounds: bounds{start, end}}, nil
+}
+
+func (t badgerTxn) Close() error {
+	t.txn.Discard()
+	return nil
 }
 
 func (e badgerEngine) NewBatch() workload.Batch { return &badgerBatch{db: e.db} }
@@ -84,16 +128,17 @@ func (b *badgerBatch) Commit() error {
 }
 
 func (e badgerEngine) Iter(start, end []byte) (workload.Iterator, error) {
-	return &badgerIterator{txn: e.db.NewTransaction(false), bounds: bounds{start, end}}, nil
+	return &badgerIterator{txn: e.db.NewTransaction(false), ownsTxn: true, bounds: bounds{start, end}}, nil
 }
 
 // A badgerIterator moves only in the direction of its first seek, because a Badger
 // iterator has one direction. Next and Prev both continue that way.
 type badgerIterator struct {
 	bounds
-	txn *badger.Txn
-	it  *badger.Iterator
-	err error
+	txn     *badger.Txn
+	ownsTxn bool // false for an iterator of a snapshot
+	it      *badger.Iterator
+	err     error
 }
 
 func (it *badgerIterator) seek(key []byte, reverse bool) bool {
@@ -111,7 +156,6 @@ func (it *badgerIterator) seek(key []byte, reverse bool) bool {
 
 func (it *badgerIterator) valid() bool { return it.it.Valid() && it.holds(it.Key()) }
 func (it *badgerIterator) First() bool { return it.seek(it.start, false) }
-func (it *badgerIterator) Prev() bool  { return it.Next() }
 func (it *badgerIterator) Key() []byte { return it.it.Item().Key() }
 
 func (it *badgerIterator) SeekGE(key []byte) bool { return it.seek(it.clamp(key), false) }
@@ -119,12 +163,21 @@ func (it *badgerIterator) SeekGE(key []byte) bool { return it.seek(it.clamp(key)
 // Last seeks backward from the upper bound. That bound is exclusive, so it steps over a
 // key that equals it.
 func (it *badgerIterator) Last() bool {
-	return it.seek(it.end, true) || it.it.Valid() && bytes.Equal(it.Key(), it.end) && it.Prev()
+	it.seek(it.end, true)
+	if it.it.Valid() && bytes.Equal(it.Key(), it.end) {
+		it.it.Next()
+	}
+	return it.valid()
 }
 
-func (it *badgerIterator) Next() bool {
+func (it *badgerIterator) Prev() (key, value []byte) { return it.Next() }
+
+func (it *badgerIterator) Next() (key, value []byte) {
 	it.it.Next()
-	return it.valid()
+	if !it.valid() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
 }
 
 // Value does not copy. The slice stays valid after the callback, because the benchmark
@@ -140,6 +193,8 @@ func (it *badgerIterator) Close() error {
 	if it.it != nil {
 		it.it.Close()
 	}
-	it.txn.Discard()
+	if it.ownsTxn {
+		it.txn.Discard()
+	}
 	return it.err
 }

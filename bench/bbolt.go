@@ -54,12 +54,21 @@ func (e *boltEngine) Delete(key []byte) error {
 
 func (e *boltEngine) Get(dst, key []byte) (_ []byte, found bool, err error) {
 	err = e.db.View(func(tx *bolt.Tx) error {
-		value := tx.Bucket(bucket).Get(key)
-		dst = append(dst, value...)
-		found = value != nil
-		return nil
+		dst, found, err = boltTxn{tx.Bucket(bucket)}.Get(dst, key)
+		return err
 	})
 	return dst, found, err
+}
+
+func (e *boltEngine) Update(fn func(workload.Txn) error) error {
+	return e.write(func(b *bolt.Bucket) error { return fn(boltTxn{b}) })
+}
+
+type boltTxn struct{ *bolt.Bucket }
+
+func (t boltTxn) Get(dst, key []byte) ([]byte, bool, error) {
+	value := t.Bucket.Get(key)
+	return append(dst, value...), value != nil, nil
 }
 
 func (e *boltEngine) NewBatch() workload.Batch         { return &boltBatch{engine: e} }
@@ -117,26 +126,35 @@ type boltIterator struct {
 	key, value []byte
 }
 
-// setEntry records where the cursor has moved to, and reports whether that is within the
-// bounds.
-func (it *boltIterator) setEntry(key, value []byte) bool {
+// setEntry records where the cursor has moved to, and returns the entry. The key is nil
+// outside the bounds.
+func (it *boltIterator) setEntry(key, value []byte) (_, _ []byte) {
+	if !it.holds(key) {
+		key = nil
+	}
 	it.key, it.value = key, value
-	return key != nil && it.holds(key)
+	return key, value
 }
 
-func (it *boltIterator) First() bool            { return it.SeekGE(nil) }
-func (it *boltIterator) SeekGE(key []byte) bool { return it.setEntry(it.cursor.Seek(it.clamp(key))) }
-func (it *boltIterator) Next() bool             { return it.setEntry(it.cursor.Next()) }
-func (it *boltIterator) Prev() bool             { return it.setEntry(it.cursor.Prev()) }
-func (it *boltIterator) Key() []byte            { return it.key }
-func (it *boltIterator) Value() []byte          { return it.value }
-func (it *boltIterator) Close() error           { return it.tx.Rollback() }
+func (it *boltIterator) SeekGE(key []byte) bool {
+	it.setEntry(it.cursor.Seek(it.clamp(key)))
+	return it.key != nil
+}
+
+func (it *boltIterator) First() bool               { return it.SeekGE(nil) }
+func (it *boltIterator) Next() (key, value []byte) { return it.setEntry(it.cursor.Next()) }
+func (it *boltIterator) Prev() (key, value []byte) { return it.setEntry(it.cursor.Prev()) }
+func (it *boltIterator) Key() []byte               { return it.key }
+func (it *boltIterator) Value() []byte             { return it.value }
+func (it *boltIterator) Close() error              { return it.tx.Rollback() }
 
 func (it *boltIterator) Last() bool {
 	if it.end != nil {
 		if key, _ := it.cursor.Seek(it.end); key != nil {
-			return it.Prev()
+			it.Prev()
+			return it.key != nil
 		}
 	}
-	return it.setEntry(it.cursor.Last())
+	it.setEntry(it.cursor.Last())
+	return it.key != nil
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"io"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -37,7 +38,7 @@ func TestEveryEngineAnswersCorrectlyInAProcessOfItsOwn(t *testing.T) {
 			t.Parallel()
 			dir := t.TempDir()
 			out, err := bench(t, "--engines", name, "--runs=1", "--keys=2500", "--dir", dir, "--files=.",
-				"--rows=readrandom,readmissing,scan50,readreverse,queue,filesscan,written,recover,ycsbe")
+				"--rows=readrandom,readmissing,scan50,readreverse,queue,filesscan,written,recover,ycsbe,seekmissing,snapshotscan,txn,firstscan")
 			require.NoError(t, err)
 			assert.Regexp(t, `\| readrandom +\| ops/s +\| +[1-9]`, out)
 			left, err := os.ReadDir(dir)
@@ -71,6 +72,24 @@ func TestTheLeadIsTheMedianAgainstTheBestPeer(t *testing.T) {
 
 	c.results["varve"] = runs(0, 600)
 	assert.Regexp(t, ` 2.00 ms \| +\|\n`, c.markdown(), "a cost of zero has no ratio")
+}
+
+func TestAPeerThatLacksARowIsLeftOutOfItsLeadAndCheckedBadgerHasALeadOfItsOwn(t *testing.T) {
+	c := comparison{config: workload.DefaultConfig(), engines: []string{"varve", "pebble", "badger", checkedBadger}, runs: 1}
+	require.NoError(t, c.prepare([]string{"txn"}))
+	c.results = map[string][]workload.Result{
+		"varve":       {{Name: "txn", OpsPerSecond: 600}},
+		"badger":      {{Name: "txn", OpsPerSecond: 300}},
+		checkedBadger: {{Name: "txn", OpsPerSecond: 200}},
+	}
+	assert.Regexp(t, `\| txn .* 600 \| +\| +300 \| +200 \| +2.00x \| +3.00x \|`, c.markdown())
+}
+
+func TestProfilesAreNamedByCaseEngineAndWorkload(t *testing.T) {
+	dir := t.TempDir()
+	_, err := bench(t, "--cases=cached", "--engines=varve", "--runs=1", "--keys=2000", "--limit=10ms", "--rows=scanall", "--profiles", dir)
+	require.NoError(t, err)
+	assert.FileExists(t, filepath.Join(dir, "cached-varve-scanall.pprof"))
 }
 
 func TestABadFlagIsRefusedBeforeAnythingRuns(t *testing.T) {

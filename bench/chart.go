@@ -28,7 +28,7 @@ func (c *comparison) chart() string {
 			x(lead), top, height-24, x(lead), height-10, lead)
 	}
 	for i, r := range c.rows {
-		lead := c.lead(r)
+		lead := c.lead(r, c.peers())
 		y := top + rowHeight*i
 		colour := "#2a6f97"
 		if lead < 1 {

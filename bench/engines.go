@@ -10,19 +10,25 @@ import (
 const subject = "varve"
 
 type engine struct {
-	name string
-	open workload.Opener
-	peer bool // it is an LSM engine, so varve's lead is measured against it
+	name  string
+	open  workload.Opener
+	peer  bool     // it is an LSM engine in Go, so varve's lead is measured against it
+	skips []string // the workloads that it cannot run
 }
 
+// checkedBadger is Badger with its checksums on.
+const checkedBadger = "badger-crc"
+
 // engines lists what can be compared. A new engine needs a line here and a file that
-// adapts it.
+// adapts it. The build tag rocksdb adds RocksDB.
 var engines = []engine{
-	{subject, workload.OpenVarve, false},
-	{"pebble", openPebble, true},
-	{"badger", openBadger, true},
-	{"goleveldb", openGoleveldb, true},
-	{"bbolt", openBolt, false},
+	{name: subject, open: workload.OpenVarve},
+	{name: "pebble", open: openPebble, peer: true, skips: []string{"txn"}},
+	{name: "badger", open: openBadger, peer: true},
+	{name: checkedBadger, open: openCheckedBadger},
+	{name: "goleveldb", open: openGoleveldb, peer: true, skips: []string{"txn"}},
+	// bbolt has no memtable, and a writer that grows its file waits for every open reader.
+	{name: "bbolt", open: openBolt, skips: []string{"firstscan", "snapshotscan"}},
 }
 
 func findEngine(name string) (engine, bool) {

@@ -55,11 +55,31 @@ func (e *goleveldbEngine) Get(dst, key []byte) ([]byte, bool, error) {
 }
 
 func (e *goleveldbEngine) Iter(start, end []byte) (workload.Iterator, error) {
-	var bounds *util.Range
-	if start != nil || end != nil {
-		bounds = &util.Range{Start: start, Limit: end}
+	return goleveldbIterator{e.db.NewIterator(goleveldbRange(start, end), nil)}, nil
+}
+
+// goleveldbRange returns nil for no bounds, which spares goleveldb a search of each level.
+func goleveldbRange(start, end []byte) *util.Range {
+	if start == nil && end == nil {
+		return nil
 	}
-	return goleveldbIterator{e.db.NewIterator(bounds, nil)}, nil
+	return &util.Range{Start: start, Limit: end}
+}
+
+func (e *goleveldbEngine) Snapshot() (workload.Snapshot, error) {
+	snapshot, err := e.db.GetSnapshot()
+	return goleveldbSnapshot{snapshot}, err
+}
+
+type goleveldbSnapshot struct{ *leveldb.Snapshot }
+
+func (s goleveldbSnapshot) Iter(start, end []byte) (workload.Iterator, error) {
+	return goleveldbIterator{s.NewIterator(goleveldbRange(start, end), nil)}, nil
+}
+
+func (s goleveldbSnapshot) Close() error {
+	s.Release()
+	return nil
 }
 
 // Status applies goleveldb's own rule to tell whether a compaction is due, since
@@ -109,6 +129,20 @@ func (b *goleveldbBatch) Commit() error {
 type goleveldbIterator struct{ iterator.Iterator }
 
 func (it goleveldbIterator) SeekGE(key []byte) bool { return it.Seek(key) }
+
+func (it goleveldbIterator) Next() (key, value []byte) {
+	if !it.Iterator.Next() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
+
+func (it goleveldbIterator) Prev() (key, value []byte) {
+	if !it.Iterator.Prev() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
 
 func (it goleveldbIterator) Close() error {
 	defer it.Release()

@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -81,7 +82,7 @@ func newCommand() *cobra.Command {
 	f.SortFlags = false
 	f.StringSliceVar(&c.cases, "cases", []string{"main"}, `tables to make, or "all"`)
 	f.StringSliceVar(&c.rowNames, "rows", nil, "rows of each table (default: the case's own)")
-	f.StringSliceVar(&c.engines, "engines", nil, "engines to run (default: all for the main table, and varve and the LSM peers for the others)")
+	f.StringSliceVar(&c.engines, "engines", nil, "engines to run (default: the case's own)")
 	f.IntVar(&c.runs, "runs", 3, "runs of each engine, of which the median is shown")
 	f.StringVar(&c.against, "against", "", "compare the working tree with `COMMIT`, in place of the peers")
 	f.DurationVar(&c.totalTime, "time", 3*time.Minute, "how long --against repeats its runs, unless --runs is given")
@@ -164,6 +165,8 @@ func (o *options) comparisonFor(s scenario) (*comparison, error) {
 	s.change(&c.config)
 	if len(o.rowNames) > 0 {
 		s.rows = o.rowNames
+	} else if runtime.GOOS != "linux" { // Only there can a file be dropped from the page cache.
+		s.rows = slices.DeleteFunc(slices.Clone(s.rows), func(row string) bool { return row == "readcold" })
 	}
 	c.config.WarmUp = c.config.Limit / 2
 	readsFiles := slices.ContainsFunc(s.rows, func(row string) bool { return strings.HasPrefix(row, "files") })
@@ -171,16 +174,7 @@ func (o *options) comparisonFor(s scenario) (*comparison, error) {
 		c.config.Files = ""
 	}
 	if len(c.engines) == 0 {
-		for _, e := range engines {
-			// The main and cached tables have every engine, the bulk load only varve, and the others varve
-			// and its LSM peers.
-			if e.peer && s.name != "load" || e.name == subject || s.name == "main" || s.name == "cached" {
-				c.engines = append(c.engines, e.name)
-			}
-		}
-		if s.name == "main" && rocksInstalled() {
-			c.engines = append(c.engines, rocksDB)
-		}
+		c.engines = s.engines()
 	}
 	return &c, c.prepare(s.rows)
 }
@@ -193,15 +187,19 @@ func (c *comparison) prepare(rows []string) (err error) {
 	}
 	for i, name := range c.engines {
 		_, known := findEngine(name)
-		known = known || name == rocksDB
+		if !known && name == "rocksdb" {
+			return errors.New("--engines: this build lacks RocksDB; build with -tags rocksdb, as docs/lsmbench.md describes")
+		}
 		if !known || slices.Contains(c.engines[:i], name) {
-			return fmt.Errorf("--engines: %q is unknown or repeated; choose from %s", name, strings.Join(append(engineNames(), rocksDB), ", "))
+			return fmt.Errorf("--engines: %q is unknown or repeated; choose from %s", name, strings.Join(engineNames(), ", "))
 		}
 	}
 	if c.runs < 1 || len(c.engines) == 0 {
 		return errors.New("--runs and --engines must ask for at least one")
 	}
 	c.config.Workloads = workloadsFor(c.rows)
+	c.config.Brief = true
+	c.config.NeedCosts = costedWorkloads(c.rows)
 	return c.config.Validate()
 }
 

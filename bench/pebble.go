@@ -69,10 +69,35 @@ func (e *pebbleEngine) Get(dst, key []byte) ([]byte, bool, error) {
 }
 
 func (e *pebbleEngine) Iter(start, end []byte) (workload.Iterator, error) {
-	if start == nil && end == nil {
-		return e.db.NewIter(nil)
+	it, err := e.db.NewIter(&pebble.IterOptions{LowerBound: start, UpperBound: end})
+	return pebbleIterator{it}, err
+}
+
+type pebbleIterator struct{ *pebble.Iterator }
+
+func (it pebbleIterator) Next() (key, value []byte) {
+	if !it.Iterator.Next() {
+		return nil, nil
 	}
-	return e.db.NewIter(&pebble.IterOptions{LowerBound: start, UpperBound: end})
+	return it.Key(), it.Value()
+}
+
+func (it pebbleIterator) Prev() (key, value []byte) {
+	if !it.Iterator.Prev() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
+
+func (e *pebbleEngine) Snapshot() (workload.Snapshot, error) {
+	return pebbleSnapshot{e.db.NewSnapshot()}, nil
+}
+
+type pebbleSnapshot struct{ *pebble.Snapshot }
+
+func (s pebbleSnapshot) Iter(start, end []byte) (workload.Iterator, error) {
+	it, err := s.NewIter(&pebble.IterOptions{LowerBound: start, UpperBound: end})
+	return pebbleIterator{it}, err
 }
 
 func (e *pebbleEngine) Status() (workload.Status, error) {

@@ -39,10 +39,12 @@ func timing(unit string, of func(*workload.Result) time.Duration) measure {
 	}
 }
 
-// costRows are the rows that are not a workload's speed.
+// costRows are the rows that are not a workload's speed. One that has a workload's name
+// takes the place of that speed.
 var costRows = []row{
 	{"stall", "fillrandom", timing("longest put", func(r *workload.Result) time.Duration { return r.Latency.Max })},
 	{"readtail", "readwhilewriting", timing("p99.9 of a get", func(r *workload.Result) time.Duration { return r.Latency.P999 })},
+	{"firstscan", "firstscan", timing("first scan after puts", func(r *workload.Result) time.Duration { return r.Latency.Max })},
 	{"open", "fillrandom", timing("open after a close", func(r *workload.Result) time.Duration { return r.Open })},
 	{"recover", "crash", timing("open after a kill", func(r *workload.Result) time.Duration { return r.Open })},
 	{"written", "fillrandom", written},
@@ -67,6 +69,16 @@ func findRows(names []string) ([]row, error) {
 		rows = append(rows, known[i])
 	}
 	return rows, nil
+}
+
+// costedWorkloads returns the workloads of which a row shows more than the speed.
+func costedWorkloads(rows []row) (names []string) {
+	for _, r := range rows {
+		if r.name != r.workload {
+			names = append(names, r.workload)
+		}
+	}
+	return names
 }
 
 // workloadsFor returns the workloads that the rows need, in the order in which to run

@@ -23,20 +23,30 @@ func cell(figure float64, format func(float64) string) string {
 
 // markdown returns a description of the setup, followed by the table of results.
 func (c *comparison) markdown() string {
-	cells := [][]string{slices.Concat([]string{"row", "measure"}, c.engines, []string{"lead over best peer"})}
+	headings := slices.Concat([]string{"row", "measure"}, c.engines, []string{"lead over best peer"})
+	rivals := [][]string{c.peers()} // for each column of leads
+	if slices.Contains(c.engines, checkedBadger) {
+		headings = append(headings, "with checksums on")
+		rivals = append(rivals, c.checkingPeers())
+	}
+	cells := [][]string{headings}
 	for _, r := range c.rows {
 		line := []string{r.name, r.unit}
 		for _, engine := range c.engines {
 			line = append(line, cell(c.median(engine, r), r.format))
 		}
-		cells = append(cells, append(line, cell(c.lead(r), times)))
+		for _, group := range rivals {
+			line = append(line, cell(c.lead(r, group), times))
+		}
+		cells = append(cells, line)
 	}
 	setup := report.New(c.config).Setup()
 	setup[1] = fmt.Sprintf("Engines: %v of memory each, their fast codecs, no sync except in the sync rows", c.config.Memory)
 	setup = append(setup, fmt.Sprintf("Runs: %d, each in its own process; the median is shown", c.runs))
 	for _, note := range [][2]string{
 		{"bbolt", "bbolt: its fills end after --limit, so they and their costs are those of a smaller tree"},
-		{rocksDB, "RocksDB: through db_bench, which has assertions on in Debian's build"},
+		{checkedBadger, checkedBadger + ": Badger with its checksums on, which replaces Badger in the last column"},
+		{"rocksdb", "rocksdb: through its C API, with one cgo call for each operation or entry"},
 	} {
 		if slices.Contains(c.engines, note[0]) {
 			setup = append(setup, note[1])

@@ -64,6 +64,12 @@ type BenchOptions struct {
 	// ProfilePrefix, if set, is the start of the path of a CPU profile of each workload's
 	// timed part. The workload's name and ".pprof" follow it.
 	ProfilePrefix string
+
+	// Brief leaves out what bench/ does not report. Most workloads then time their
+	// operations in groups. One whose store is about to be deleted does not wait for
+	// compactions, and so has no true count of bytes written, unless it is in NeedCosts.
+	Brief     bool
+	NeedCosts []string
 }
 
 // DefaultConfig is sized so that the default workloads take under a minute.

@@ -12,8 +12,9 @@ import (
 // for is the harness and the making of one value. It takes default keys only.
 type oracle struct {
 	Engine
-	w    *worker
-	slot int64
+	w       *worker
+	slot    int64
+	bounded bool // only seekmissing gives bounds, and they hold no key
 }
 
 func slotOfKey(key []byte) (slot int64, exact bool) {
@@ -37,6 +38,18 @@ func (o *oracle) moveTo(slot int64, dir direction) (valid bool) {
 	return valid
 }
 
+func (o *oracle) move(dir direction) (key, value []byte) {
+	if !o.moveTo(o.slot+int64(dir), dir) {
+		return nil, nil
+	}
+	return o.Key(), o.Value()
+}
+
+func (o *oracle) Iter(start, _ []byte) (Iterator, error) {
+	o.bounded = start != nil
+	return o, nil
+}
+
 func (o *oracle) SeekGE(key []byte) bool {
 	slot, _ := slotOfKey(key)
 	return o.moveTo(slot, forward)
@@ -46,17 +59,17 @@ func (o *oracle) Value() []byte {
 	return o.w.values.write(o.w.buf, o.slot, o.w.model.state(o.slot).version())
 }
 
-func (o *oracle) Put(_, _ []byte) error              { return nil }
-func (o *oracle) Delete([]byte) error                { return nil }
-func (o *oracle) NewBatch() Batch                    { return o }
-func (o *oracle) Commit() error                      { return nil }
-func (o *oracle) Iter(_, _ []byte) (Iterator, error) { return o, nil }
-func (o *oracle) First() bool                        { return o.moveTo(0, forward) }
-func (o *oracle) Last() bool                         { return o.moveTo(o.w.model.slots-1, backward) }
-func (o *oracle) Next() bool                         { return o.moveTo(o.slot+1, forward) }
-func (o *oracle) Prev() bool                         { return o.moveTo(o.slot-1, backward) }
-func (o *oracle) Key() []byte                        { return o.w.keys.of(o.slot) }
-func (o *oracle) Close() error                       { return nil }
+func (o *oracle) Put(_, _ []byte) error           { return nil }
+func (o *oracle) Delete([]byte) error             { return nil }
+func (o *oracle) NewBatch() Batch                 { return o }
+func (o *oracle) Commit() error                   { return nil }
+func (o *oracle) First() bool                     { return !o.bounded && o.moveTo(0, forward) }
+func (o *oracle) Last() bool                      { return o.moveTo(o.w.model.slots-1, backward) }
+func (o *oracle) Next() (key, value []byte)       { return o.move(forward) }
+func (o *oracle) Prev() (key, value []byte)       { return o.move(backward) }
+func (o *oracle) Update(fn func(Txn) error) error { return fn(o) }
+func (o *oracle) Key() []byte                     { return o.w.keys.of(o.slot) }
+func (o *oracle) Close() error                    { return nil }
 
 // onOracle returns a function that drives the workload for ops more operations.
 func onOracle(tb testing.TB, name string, keys int64) func(ops int64) {
@@ -79,7 +92,7 @@ func onOracle(tb testing.TB, name string, keys int64) func(ops int64) {
 func oracleWorkloads() []string {
 	return slices.DeleteFunc(everyWorkload(), func(name string) bool {
 		w, _ := find(name)
-		return w.data != plainData
+		return w.data != plainData || name == "snapshotscan" // An oracle has no past.
 	})
 }
 
@@ -103,7 +116,7 @@ func BenchmarkHarness(b *testing.B) {
 // BenchmarkScanCheck uses stored entries, since an oracle takes longer to make
 // one than the harness does to check it.
 func BenchmarkScanCheck(b *testing.B) {
-	for _, shape := range []string{"prefix", "long", "decimal", "uuid"} {
+	for _, shape := range keyShapes {
 		b.Run(shape, func(b *testing.B) {
 			s, it := testStore(nil, chunkLen), new(fakeIterator)
 			s.keys = newKeyWriter(shape, s.model.slots)
@@ -114,7 +127,7 @@ func BenchmarkScanCheck(b *testing.B) {
 			}
 			for n := 0; n < b.N; n += chunkLen {
 				w.scanSlot = 0
-				_, err := w.checkScan(it, it.First(), forward, chunkLen)
+				_, err := w.checkScan(it, current(it, it.First()), forward, chunkLen)
 				require.NoError(b, err)
 			}
 		})

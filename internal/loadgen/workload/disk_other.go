@@ -7,6 +7,6 @@ import (
 	"io/fs"
 )
 
-func evict(string) error { return errors.New("--cold works only on Linux") }
+func evict(string) error { return errors.New("--cold and readcold work only on Linux") }
 
 func diskBytes(info fs.FileInfo) int64 { return info.Size() }

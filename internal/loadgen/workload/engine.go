@@ -13,12 +13,16 @@ package workload
 type Opener func(dir string, opts EngineOptions) (Engine, error)
 
 // EngineOptions are the settings for an engine. The other engines in bench/ use only
-// MemoryBytes, and whether Sync is "always".
+// MemoryBytes, Transactions, and whether Sync is "always".
 type EngineOptions struct {
 	MemoryBytes int64  // memtables and caches together
 	Sync        string // "never", "periodic" or "always"
 	Compression string // "s2" (the engine's fast codec), "zstd" or "none"
 	Unmapped    bool   // read files as if they were larger than memory
+
+	// Transactions says that Update will be called. An engine may otherwise turn off its
+	// detection of conflicts.
+	Transactions bool
 }
 
 // An Engine is a store under test. It is safe for many goroutines, and keeps
@@ -41,6 +45,31 @@ type BulkEngine interface {
 	NewLoad() Batch
 }
 
+// A SnapshotEngine can keep a view of one moment while it is being written.
+type SnapshotEngine interface {
+	Snapshot() (Snapshot, error)
+}
+
+// A Snapshot is the store as it was at one moment. It is safe for many goroutines.
+type Snapshot interface {
+	Iter(start, end []byte) (Iterator, error)
+	Close() error
+}
+
+// A TxnEngine has serializable transactions.
+type TxnEngine interface {
+	// Update runs fn in a transaction and commits it. After a conflict it runs fn again.
+	Update(fn func(Txn) error) error
+}
+
+// A Txn is a transaction, for one goroutine.
+type Txn interface {
+	// Get appends a copy of the key's value to dst.
+	Get(dst, key []byte) (value []byte, found bool, err error)
+	// Put may keep its slices until Update returns.
+	Put(key, value []byte) error
+}
+
 // A Batch gathers puts for one goroutine.
 type Batch interface {
 	Put(key, value []byte) error
@@ -54,8 +83,10 @@ type Iterator interface {
 	First() bool
 	Last() bool
 	SeekGE(key []byte) bool
-	Next() bool
-	Prev() bool
+	// Next and Prev move by one key, and return the new entry, or a nil key if there is
+	// none. One call in place of three leaves less of the harness in a scan's time.
+	Next() (key, value []byte)
+	Prev() (key, value []byte)
 	Key() []byte
 	Value() []byte
 	Close() error

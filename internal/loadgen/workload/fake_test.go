@@ -85,6 +85,12 @@ func (e *fakeEngine) Iter(start, end []byte) (Iterator, error) {
 	return &fakeIterator{entries: entries[i:]}, nil
 }
 
+func (e *fakeEngine) Snapshot() (Snapshot, error) {
+	return &fakeEngine{fakeDisk: &fakeDisk{entries: e.snapshot()}}, nil
+}
+
+func (e *fakeEngine) Update(fn func(Txn) error) error { return fn(e) }
+
 func (e *fakeEngine) Status() (Status, error) {
 	return Status{WrittenBytes: e.written, Levels: []Level{{Tables: 1, Bytes: 1000}}}, nil
 }
@@ -103,18 +109,25 @@ func (it *fakeIterator) moveTo(i int) bool {
 	return i >= 0 && i < len(it.entries)
 }
 
+func (it *fakeIterator) entryAt(i int) (key, value []byte) {
+	if !it.moveTo(i) {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
+
 func (it *fakeIterator) SeekGE(key []byte) bool {
 	i, _ := search(it.entries, key)
 	return it.moveTo(i)
 }
 
-func (it *fakeIterator) First() bool   { return it.moveTo(0) }
-func (it *fakeIterator) Last() bool    { return it.moveTo(len(it.entries) - 1) }
-func (it *fakeIterator) Next() bool    { return it.moveTo(it.at + 1) }
-func (it *fakeIterator) Prev() bool    { return it.moveTo(it.at - 1) }
-func (it *fakeIterator) Key() []byte   { return it.entries[it.at].key }
-func (it *fakeIterator) Value() []byte { return it.entries[it.at].value }
-func (it *fakeIterator) Close() error  { return nil }
+func (it *fakeIterator) First() bool               { return it.moveTo(0) }
+func (it *fakeIterator) Last() bool                { return it.moveTo(len(it.entries) - 1) }
+func (it *fakeIterator) Next() (key, value []byte) { return it.entryAt(it.at + 1) }
+func (it *fakeIterator) Prev() (key, value []byte) { return it.entryAt(it.at - 1) }
+func (it *fakeIterator) Key() []byte               { return it.entries[it.at].key }
+func (it *fakeIterator) Value() []byte             { return it.entries[it.at].value }
+func (it *fakeIterator) Close() error              { return nil }
 
 // A rigged engine is a fake with some of its methods replaced.
 type rigged struct {
@@ -163,6 +176,11 @@ func (r rigged) Iter(start, end []byte) (Iterator, error) {
 	}
 	return it, err
 }
+
+// Snapshot lies: it shows the writes that follow it.
+func (r rigged) Snapshot() (Snapshot, error) { return r, nil }
+
+func (r rigged) Update(fn func(Txn) error) error { return fn(r) }
 
 func (r rigged) Status() (Status, error) {
 	s, err := r.Engine.Status()

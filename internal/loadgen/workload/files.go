@@ -60,8 +60,8 @@ func onePass(cfg *Config, count int64) int64 {
 }
 
 func (w *worker) treeEntry(t *tree, e treeEntry) (key, value []byte) {
-	w.treeKey = t.appendKey(w.treeKey[:0], e)
-	return w.treeKey, t.value(e)
+	w.keyBuf = t.appendKey(w.keyBuf[:0], e)
+	return w.keyBuf, t.value(e)
 }
 
 func (w *worker) getTreeEntry(t *tree, e treeEntry) error {
@@ -79,18 +79,18 @@ func (w *worker) getTreeEntry(t *tree, e treeEntry) error {
 
 // checkTreeScan checks that the iterator yields exactly the given entries.
 func (w *worker) checkTreeScan(it Iterator, t *tree, entries []treeEntry) error {
-	valid := it.First()
+	at := current(it, it.First())
 	for _, e := range entries {
 		key, want := w.treeEntry(t, e)
-		if !valid || !bytes.Equal(it.Key(), key) {
-			return misplaced(it, valid, key)
+		if !bytes.Equal(at.key, key) {
+			return misplaced(at, key)
 		}
-		if err := w.checkTreeValue(key, it.Value(), want); err != nil {
+		if err := w.checkTreeValue(key, at.value, want); err != nil {
 			return err
 		}
-		valid = it.Next()
+		at = forward.move(it)
 	}
-	return checkEnded(it, valid)
+	return checkEnded(at)
 }
 
 func (w *worker) checkTreeValue(key, value, want []byte) error {

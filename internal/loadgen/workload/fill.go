@@ -107,7 +107,7 @@ func queue(s *store, _ *Config, ops int64) task {
 		if err != nil {
 			return 0, err
 		}
-		err = w.checkEntry(it, it.First(), slot, filled)
+		err = w.checkEntry(current(it, it.First()), slot, filled)
 		if err = cmp.Or(it.Close(), err); err != nil {
 			return 0, err
 		}

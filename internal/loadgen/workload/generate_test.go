@@ -63,6 +63,9 @@ func TestKeysOfEveryShapeSortAsTheirSlots(t *testing.T) {
 				next := string(k.of(slot + 1))
 				require.Regexp(t, pattern, key)
 				require.True(t, key < between && between < next, "%q %q %q", key, between, next)
+				prefix := k.absentPrefix(slot)
+				end := string(prefixEnd(nil, prefix))
+				require.True(t, key < string(prefix) && string(prefix) < end && end <= next, "%q %q %q", key, prefix, next)
 				if shape == "decimal" {
 					require.Equal(t, fmt.Sprintf("%016d", 2*slot), key)
 				}

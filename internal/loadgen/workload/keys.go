@@ -64,13 +64,39 @@ func (k *keyWriter) of(slot int64) []byte { return k.write(2 * slot) }
 // after returns a key that is never written, between slot's and the next.
 func (k *keyWriter) after(slot int64) []byte { return k.write(2*slot + 1) }
 
-// matches reports whether key is the key of slot. For the default shape it compares two
-// words, and does not build the key.
-func (k *keyWriter) matches(key []byte, slot int64) bool {
-	if k.layout == binaryTail && k.length == 16 {
-		return len(key) == 16 && [8]byte(key) == [8]byte(k.buf[:]) && binary.BigEndian.Uint64(key[8:]) == tail(uint64(2*slot), k.spacing)
+// absentPrefix returns a prefix that no key has, between slot's key and the next. It is
+// valid until k is next used. Only sparse keys leave room for one that is shorter than a key.
+func (k *keyWriter) absentPrefix(slot int64) []byte {
+	key := k.after(slot)
+	if k.spacing == 1 {
+		return key
 	}
-	return bytes.Equal(key, k.of(slot))
+	// A number's share is at least 2^32 tails wide, so all the tails that differ from its
+	// middle only in the last two bytes lie inside it.
+	middle := uint64(2*slot+1)*k.spacing + k.spacing/2
+	binary.BigEndian.PutUint64(key[len(key)-8:], middle)
+	return key[:len(key)-2]
+}
+
+// prefixEnd appends to dst the first key after all those that have the prefix, which must
+// have a byte other than 0xff.
+func prefixEnd(dst, prefix []byte) []byte {
+	for prefix[len(prefix)-1] == 0xff {
+		prefix = prefix[:len(prefix)-1]
+	}
+	dst = append(dst, prefix...)
+	dst[len(dst)-1]++
+	return dst
+}
+
+// matches reports whether key is the key of slot. It does not build a binary key, since
+// comparing bytes that have only just been stored stalls the processor.
+func (k *keyWriter) matches(key []byte, slot int64) bool {
+	if k.layout != binaryTail || len(key) != k.length {
+		return bytes.Equal(key, k.of(slot))
+	}
+	shared := len(key) - 8
+	return binary.BigEndian.Uint64(key[shared:]) == tail(uint64(2*slot), k.spacing) && bytes.Equal(key[:shared], k.buf[:shared])
 }
 
 // write returns the key that encodes n.

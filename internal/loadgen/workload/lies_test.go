@@ -26,21 +26,32 @@ func TestALyingEngineFailsTheRun(t *testing.T) {
 		workloads []string
 	}{
 		{"drops puts", rigged{put: func(Engine, []byte, []byte) error { return nil }},
-			[]string{"fillseq", "fillrandom", "fillsync", "ycsbd", "queue", "filesload"}},
+			[]string{"fillseq", "fillrandom", "fillsync", "ycsbd", "queue", "filesload", "firstscan"}},
 		{"keeps the old value", rigged{put: func(e Engine, key, value []byte) error {
 			if _, found, _ := e.Get(nil, key); found {
 				return nil
 			}
 			return e.Put(key, value)
-		}}, []string{"overwrite", "mixed50", "ycsbb", "ycsbf"}},
+		}}, []string{"overwrite", "mixed50", "ycsbb", "ycsbf", "txn"}},
 		{"drops deletes", rigged{delete: func(Engine, []byte) error { return nil }}, []string{"deleterandom", "queue"}},
 		{"flips the last bit", changeValues(func(v []byte) []byte { v[len(v)-1] ^= 1; return v }),
-			[]string{"readrandom", "read4k", "filesget"}},
+			[]string{"readrandom", "read4k", "filesget", "txn"}},
 		{"cuts values short", changeValues(func(v []byte) []byte { return v[:len(v)-1] }), []string{"readzipf"}},
 		{"finds keys between the slots", rigged{get: func(e Engine, dst, key []byte) ([]byte, bool, error) {
 			value, found, err := e.Get(dst, key)
 			return value, found || key[len(key)-1]%2 == 1, err
 		}}, []string{"readmissing"}},
+		{"shows later writes in a snapshot", rigged{}, []string{"snapshotscan"}},
+		{"finds a key in an empty range", rigged{view: func(e []fakeEntry) []fakeEntry {
+			return append(e, fakeEntry{key: []byte("zzz")})
+		}}, []string{"seekmissing"}},
+		{"damages a key's last byte in a scan", rigged{view: func(e []fakeEntry) []fakeEntry {
+			if i := len(e) / 2; i > 0 {
+				e[i].key = slices.Clone(e[i].key)
+				e[i].key[len(e[i].key)-1] ^= 1
+			}
+			return e
+		}}, []string{"readseq", "readreverse"}},
 		{"skips an entry", rigged{view: func(e []fakeEntry) []fakeEntry {
 			return slices.Delete(e, len(e)/2, min(len(e)/2+1, len(e)))
 		}}, scans},
@@ -81,6 +92,32 @@ func TestALyingEngineFailsTheRun(t *testing.T) {
 				_, err := runOnFakeClock(t, cfg, lie.engine.opener())
 				assert.ErrorIs(t, err, ErrWrongAnswer)
 			})
+		}
+	}
+}
+
+func TestAScanFailsOnAnyChangedBitWhateverTheShapeOfKeys(t *testing.T) {
+	const keys = 5
+	for _, shape := range keyShapes {
+		s := testStore(nil, keys)
+		s.keys = newKeyWriter(shape, s.model.slots)
+		w, it := newWorker(s, 0, 1), new(fakeIterator)
+		for i := range int64(keys) {
+			key, value := w.entry(2*i, firstVersion)
+			it.entries = append(it.entries, fakeEntry{slices.Clone(key), slices.Clone(value)})
+		}
+		scan := func() error {
+			w.scanSlot = 0
+			_, err := w.checkScan(it, current(it, it.First()), forward, chunkLen)
+			return err
+		}
+		require.NoError(t, scan(), shape)
+		for _, part := range [][]byte{it.entries[2].key, it.entries[2].value} {
+			for bit := range 8 * len(part) {
+				part[bit/8] ^= 1 << (bit % 8)
+				require.ErrorIs(t, scan(), ErrWrongAnswer, "%s, bit %d", shape, bit)
+				part[bit/8] ^= 1 << (bit % 8)
+			}
 		}
 	}
 }

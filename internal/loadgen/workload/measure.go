@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"runtime"
@@ -43,8 +44,47 @@ type task struct {
 	writes     bool   // the task changes the store
 	crash      bool   // a timed recovery follows the task
 
+	// before, if not nil, runs untimed, and the workers start as soon as it returns.
+	before func(context.Context, *worker) error
 	// after, if not nil, is called once the workers have finished without error.
 	after func(workers []*worker, done int64)
+	// release, if not nil, is called last, however the task has ended.
+	release func() error
+}
+
+// repeat runs a step on w until it has done ops operations.
+func repeat(ctx context.Context, w *worker, ops int64, do step) error {
+	for w.ops < ops {
+		n, err := do(w)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		w.ops += n
+	}
+	return nil
+}
+
+// stepsPerGroup is how many steps are timed together when latencies are not wanted.
+const stepsPerGroup = 16
+
+// groupSteps makes t read the clock and record a latency only once in stepsPerGroup steps.
+// Doing so for each would add a tenth to the time of the fastest operations.
+func (t *task) groupSteps() {
+	if t.timedPer != "" {
+		return // Each step is many operations already.
+	}
+	single := t.step
+	t.timedPer = fmt.Sprintf("%d operations", stepsPerGroup)
+	t.step = func(w *worker) (ops int64, err error) {
+		// A step finds its place in the task from w.ops, to which the caller will add ops.
+		start := w.ops
+		for end := min(start+stepsPerGroup, w.quota); w.ops < end && err == nil; w.ops += ops {
+			ops, err = single(w)
+		}
+		ops = w.ops - start
+		w.ops = start
+		return ops, err
+	}
 }
 
 // A measurement is one timed run of a task.
@@ -55,7 +95,8 @@ type measurement struct {
 	rate     float64       // 0: no limit
 	progress func(fraction float64)
 
-	profilePath string // where to write a CPU profile, if anywhere
+	profilePath  string // where to write a CPU profile, if anywhere
+	skipSettling bool   // nothing needs the compactions that the task leaves to be done
 
 	start      time.Time
 	done       atomic.Int64
@@ -83,7 +124,10 @@ func (m *measurement) runProfiled(ctx context.Context, s *store) (_ Result, err 
 // run runs the task on the store, with one goroutine for each worker, one for sampling
 // and one for any background step. It waits for them all, and the first error stops them
 // all.
-func (m *measurement) run(parent context.Context, s *store) (Result, error) {
+func (m *measurement) run(parent context.Context, s *store) (_ Result, err error) {
+	if m.release != nil {
+		defer func() { err = cmp.Or(err, m.release()) }()
+	}
 	ctx, cancel := context.WithCancelCause(parent)
 	defer cancel(nil)
 	workers := make([]*worker, m.threads)
@@ -92,6 +136,11 @@ func (m *measurement) run(parent context.Context, s *store) (Result, error) {
 		workers[i].quota = (m.ops - int64(i) + int64(m.threads) - 1) / int64(m.threads)
 	}
 	backgroundWorker := newWorker(s, 0, 1)
+	if m.before != nil {
+		if err := m.before(ctx, backgroundWorker); err != nil {
+			return Result{}, err
+		}
+	}
 
 	var timed, untimed sync.WaitGroup
 	var backgroundErr error
@@ -113,7 +162,7 @@ func (m *measurement) run(parent context.Context, s *store) (Result, error) {
 	}
 	untimed.Go(func() { m.watch(ctx) })
 	timed.Wait()
-	err := context.Cause(ctx)
+	err = context.Cause(ctx)
 	cancel(nil)
 	untimed.Wait()
 	if err = cmp.Or(parent.Err(), err, backgroundErr); err != nil {

@@ -74,6 +74,22 @@ func (p *picker) next(w *worker) int64 {
 	return slot
 }
 
+// claim makes w the writer of a slot, and returns it with the version to write. If
+// another worker is writing the slot that w wants, waiting for it would be timed as the
+// engine's latency, so w takes another key instead.
+func (p *picker) claim(w *worker, want int64) (slot int64, v version) {
+	slot = want
+	v, ok := w.model.claim(slot)
+	for tries := 1; !ok; tries++ {
+		if tries%8 == 0 {
+			runtime.Gosched() // There may be more writers than keys.
+		}
+		slot = p.pick(&w.random)
+		v, ok = w.model.claim(slot)
+	}
+	return slot, v
+}
+
 // insertSlot returns the slot of the nth insert. Once all the odd slots are used,
 // inserts overwrite them.
 func (m *model) insertSlot(nth int64) int64 { return 2*m.order.at(nth%m.keys) + 1 }
@@ -119,16 +135,7 @@ func (x *mix) step(w *worker, p *picker) error {
 		slot = w.model.insertSlot(w.model.inserts.Add(1) - 1)
 	}
 
-	// If another worker is writing this slot, waiting for it would be timed as the
-	// engine's latency. The worker takes another key instead.
-	v, ok := w.model.claim(slot)
-	for tries := 1; !ok; tries++ {
-		if tries%8 == 0 {
-			runtime.Gosched() // There may be more writers than keys.
-		}
-		slot = p.pick(&w.random)
-		v, ok = w.model.claim(slot)
-	}
+	slot, v := p.claim(w, slot)
 	var err error
 	outcome := state(v) | present
 	switch {

@@ -59,6 +59,19 @@ func (m *model) state(slot int64) state {
 	return state(m.states[slot].Load())
 }
 
+// clone returns a copy of what the model holds now. Nothing may be changing the model.
+func (m *model) clone() *model {
+	c := &model{keys: m.keys, slots: m.slots, order: m.order}
+	c.inserts.Store(m.inserts.Load())
+	if m.states != nil {
+		c.empty()
+		for slot := range m.slots {
+			c.finish(slot, m.state(slot))
+		}
+	}
+	return c
+}
+
 // empty records that the store holds nothing.
 func (m *model) empty() { m.states = make([]atomic.Uint32, m.slots) }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 )
 
 // Progress says what a run is doing.
@@ -45,7 +46,7 @@ func Run(ctx context.Context, cfg Config, open Opener, progress func(Progress)) 
 	workloads := cfg.workloads()
 	for i, w := range workloads {
 		r.at = Progress{Workload: w.name, Number: i + 1, Total: len(workloads)}
-		result, err := r.run(ctx, w)
+		result, err := r.run(ctx, w, workloads[i+1:])
 		if err != nil {
 			return results, fmt.Errorf("%s: %w", w.name, err)
 		}
@@ -68,32 +69,18 @@ type runner struct {
 }
 
 // run gives w a store that suits it, warms that up or evicts it as configured, and
-// measures w.
-func (r *runner) run(ctx context.Context, w workload) (Result, error) {
+// measures w. The workloads in rest will follow it.
+func (r *runner) run(ctx context.Context, w workload, rest []workload) (Result, error) {
 	data, ops := w.size(r.cfg)
-	if w.fresh || r.store == nil || r.store.data != data || !r.store.whole {
-		if err := r.replaceStore(data); err != nil {
-			return Result{}, err
-		}
-		if !w.fresh {
-			if err := r.load(ctx); err != nil {
-				return Result{}, err
-			}
-		}
+	if err := r.provideStore(ctx, w, data); err != nil {
+		return Result{}, err
 	}
 	if err := r.warmUp(ctx, w, ops); err != nil {
 		return Result{}, err
 	}
-	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.Duration, rate: r.cfg.Rate}
-	if w.fresh && w.data != smallData {
-		m.duration = cmp.Or(m.duration, r.cfg.FillLimit)
-	} else if m.opsEach == 0 || r.cfg.Cached {
-		m.duration = cmp.Or(m.duration, r.cfg.Limit)
-	}
-	if r.cfg.ProfilePrefix != "" {
-		m.profilePath = r.cfg.ProfilePrefix + w.name + ".pprof"
-	}
-	if r.cfg.Cold && !m.writes {
+	m := r.newMeasurement(w, ops)
+	m.skipSettling = r.cfg.Brief && !slices.Contains(r.cfg.NeedCosts, w.name) && !r.reusesStore(rest)
+	if w.cold || r.cfg.Cold && !m.writes {
 		if err := r.store.reopenCold(); err != nil {
 			return Result{}, err
 		}
@@ -104,16 +91,70 @@ func (r *runner) run(ctx context.Context, w workload) (Result, error) {
 	return result, err
 }
 
+// provideStore leaves r.store open with the options that w needs, and either empty or
+// filled with data.
+func (r *runner) provideStore(ctx context.Context, w workload, data dataset) error {
+	if w.fresh || r.store == nil || r.store.data != data || !r.store.whole {
+		if err := r.replaceStore(data); err != nil {
+			return err
+		}
+		if !w.fresh {
+			if err := r.load(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	options := r.store.options
+	options.Unmapped = r.cfg.Cold || w.cold
+	options.Transactions = w.transactions
+	if options == r.store.options {
+		return nil
+	}
+	r.store.options = options
+	return r.store.reopen()
+}
+
+// reusesStore reports whether the first of the workloads would run on the present store.
+func (r *runner) reusesStore(workloads []workload) bool {
+	if len(workloads) == 0 || workloads[0].fresh {
+		return false
+	}
+	data, _ := workloads[0].size(r.cfg)
+	return data == r.store.data
+}
+
+// newMeasurement plans the timed run of w on the present store.
+func (r *runner) newMeasurement(w workload, ops int64) *measurement {
+	cfg := r.cfg
+	m := &measurement{task: w.plan(r.store, cfg, ops), threads: w.threadCount(cfg), duration: cfg.Duration, rate: cfg.Rate}
+	if w.fresh && w.data != smallData {
+		m.duration = cmp.Or(m.duration, cfg.FillLimit)
+	} else if m.opsEach == 0 || cfg.Cached {
+		m.duration = cmp.Or(m.duration, cfg.Limit)
+	}
+	if cfg.Brief && !w.latency {
+		m.groupSteps()
+	}
+	if cfg.ProfilePrefix != "" {
+		m.profilePath = cfg.ProfilePrefix + w.name + ".pprof"
+	}
+	return m
+}
+
 // warmUp runs w untimed, since a store that has been reopened has empty caches, and
 // the system may have dropped pages that lay idle.
 func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
-	if r.cfg.WarmUp == 0 || r.cfg.Cold || w.fresh {
+	if r.cfg.WarmUp == 0 || r.cfg.Cold || w.cold || w.fresh {
 		return nil
 	}
-	m := &measurement{task: w.plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
 	if err := r.store.warm(r.cfg.Cached); err != nil {
 		return err
 	}
+	plan := w.plan
+	if w.warmUp != nil {
+		plan = w.warmUp
+	}
+	m := &measurement{task: plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
 	// A full scan, which has opsEach set, gains nothing from another unless the cache holds
 	// the store.
 	if m.opsEach > 0 && !r.cfg.Cached {
@@ -193,7 +234,12 @@ func (r *runner) measure(ctx context.Context, phase string, m *measurement) (Res
 		return result, err
 	}
 	r.report("settling", 1)
-	if err := s.countWrites(ctx, meter, &result); err != nil {
+	if m.skipSettling {
+		err = s.reopen()
+	} else {
+		err = s.countWrites(ctx, meter, &result)
+	}
+	if err != nil {
 		return result, err
 	}
 	err = cmp.Or(s.recordSize(&result), s.spotCheck())

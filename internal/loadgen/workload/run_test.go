@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -28,19 +29,22 @@ func writeTree(t *testing.T) string {
 
 func everyWorkload() (names []string) {
 	for name := range Catalog() {
-		names = append(names, name)
+		if name != "readcold" || runtime.GOOS == "linux" {
+			names = append(names, name)
+		}
 	}
 	return names
 }
 
 func TestAnHonestEnginePassesEveryWorkload(t *testing.T) {
 	for name, change := range map[string]func(*Config){
-		"defaults":              func(*Config) {},
-		"long keys, 7 threads":  func(c *Config) { c.KeyShape, c.Threads = "long", 7 },
-		"decimal, tiny values":  func(c *Config) { c.KeyShape, c.ValueSize, c.Distribution = "decimal", 3, latest },
-		"uuids, empty values":   func(c *Config) { c.KeyShape, c.ValueSize, c.Distribution = "uuid", 0, zipfian },
-		"one key, many threads": func(c *Config) { c.Keys, c.Ops, c.Threads = 1, 300, 9 },
-		"reads after deletes":   func(c *Config) { slices.Reverse(c.Workloads) },
+		"defaults":                 func(*Config) {},
+		"long keys, 7 threads":     func(c *Config) { c.KeyShape, c.Threads = "long", 7 },
+		"decimal, tiny values":     func(c *Config) { c.KeyShape, c.ValueSize, c.Distribution = "decimal", 3, latest },
+		"uuids, empty values":      func(c *Config) { c.KeyShape, c.ValueSize, c.Distribution = "uuid", 0, zipfian },
+		"sparse keys, as in bench": func(c *Config) { c.KeyShape, c.Brief = "sparse", true },
+		"one key, many threads":    func(c *Config) { c.Keys, c.Ops, c.Threads = 1, 300, 9 },
+		"reads after deletes":      func(c *Config) { slices.Reverse(c.Workloads) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			cfg := smallConfig(t, everyWorkload()...)
@@ -48,7 +52,7 @@ func TestAnHonestEnginePassesEveryWorkload(t *testing.T) {
 			change(&cfg)
 			results, err := runOnFakeClock(t, cfg, new(fakeDisk).open)
 			require.NoError(t, err)
-			assert.Len(t, results, len(catalog))
+			assert.Len(t, results, len(cfg.Workloads))
 		})
 	}
 }
@@ -80,6 +84,68 @@ func TestReadsShareTheStoreOfAMatchingFill(t *testing.T) {
 	assert.Len(t, disk.opens, 6, "each fill ends with a reopen")
 	assert.Equal(t, "never", disk.opens[0].Sync)
 	assert.Equal(t, "always", disk.opens[5].Sync)
+}
+
+func TestABriefRunDoesEveryOperationAndSettlesOnlyWhereThatIsNeeded(t *testing.T) {
+	cfg := smallConfig(t, "fillseq", "fillbatch", "fillrandom", "scanall", "overwrite")
+	cfg.Threads = 3
+	cfg.BenchOptions = BenchOptions{Brief: true, NeedCosts: []string{"fillbatch"}}
+	results, err := runOnFakeClock(t, cfg, new(fakeDisk).open)
+	require.NoError(t, err)
+	var settled []string
+	for _, r := range results {
+		if r.WrittenBy != "" {
+			settled = append(settled, r.Name)
+		}
+	}
+	assert.Equal(t, []string{"fillbatch", "fillrandom"}, settled)
+	assert.EqualValues(t, 500, results[0].Ops)
+	assert.EqualValues(t, 500*116, results[0].PutBytes)
+	assert.Equal(t, "16 operations", results[0].Latency.Per)
+	assert.Empty(t, results[2].Latency.Per, "the longest put is that of a single one")
+}
+
+func TestAStoreIsReopenedForAWorkloadThatNeedsOtherOptions(t *testing.T) {
+	disk := new(fakeDisk)
+	_, err := runOnFakeClock(t, smallConfig(t, "fillseq", "txn", "readrandom"), disk.open)
+	require.NoError(t, err)
+	var transactions []bool
+	for _, options := range disk.opens {
+		transactions = append(transactions, options.Transactions)
+	}
+	assert.Equal(t, []bool{false, false, true, true, false}, transactions)
+	assert.Equal(t, 1, disk.creates)
+}
+
+func TestACachedRunGetsEveryKeyFirstAndScansUntilTheLimit(t *testing.T) {
+	got := map[string]bool{}
+	engine := rigged{
+		get: func(e Engine, dst, key []byte) ([]byte, bool, error) {
+			value, found, err := e.Get(dst, key)
+			if found {
+				got[string(key)] = true
+			}
+			return value, found, err
+		},
+		view: func(entries []fakeEntry) []fakeEntry {
+			assert.Len(t, got, 500)
+			<-time.After(10 * time.Millisecond)
+			return entries
+		},
+	}
+	cfg := smallConfig(t, "scanall")
+	cfg.Cached, cfg.WarmUp, cfg.Limit = true, time.Millisecond, 40*time.Millisecond
+	results, err := runOnFakeClock(t, cfg, engine.opener())
+	require.NoError(t, err)
+	assert.EqualValues(t, 4*500, results[0].Ops)
+}
+
+func TestTheFirstScanIsTimedWithoutItsPuts(t *testing.T) {
+	results, err := runOnFakeClock(t, smallConfig(t, "firstscan"), slowPuts(time.Millisecond))
+	require.NoError(t, err)
+	assert.EqualValues(t, 1, results[0].Ops)
+	assert.EqualValues(t, 500*116, results[0].PutBytes)
+	assert.Zero(t, results[0].Latency.Max)
 }
 
 func TestAScheduleHasReadsFollowARandomFill(t *testing.T) {

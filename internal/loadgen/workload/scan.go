@@ -1,9 +1,9 @@
 package workload
 
 import (
-	"bytes"
 	"cmp"
-	"encoding/binary"
+	"context"
+	"errors"
 	"fmt"
 )
 
@@ -18,12 +18,29 @@ const (
 // takes no longer than reading the clock does.
 const chunkLen = 1000
 
-func (d direction) move(it Iterator) bool {
-	if d == forward {
-		return it.Next()
+// A pair is the entry that an iterator is at. Its key is nil if there is none.
+type pair struct{ key, value []byte }
+
+// current returns the entry after a seek, whose result is valid.
+func current(it Iterator, valid bool) pair {
+	if !valid {
+		return pair{}
 	}
-	return it.Prev()
+	return pair{it.Key(), it.Value()}
 }
+
+// move moves the iterator by one key.
+func (d direction) move(it Iterator) (at pair) {
+	if d == forward {
+		at.key, at.value = it.Next()
+	} else {
+		at.key, at.value = it.Prev()
+	}
+	return at
+}
+
+// shortScanLen is the number of entries in a short scan.
+const shortScanLen = 50
 
 // seek plans reads of a number of entries from a random key on, each through a new
 // iterator.
@@ -31,14 +48,92 @@ func seek(entries int64) planner {
 	return func(s *store, cfg *Config, ops int64) task {
 		p := newPicker(s.model, cfg, uniform)
 		return task{ops: ops, step: func(w *worker) (int64, error) {
-			it, err := w.engine.Iter(nil, nil)
-			if err != nil {
-				return 0, err
-			}
-			w.scanSlot = p.pick(&w.random)
-			_, err = w.checkScan(it, it.SeekGE(w.keys.of(w.scanSlot)), forward, entries)
-			return 1, cmp.Or(it.Close(), err)
+			return 1, w.scanFrom(w.engine, p.pick(&w.random), entries)
 		}}
+	}
+}
+
+// A scannable is an Engine or a Snapshot.
+type scannable interface {
+	Iter(start, end []byte) (Iterator, error)
+}
+
+// scanFrom checks up to limit entries from slot on, through a new iterator.
+func (w *worker) scanFrom(source scannable, slot, limit int64) error {
+	it, err := source.Iter(nil, nil)
+	if err != nil {
+		return err
+	}
+	w.scanSlot = slot
+	_, err = w.checkScan(it, current(it, it.SeekGE(w.keys.of(slot))), forward, limit)
+	return cmp.Or(it.Close(), err)
+}
+
+// seekMissing plans scans of prefixes that no key has, each through a new iterator.
+func seekMissing(s *store, cfg *Config, ops int64) task {
+	p := newPicker(s.model, cfg, uniform)
+	return task{ops: ops, step: func(w *worker) (int64, error) {
+		prefix := w.keys.absentPrefix(p.pick(&w.random))
+		it, err := w.engine.Iter(prefix, prefixEnd(w.keyBuf[:0], prefix))
+		if err != nil {
+			return 0, err
+		}
+		w.readBytes += int64(len(prefix))
+		err = checkEnded(current(it, it.First()))
+		return 1, cmp.Or(it.Close(), err)
+	}}
+}
+
+// firstScan plans an untimed random fill and, with no pause, one short scan. An engine
+// that leaves its memtable unsorted until it is scanned pays for that here.
+func firstScan(s *store, cfg *Config, puts int64) task {
+	p := newPicker(s.model, cfg, uniform)
+	return task{
+		ops: 1, writes: true,
+		before: func(ctx context.Context, w *worker) error {
+			return repeat(ctx, w, puts, fill(true, 1)(s, cfg, puts).step)
+		},
+		step: func(w *worker) (int64, error) {
+			return 1, w.scanFrom(w.engine, p.pick(&w.random), shortScanLen)
+		},
+		after: func([]*worker, int64) { s.whole = true },
+	}
+}
+
+// snapshotAgeDivisor gives the number of updates that make a snapshot old, as a fraction
+// of the store's keys.
+const snapshotAgeDivisor = 10
+
+// scanOldSnapshot plans short scans of one snapshot, with untimed updates before them and
+// in the background. The scans are checked against a copy of the model, so a scan that
+// shows any of those updates fails.
+func scanOldSnapshot(s *store, cfg *Config, ops int64) task {
+	frozen := s.model.clone()
+	p := newPicker(frozen, cfg, uniform)
+	update := mix{update: 100}.plan(s, cfg, unlimited).step
+	var snapshot Snapshot
+	return task{
+		ops: ops, writes: true, background: update,
+		before: func(ctx context.Context, w *worker) (err error) {
+			engine, ok := s.engine.(SnapshotEngine)
+			if !ok {
+				return fmt.Errorf("snapshots: %w", errors.ErrUnsupported)
+			}
+			if snapshot, err = engine.Snapshot(); err != nil {
+				return err
+			}
+			return repeat(ctx, w, s.model.keys/snapshotAgeDivisor, update)
+		},
+		step: func(w *worker) (int64, error) {
+			w.model = frozen
+			return 1, w.scanFrom(snapshot, p.pick(&w.random), shortScanLen)
+		},
+		release: func() error {
+			if snapshot == nil {
+				return nil
+			}
+			return snapshot.Close()
+		},
 	}
 }
 
@@ -48,13 +143,13 @@ func scanAll(dir direction) planner {
 	return func(s *store, cfg *Config, _ int64) task {
 		t := task{ops: unlimited, opsEach: s.model.count(), timedPer: fmt.Sprintf("%d entries", chunkLen)}
 		t.step = func(w *worker) (n int64, err error) {
-			var valid bool
+			var at pair
 			if w.scan != nil {
-				valid = dir.move(w.scan)
-			} else if valid, err = w.startScan(dir); err != nil {
+				at = dir.move(w.scan)
+			} else if at, err = w.startScan(dir); err != nil {
 				return 0, err
 			}
-			n, err = w.checkScan(w.scan, valid, dir, chunkLen)
+			n, err = w.checkScan(w.scan, at, dir, chunkLen)
 			if err == nil && n == chunkLen {
 				return n, nil
 			}
@@ -68,18 +163,18 @@ func scanAll(dir direction) planner {
 	}
 }
 
-func (w *worker) startScan(dir direction) (valid bool, err error) {
+func (w *worker) startScan(dir direction) (pair, error) {
 	it, err := w.engine.Iter(nil, nil)
 	if err != nil {
-		return false, err
+		return pair{}, err
 	}
 	w.scan = it
 	if dir == forward {
 		w.scanSlot = 0
-		return it.First(), nil
+		return current(it, it.First()), nil
 	}
 	w.scanSlot = w.model.slots - 1
-	return it.Last(), nil
+	return current(it, it.Last()), nil
 }
 
 func (w *worker) endScan() error {
@@ -89,123 +184,4 @@ func (w *worker) endScan() error {
 	}
 	w.scan = nil
 	return it.Close()
-}
-
-// checkScan checks up to limit entries, and returns how many it has checked. The
-// iterator has just moved, and should be at the first key at or beyond w.scanSlot. No
-// writer may be running.
-func (w *worker) checkScan(it Iterator, valid bool, dir direction, limit int64) (n int64, err error) {
-	if w.model.states == nil && w.values.size >= tagLen {
-		n, valid = w.checkScanFast(it, valid, dir, limit-1)
-	}
-	for {
-		slot, ok := w.model.next(w.scanSlot, dir)
-		if !ok {
-			return n, checkEnded(it, valid)
-		}
-		if err := w.checkEntry(it, valid, slot, w.model.state(slot)); err != nil {
-			return n, err
-		}
-		w.scanSlot = slot + int64(dir)
-		n++
-		if n == limit {
-			return n, nil
-		}
-		valid = dir.move(it)
-	}
-}
-
-// checkScanFast is the fast path of checkScan, for a store that is as its fill left it.
-// It moves past up to limit correct entries, and leaves the first doubtful one to
-// checkScan. It makes the same checks with fewer calls, which would otherwise cost
-// nearly as much as the engine's own step.
-func (w *worker) checkScanFast(it Iterator, valid bool, dir direction, limit int64) (n int64, stillValid bool) {
-	slot, _ := w.model.next(w.scanSlot, dir)
-	slots := uint64(w.model.slots)
-	p := w.values
-	for ; valid && n < limit && uint64(slot) < slots; n++ {
-		if !w.keys.matches(it.Key(), slot) {
-			break
-		}
-		value := it.Value()
-		if len(value) != p.size || binary.LittleEndian.Uint64(value) != p.tag(slot, firstVersion) ||
-			!bytes.Equal(value[tagLen:], p.body(slot, firstVersion)) {
-			break
-		}
-		slot += 2 * int64(dir)
-		if dir == forward {
-			valid = it.Next()
-		} else {
-			valid = it.Prev()
-		}
-	}
-	w.scanSlot = slot
-	w.readBytes += n * int64(w.keys.length+p.size)
-	return n, valid
-}
-
-// concurrentScan checks up to limit entries from start on while other workers write. It
-// records the slots' states in w.window before it opens the iterator. The keys that were
-// present then must appear, and those written since may.
-func (w *worker) concurrentScan(start, limit int64) error {
-	w.window = w.window[:0]
-	for slot, due := start, limit; due > 0 && slot < w.model.slots; slot++ {
-		s := w.model.state(slot)
-		w.window = append(w.window, s)
-		if s&present != 0 {
-			due--
-		}
-	}
-	it, err := w.engine.Iter(nil, nil)
-	if err != nil {
-		return err
-	}
-	err = w.checkWindow(it, start, limit)
-	return cmp.Or(it.Close(), err)
-}
-
-// checkWindow checks the iterator against the states that concurrentScan recorded.
-func (w *worker) checkWindow(it Iterator, start, limit int64) error {
-	valid := it.SeekGE(w.keys.of(start))
-	for i, before := range w.window {
-		slot := start + int64(i)
-		if before&present == 0 {
-			written := w.model.state(slot).newest() != before.version()
-			if !written || !valid || !bytes.Equal(it.Key(), w.keys.of(slot)) {
-				continue
-			}
-		}
-		if err := w.checkEntry(it, valid, slot, before); err != nil {
-			return err
-		}
-		limit--
-		if limit == 0 {
-			return nil
-		}
-		valid = it.Next()
-	}
-	return checkEnded(it, valid)
-}
-
-func (w *worker) checkEntry(it Iterator, valid bool, slot int64, before state) error {
-	key := w.keys.of(slot)
-	if !valid || !bytes.Equal(it.Key(), key) {
-		return misplaced(it, valid, key)
-	}
-	return w.checkValue(key, it.Value(), slot, before)
-}
-
-// misplaced returns the error for an iterator that is not at the key want.
-func misplaced(it Iterator, valid bool, want []byte) error {
-	if !valid {
-		return wrong(want, "was due, but the scan ended")
-	}
-	return wrong(want, fmt.Sprintf("was due, but the scan gave %q", it.Key()))
-}
-
-func checkEnded(it Iterator, valid bool) error {
-	if valid {
-		return wrong(it.Key(), "came after the scan should have ended")
-	}
-	return nil
 }

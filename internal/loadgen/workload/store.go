@@ -54,6 +54,13 @@ func (s *store) close() error {
 	return engine.Close()
 }
 
+func (s *store) reopen() error {
+	if err := s.close(); err != nil {
+		return err
+	}
+	return s.open()
+}
+
 // settle waits until the engine has been idle, and has written nothing, for
 // settleQuiet. It polls, because that is all that every engine allows.
 func (s *store) settle(ctx context.Context) (Status, error) {

@@ -57,8 +57,11 @@ func fillRepeating(piece []byte, randomBytes int, r *random) {
 	}
 }
 
+// tag returns the first word of a value. Multiplying by an odd number keeps tags distinct,
+// and makes every byte differ between neighbouring slots, so that tags do not compress.
 func (p *valuePool) tag(slot int64, v version) uint64 {
-	return scramble(uint64(slot)<<32 ^ uint64(v) ^ p.seed)
+	word := (uint64(v)<<32 ^ uint64(slot) ^ p.seed) * 0x9e3779b97f4a7c15
+	return word ^ word>>32 // A value shorter than a tag must still depend on its version.
 }
 
 // body returns the part of a value after its tag. Neighbouring keys get neighbouring

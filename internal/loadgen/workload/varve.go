@@ -36,11 +36,15 @@ type unmappedFile struct{ vfs.File }
 
 func (unmappedFile) Map(int64, int, bool) (vfs.Mapping, error) { return nil, errors.ErrUnsupported }
 
-// varve adapts a DB to Engine and BulkEngine.
+// varve adapts a DB to Engine, BulkEngine, SnapshotEngine and TxnEngine.
 type varve struct{ *lsm.DB }
 
 func (v varve) Get(dst, key []byte) ([]byte, bool, error) {
-	value, err := v.AppendValue(dst, key)
+	return splitNotFound(v.AppendValue(dst, key))
+}
+
+// splitNotFound turns ErrNotFound into a result of its own.
+func splitNotFound(value []byte, err error) (_ []byte, found bool, _ error) {
 	if err != nil && errors.Is(err, lsm.ErrNotFound) {
 		return value, false, nil
 	}
@@ -48,7 +52,41 @@ func (v varve) Get(dst, key []byte) ([]byte, bool, error) {
 }
 
 func (v varve) Iter(start, end []byte) (Iterator, error) {
-	return v.DB.Iter(lsm.Range{Start: start, End: end}), nil
+	return varveIterator{v.DB.Iter(lsm.Range{Start: start, End: end})}, nil
+}
+
+type varveIterator struct{ *lsm.Iterator }
+
+func (it varveIterator) Next() (key, value []byte) {
+	if !it.Iterator.Next() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
+
+func (it varveIterator) Prev() (key, value []byte) {
+	if !it.Iterator.Prev() {
+		return nil, nil
+	}
+	return it.Key(), it.Value()
+}
+
+func (v varve) Snapshot() (Snapshot, error) { return varveSnapshot{v.DB.Snapshot()}, nil }
+
+type varveSnapshot struct{ *lsm.Snapshot }
+
+func (s varveSnapshot) Iter(start, end []byte) (Iterator, error) {
+	return varveIterator{s.Snapshot.Iter(lsm.Range{Start: start, End: end})}, nil
+}
+
+func (v varve) Update(fn func(Txn) error) error {
+	return v.DB.Update(func(t *lsm.Txn) error { return fn(varveTxn{t}) })
+}
+
+type varveTxn struct{ *lsm.Txn }
+
+func (t varveTxn) Get(dst, key []byte) ([]byte, bool, error) {
+	return splitNotFound(t.AppendValue(dst, key))
 }
 
 func (v varve) NewBatch() Batch { return &varveBatch{db: v.DB} }

@@ -38,7 +38,8 @@ type worker struct {
 	scan     Iterator // a full scan in progress
 	scanSlot int64    // where the scan's next key is expected
 	window   []state  // see concurrentScan
-	treeKey  []byte
+	keyBuf   []byte   // a key of a tree, or the end of a range
+	txn      *transaction
 
 	putBytes, readBytes int64
 	latency             hdrhistogram.Histogram
@@ -53,7 +54,7 @@ func newWorker(s *store, id, peers int) *worker {
 		id: int64(id), peers: int64(peers),
 		random:  random(s.seeds.next()),
 		buf:     make([]byte, s.values.bodySpacing, s.values.bodySpacing+cacheLine),
-		treeKey: make([]byte, 0, 1024),
+		keyBuf:  make([]byte, 0, 1024),
 		latency: *hdrhistogram.New(1, int64(maxLatency), 2),
 	}
 }
@@ -73,9 +74,15 @@ func (w *worker) entry(slot int64, v version) (key, value []byte) {
 func (w *worker) get(slot int64) error {
 	key, before := w.keys.of(slot), w.model.state(slot)
 	value, found, err := w.engine.Get(w.buf[:0], key)
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	return w.checkGet(key, value, found, slot, before)
+}
+
+// checkGet checks the answer to a get of a slot that was in the given state before it.
+func (w *worker) checkGet(key, value []byte, found bool, slot int64, before state) error {
+	switch {
 	case found:
 		return w.checkValue(key, value, slot, before)
 	case before&present != 0:
