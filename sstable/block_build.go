@@ -59,8 +59,13 @@ func (b *blockBuilder) finish(dst []byte) []byte {
 		dst = binary.LittleEndian.AppendUint64(dst, tag-b.minSeq<<kindBits)[:len(dst)+width]
 	}
 	dst = append(append(dst, b.keys...), b.values...)
-	*b = blockBuilder{restarts: b.restarts[:0], keys: b.keys[:0], values: b.values[:0], tags: b.tags[:0]}
+	*b = b.emptied()
 	return dst
+}
+
+// emptied returns an empty builder that has the buffers of b.
+func (b *blockBuilder) emptied() blockBuilder {
+	return blockBuilder{restarts: b.restarts[:0], keys: b.keys[:0], values: b.values[:0], tags: b.tags[:0]}
 }
 
 // sharedPrefix returns how many leading bytes a and b have in common.

@@ -40,7 +40,9 @@ func (t *tally) check(e *kv.Entry) (shared int, sameKey bool, err error) {
 func (t *tally) add(e *kv.Entry, shared int, sameKey bool) {
 	if t.Entries == 0 {
 		t.Smallest = append([]byte{}, e.Key...)
-		t.Largest = []byte{}
+		if t.Largest == nil {
+			t.Largest = []byte{} // An empty key is not an absent one.
+		}
 		t.MinSeq = e.Seq
 	}
 	if !sameKey {

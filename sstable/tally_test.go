@@ -1,6 +1,7 @@
 package sstable
 
 import (
+	"bytes"
 	"io"
 	"testing"
 
@@ -27,5 +28,27 @@ func TestATablesBoundsHoldNoMemoryForItsLongerKeys(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, short, props.Largest, name)
 		require.Less(t, cap(props.Largest), 100, name)
+	}
+}
+
+func TestAWriterThatReusesBuffersWritesTheSameTableAndLeavesTheOldPropertiesAlone(t *testing.T) {
+	write := func(reuse *Writer, filler byte, keyBytes int) (*Writer, kv.Properties, []byte) {
+		var file bytes.Buffer
+		w := NewWriter(&file, WriterOptions{ID: 1, Reuse: reuse})
+		for i := range byte(20) {
+			key := append([]byte{i}, bytes.Repeat([]byte{filler}, keyBytes)...)
+			require.NoError(t, w.Add(&kv.Entry{Key: key, Value: key[:1], Seq: 1, Kind: kv.Put}))
+		}
+		props, err := w.Finish()
+		require.NoError(t, err)
+		return w, props, file.Bytes()
+	}
+	for _, keyBytes := range []int{0, 3000, 20_000} {
+		old, oldProps, _ := write(nil, 'a', 5000)
+		oldLargest := bytes.Clone(oldProps.Largest)
+		_, _, want := write(nil, 'b', keyBytes)
+		_, _, got := write(old, 'b', keyBytes)
+		require.Equal(t, want, got)
+		require.Equal(t, oldLargest, oldProps.Largest)
 	}
 }

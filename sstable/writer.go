@@ -59,7 +59,7 @@ type Writer struct {
 func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 	w := &Writer{dst: dst}
 	if old := opts.Reuse; old != nil {
-		w.out, w.hashes, w.filter = old.out[:0], old.hashes[:0], old.filter
+		w.takeBuffers(old)
 	}
 	opts.Reuse = nil // Otherwise each writer would keep all the earlier ones alive.
 	if opts.ID == 0 || opts.Compression > None {
@@ -68,6 +68,18 @@ func NewWriter(dst io.Writer, opts WriterOptions) *Writer {
 	w.opts = opts
 	w.out = fileHeader{id: opts.ID, loadID: opts.LoadID}.append(w.out)
 	return w
+}
+
+// takeBuffers takes over the buffers of a finished writer. With long keys, growing them
+// again would leave a megabyte of garbage for each table.
+func (w *Writer) takeBuffers(old *Writer) {
+	w.out = old.out[:0]
+	w.hashes = old.hashes[:0]
+	w.filter = old.filter
+	w.scratch = old.scratch
+	w.seen.Largest = old.seen.Largest[:0]
+	w.block = old.block.emptied()
+	w.page = indexBuilder{first: old.page.first[:0], rests: old.page.rests[:0], records: old.page.records[:0]}
 }
 
 // Size returns about the bytes of the table so far, and after Finish, exactly.
@@ -204,14 +216,22 @@ func (w *Writer) Finish() (kv.Properties, error) {
 	l.rootStart = w.finishIndex()
 
 	props := w.seen.total()
-	record := wire.AppendField(nil, tagSummary, wire.AppendProperties(nil, props))
-	record = wire.AppendField(record, tagLayout, l.encode())
-	propsStart := w.frame(frame.Properties, None, record).Start
+	propsStart := w.finishProperties(props, l)
 	w.out = fileHeader{id: w.opts.ID, propsStart: propsStart, loadID: w.opts.LoadID}.append(w.out)
 	w.flush()
 	err := w.err
 	w.err = errors.New("varve: the table is finished")
 	return props, err
+}
+
+// finishProperties writes the properties and the layout, and returns where they start.
+func (w *Writer) finishProperties(props kv.Properties, l layout) int64 {
+	// The scratch buffer holds the summary, and after it the record that has a copy of that.
+	w.scratch = wire.AppendProperties(w.scratch[:0], props)
+	summaryBytes := len(w.scratch)
+	w.scratch = wire.AppendField(w.scratch, tagSummary, w.scratch)
+	w.scratch = wire.AppendField(w.scratch, tagLayout, l.encode())
+	return w.frame(frame.Properties, None, w.scratch[summaryBytes:]).Start
 }
 
 // finishFilter writes the Bloom filter, and returns where it starts and its size in lines.
