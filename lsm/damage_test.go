@@ -105,7 +105,7 @@ func layeredStore(t testing.TB, salt int, c lsm.Compression) (*simfs.FS, state) 
 	fs, o := simfs.New(), newOracle(nil)
 	opts := onSim(fs, lsm.SyncNever)
 	opts.Compression = c
-	db := open(t, storeDir, opts)
+	db := opener(lsm.OpenNeverIdle).must(t, storeDir, opts) // An idle store would merge the layers.
 	for round, step := range []int{1, 7, 11} {
 		for i := 0; i < 120; i += step {
 			v := value(salt*1000+round*200+i, 16)

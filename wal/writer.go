@@ -3,8 +3,10 @@ package wal
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/vfs"
@@ -30,7 +32,7 @@ const maxStagingBytes = 256 << 10
 
 // errInterrupted is the state of a Writer whose file panicked. It is set before
 // each call to the file, and replaced by the result if the call returns.
-var errInterrupted = errors.New("varve: an earlier write or sync of the log panicked")
+var errInterrupted = fmt.Errorf("varve: an earlier write or sync of the log panicked: %w", syscall.EIO)
 
 // A Writer appends frames to a write-ahead log, whose file it owns. Append, Mark and
 // Size serve one goroutine at a time; Sync may run beside them.

@@ -6,10 +6,8 @@ import (
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/lsm/internal/deadranges"
 	"github.com/varve/varve/lsm/internal/txn"
+	"github.com/varve/varve/memtable"
 )
-
-// nothingEarlier is the rest of the group, for a commit that is alone.
-var nothingEarlier batch.Batch
 
 // Write commits b, which is not empty. If check is not nil, b is a transaction's, and
 // is refused if anything that the transaction read has changed.
@@ -46,37 +44,46 @@ func (p *Pipeline) write(b *batch.Batch, check *txn.Checker) error {
 	if pacedAhead(b) {
 		p.paceBatchAhead(b)
 	}
+	return p.commit(b, b.Data, check)
+}
+
+// commit logs b in the given form, adds it to the memtable, and only then lets readers
+// see it. The checker may be nil.
+func (p *Pipeline) commit(b *batch.Batch, logged []byte, check *txn.Checker) error {
 	if p.Config.SyncEachCommit {
 		if check == nil {
-			return p.queue.Write(b, nil) // A nil pointer would not be a nil Guard.
+			return p.queue.Write(b, logged, nil) // A nil pointer would not be a nil Guard.
 		}
-		return p.queue.Write(b, check)
+		return p.queue.Write(b, logged, check)
 	}
-	// With no sync to share, joining a group would cost more than it saves.
+	// With no sync to share, joining a group would cost more than it saves. No group is
+	// ever pending in these modes, so b can be published at once.
 	p.writer.Lock()
 	defer p.writer.Unlock()
 	if check != nil {
-		if err := check.Check(&nothingEarlier); err != nil {
+		if err := check.Check(nil); err != nil {
 			return err
 		}
 	}
-	return p.commit(b)
-}
-
-// commit logs b, adds it to the memtable, and only then lets readers see it. It needs
-// p.writer.
-func (p *Pipeline) commit(b *batch.Batch) error {
-	g, err := p.makeRoom(b)
+	p.countUnpaced(b)
+	g, err := p.makeRoom(b.Load)
 	if err != nil {
 		return err
 	}
 	b.Announce(g.mem) // The memtable's cache misses then overlap with the log's work.
-	first := p.Versions.Seq() + 1
-	if err := p.appendToLog(g, b, first); err != nil {
+	if err := p.appendToLog(g, logged, b.Entries, len(b.Data)); err != nil {
 		return err
 	}
+	p.publish(g.mem, b)
+	return nil
+}
+
+// publish adds b, which is the oldest commit in the log that readers cannot see, to the
+// active memtable, and shows it to them. It needs p.writer.
+func (p *Pipeline) publish(mem *memtable.Table, b *batch.Batch) {
+	first := p.Versions.Seq() + 1
 	p.beforeVisible(b, first)
-	b.Apply(g.mem, first)
+	b.Apply(mem, first)
 	p.Versions.Publish(first + uint64(b.Entries) - 1)
 
 	p.userBytes.Add(b.Bytes)
@@ -84,7 +91,6 @@ func (p *Pipeline) commit(b *batch.Batch) error {
 	if p.Config.SyncInterval > 0 {
 		p.syncDue.Set()
 	}
-	return nil
 }
 
 // beforeVisible tells the dead ranges and the open transactions of a commit that readers

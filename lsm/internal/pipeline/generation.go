@@ -2,8 +2,8 @@ package pipeline
 
 import (
 	"slices"
+	"sync/atomic"
 
-	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/lsm/internal/storeerr"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/memtable"
@@ -18,8 +18,12 @@ type generation struct {
 	// that it was recovered from.
 	obsoleteLogs []manifest.File
 
-	lastTime int64  // of its last commit; zero if it was recovered
-	lastSeq  uint64 // set when it is sealed
+	// These change under Pipeline.writer, and only while it is active.
+	lastTime      int64  // of its last commit; zero if it was recovered
+	lastSeq       uint64 // the last number given to a commit, which may be pending or have failed
+	lastCommitEnd int64  // in the log
+
+	savedBytes atomic.Int64 // in the log, by compression
 
 	// mustFlushBeforeWrites, under Pipeline.mu, means that its log may never be durable
 	// as it stands: a write to it failed, or a sync, or an earlier process left it. A
@@ -51,22 +55,18 @@ func (p *Pipeline) HasSealed() bool {
 	return len(p.mu.sealed) > 0
 }
 
-// makeRoom returns the active generation, once it can take b. It needs p.writer.
-func (p *Pipeline) makeRoom(b *batch.Batch) (*generation, error) {
+// makeRoom returns the active generation, once it can take load. It needs p.writer.
+func (p *Pipeline) makeRoom(load memtable.Load) (*generation, error) {
 	w := &p.writer
-	if !pacedAhead(b) {
-		const entryBytes = 8 // so that tiny writes count for something
-		w.unpacedBytes += int64(len(b.Data) + entryBytes*b.Entries)
-	}
 	if w.unpacedBytes >= paceBytes && w.active != nil {
 		p.pace()
 	}
 	if p.Scheduler.Stopped() {
 		return nil, storeerr.ErrClosed
 	}
-	if w.active == nil || !w.active.mem.Fits(b.Load) {
+	if w.active == nil || !w.active.mem.Fits(p.withPending(load)) {
 		p.seal()
-		if err := p.activate(b.Load); err != nil {
+		if err := p.activate(load); err != nil {
 			return nil, err
 		}
 	}
@@ -82,14 +82,19 @@ func (p *Pipeline) Seal() {
 
 // seal is Seal for a caller that holds p.writer.
 func (p *Pipeline) seal() {
+	p.settle() // If its sync fails, it seals the generation itself.
 	g := p.writer.active
 	if g == nil {
 		return
 	}
+	if g.lastSeq > p.Versions.Seq() {
+		// Commits have failed. Their frames may be in the log, so no other commit may have
+		// their sequence numbers.
+		p.Versions.Publish(g.lastSeq)
+	}
 	p.DeadRanges.Age()
 	p.writer.scanned = g.mem.Scanned()
 	p.writer.active = nil
-	g.lastSeq = p.Versions.Seq()
 
 	p.mu.Lock()
 	p.mu.active = nil
@@ -131,6 +136,7 @@ func (p *Pipeline) activate(load memtable.Load) error {
 
 	p.mu.Lock()
 	g := &generation{mem: mem, log: p.mu.spare, obsoleteLogs: []manifest.File{p.mu.spare.File}}
+	g.lastSeq = p.Versions.Seq()
 	p.mu.active = g
 	p.mu.spare = nil
 	p.mu.needSpare = false

@@ -94,6 +94,7 @@ func (p *Pipeline) ingest(ctx context.Context, in ingestion) error {
 func (p *Pipeline) ingestIfDrained(ctx context.Context, in ingestion, must bool) (flushed *generation, done bool, err error) {
 	p.writer.Lock()
 	defer p.writer.Unlock()
+	p.settle()
 	p.Scheduler.LimitFill(0)
 	p.mu.Lock()
 	flushing, hasSpare := len(p.mu.sealed) > 0, p.mu.spare != nil
@@ -106,14 +107,14 @@ func (p *Pipeline) ingestIfDrained(ctx context.Context, in ingestion, must bool)
 		}
 	case flushing || !hasSpare:
 		return nil, false, nil // A writer has got in since awaitFlushAndSpare.
-	case g != nil && g.log.bytes() > residueBytes:
+	case g != nil && g.uncompressedLogBytes() > residueBytes:
 		residueShare := min(residueBytes/float64(g.mem.Bytes()), 1)
 		p.Scheduler.LimitFill(max(drainShare*g.mem.Fill(), residueShare))
 		p.seal()
 		return nil, false, nil
 	}
 	if in.check != nil {
-		if err := in.check.Check(&nothingEarlier); err != nil {
+		if err := in.check.Check(nil); err != nil {
 			return nil, true, err
 		}
 	}

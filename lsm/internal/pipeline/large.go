@@ -21,13 +21,16 @@ import (
 // copy instead.
 const entryCost = 128
 
+// costOf returns the time that logging a load and adding it to a memtable take, in the same unit.
+func costOf(l memtable.Load) int64 { return l.Bytes + int64(l.Entries)*entryCost }
+
 // IsLarge reports whether a load is to be ingested, because logging it and adding it to a
 // memtable would take too long.
 //
 // One that has range deletes never is. A table of an ingestion cannot hold those, and in
 // any other table Repair could not tell whether their commit had taken effect.
 func (p *Pipeline) IsLarge(l memtable.Load) bool {
-	return l.Spans == 0 && l.Bytes+int64(l.Entries)*entryCost >= p.LargeCost
+	return l.Spans == 0 && costOf(l) >= p.LargeCost
 }
 
 // memtableBytesFor returns about how much of a memtable a load takes, with its nodes and

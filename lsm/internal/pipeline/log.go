@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/wal"
@@ -66,28 +65,34 @@ func (l *logFile) close() {
 	}
 }
 
-// appendToLog writes b to the log of the active generation g, with sequence numbers
-// from first, and syncs it if the mode says so. It needs p.writer.
-func (p *Pipeline) appendToLog(g *generation, b *batch.Batch, first uint64) error {
+// uncompressedLogBytes returns the size that the log of g would have without compression,
+// which tells how much its flush has to do.
+func (g *generation) uncompressedLogBytes() int64 { return g.log.bytes() + g.savedBytes.Load() }
+
+// appendToLog gives the next sequence numbers to so many writes, and appends them to the
+// log of the active generation g. They had dataBytes before compression. It needs p.writer.
+func (p *Pipeline) appendToLog(g *generation, logged []byte, writes, dataBytes int) error {
 	g.lastTime = p.writer.clock()
+	first := g.lastSeq + 1
+	g.lastSeq += uint64(writes)
 	failure := errPanicked
 	defer func() {
 		if failure != nil {
-			// The frame may be in the log, so no other commit may have its sequence numbers.
-			p.Versions.Publish(first + uint64(b.Entries) - 1)
 			p.logFailed(g, failure)
 		}
 	}()
-	err := g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: b.Data})
-	if err == nil && p.Config.SyncEachCommit {
-		err = g.log.Sync()
+	failure = g.log.Append(wal.Frame{Seq: first, Time: g.lastTime, Data: logged})
+	if failure != nil {
+		return errWritingLog(failure)
 	}
-	failure = err
-	if err != nil {
-		return fmt.Errorf("varve: writing the log: %w", err)
+	g.lastCommitEnd = g.log.bytes()
+	if len(logged) < dataBytes {
+		g.savedBytes.Add(int64(dataBytes - len(logged)))
 	}
 	return nil
 }
+
+func errWritingLog(cause error) error { return fmt.Errorf("varve: writing the log: %w", cause) }
 
 // logFailed stops commits until g has been flushed. It needs p.writer.
 func (p *Pipeline) logFailed(g *generation, cause error) {
@@ -95,8 +100,12 @@ func (p *Pipeline) logFailed(g *generation, cause error) {
 	news := !g.mustFlushBeforeWrites && slices.Contains(p.generations(), g)
 	g.mustFlushBeforeWrites = true
 	p.mu.Unlock()
-	if news {
+	// It can be marked and still active if this is the failure of the sync with which the
+	// first call settles its pending groups.
+	if news || g == p.writer.active {
 		p.seal()
+	}
+	if news {
 		p.Config.Log(slog.LevelWarn, "the log failed; writes wait until its commits are in a table", slog.Any("error", cause))
 	}
 }
@@ -132,14 +141,15 @@ func (p *Pipeline) removeLogs(g *generation) {
 	}
 }
 
-// LogBytes returns the size of the logs that have yet to be flushed.
-func (p *Pipeline) LogBytes() int64 {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.logBytes()
+// LogBytes returns the size of the logs that have yet to be flushed, before compression.
+func (p *Pipeline) LogBytes() (n int64) {
+	for _, g := range p.unflushed() {
+		n += g.uncompressedLogBytes()
+	}
+	return n
 }
 
-// logBytes needs p.mu.
+// logBytes returns the size of those logs on the disk. It needs p.mu.
 func (p *Pipeline) logBytes() (n int64) {
 	for _, g := range p.generations() {
 		n += g.log.bytes()
@@ -147,12 +157,12 @@ func (p *Pipeline) logBytes() (n int64) {
 	return n
 }
 
-// ActiveLogBytes returns the size of the log that is taking commits, or zero if none is.
+// ActiveLogBytes is LogBytes for the log that is taking commits, or zero if none is.
 func (p *Pipeline) ActiveLogBytes() int64 {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.mu.active == nil {
 		return 0
 	}
-	return p.mu.active.log.bytes()
+	return p.mu.active.uncompressedLogBytes()
 }

@@ -18,6 +18,14 @@ const paceBytes = 32 << 10
 // joined with others, so the answer is the same at its commit.
 func pacedAhead(b *batch.Batch) bool { return goesAlone(b) }
 
+// countUnpaced notes b for the next call of pace. It needs p.writer.
+func (p *Pipeline) countUnpaced(b *batch.Batch) {
+	const entryBytes = 8 // so that tiny writes count for something
+	if !pacedAhead(b) {
+		p.writer.unpacedBytes += int64(len(b.Data) + entryBytes*b.Entries)
+	}
+}
+
 // pace charges the throttle for the latest writes, and waits as it says. It needs
 // p.writer, and an active generation.
 func (p *Pipeline) pace() {

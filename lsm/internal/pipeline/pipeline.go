@@ -1,19 +1,22 @@
 // Package pipeline is the write path of a store: the writer's lock, group commit, the
 // memtables and their write-ahead logs, and flushes.
 //
-// A commit takes these steps, of which the last four are under the writer's lock:
+// A commit takes these steps, of which 2, 3, 5 and 6 are under the writer's lock:
 //
-//  1. If it is long, it waits for the throttle. A short one does so now and then in step 3.
+//  1. If its values are large, it is compressed for the log. If it is long, it waits for the
+//     throttle. A short one does so now and then in step 3.
 //  2. If it is a transaction, its check for conflicts is finished. The long part of that
 //     was done before the lock was taken.
-//  3. It takes the next sequence numbers, and is appended to the write-ahead log. Under
-//     SyncAlways the log is synced here, and this is where the commit becomes durable.
-//  4. It is added to the memtable, where readers pass over it as too new.
-//  5. The visible sequence number moves past it, which shows all of it at once.
+//  3. It takes the next sequence numbers, and is appended to the write-ahead log.
+//  4. Under SyncAlways the log is synced, and this is where the commit becomes durable.
+//     Other commits may take the steps before and after this one meanwhile.
+//  5. It is added to the memtable, where readers pass over it as too new.
+//  6. The visible sequence number moves past it, which shows all of it at once.
 //
-// Under SyncAlways a Queue joins the commits that are waiting, which then share one sync.
-// In the other modes a commit becomes durable at the next Sync, or at its flush. A large
-// commit skips steps 3 and 4, and is ingested as tables instead, as a bulk load is.
+// Under SyncAlways a Queue joins the commits that are waiting, which then share one sync,
+// and pending.go keeps them in order. In the other modes a commit becomes durable at the
+// next Sync, or at its flush. A large commit skips steps 3 to 5, and is ingested as tables
+// instead, as a bulk load is.
 package pipeline
 
 import (
@@ -55,7 +58,7 @@ type Parts struct {
 //   - There are at most two generations, except during recovery and after a failed ingestion.
 //   - A commit leaves the dead ranges, and becomes visible, within one hold of writer.
 //
-// Locks are taken in the order ingesting, writer, mu. The versions' and the
+// Locks are taken in the order ingesting, syncTurn, writer, mu. The versions' and the
 // scheduler's come after writer, and are never taken under mu. The flusher does not need
 // writer, so a writer may wait for a flush while it holds that lock.
 //
@@ -75,6 +78,7 @@ type Pipeline struct {
 	PutBuffer SpareBuffer
 
 	ingesting chan struct{} // holds a token during an ingestion
+	syncTurn  chan struct{} // holds a token while the leader of a group syncs the log
 	solitude  Solitude
 	queue     Queue
 	syncDue   scheduler.Alarm
@@ -82,6 +86,7 @@ type Pipeline struct {
 	writer struct {
 		sync.Mutex
 		active       *generation // nil until a write needs one
+		pending      []*group    // in the log and not yet visible, oldest first
 		clock        func() int64
 		unpacedBytes int64
 		scanned      bool // whether the last memtable was scanned
@@ -108,7 +113,8 @@ func New(parts Parts) *Pipeline {
 	p.DeadRanges.MaxBytes = p.Config.DeadRangeBytes
 	p.writer.clock = p.Config.NewCommitClock()
 	p.queue.Lock = &p.writer
-	p.queue.Commit = p.commit
+	p.queue.Stages = p
+	p.syncTurn = make(chan struct{}, 1)
 	p.syncDue.Init()
 	return p
 }

@@ -1,6 +1,7 @@
 package pipeline
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"runtime"
@@ -9,6 +10,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -19,9 +21,37 @@ import (
 
 var errRefused, errDisk = errors.New("refused"), errors.New("disk fault")
 
+// A guardFunc is given the earlier commits as one batch.
 type guardFunc func(earlier *batch.Batch) error
 
-func (g guardFunc) Check(earlier *batch.Batch) error { return g(earlier) }
+func (g guardFunc) Check(earlier []*batch.Batch) error { return g(joinBatches(earlier)) }
+
+func joinBatches(batches []*batch.Batch) *batch.Batch {
+	joined := new(batch.Batch)
+	for _, b := range batches {
+		joined.Join(b)
+	}
+	return joined
+}
+
+// A commitFunc is stages that do all their work in the first.
+type commitFunc func(*batch.Batch) error
+
+func (commitFunc) appendPending(dst []*batch.Batch) []*batch.Batch { return dst }
+func (commitFunc) completeGroup(*group) (time.Duration, error)     { return time.Hour, nil }
+
+func (f commitFunc) logGroup(g *group, logged []byte) error {
+	b := joinBatches(g.batches)
+	switch {
+	case !bytes.Equal(logged, b.Data):
+		return errors.New("the frame is not the group's batches")
+	case b.Entries == 0:
+		return nil
+	}
+	return f(b)
+}
+
+func (q *Queue) write(b *batch.Batch, guard Guard) error { return q.Write(b, b.Data, guard) }
 
 func put(key string, valueBytes int) *batch.Batch {
 	b := new(batch.Batch)
@@ -51,10 +81,11 @@ type rig struct {
 func withRig(t *testing.T, test func(*testing.T, *rig)) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{t: t, groups: make(chan string, 1), results: make(chan error)}
-		r.Lock, r.Commit = new(sync.Mutex), func(b *batch.Batch) error {
+		r.Lock = new(sync.Mutex)
+		r.Stages = commitFunc(func(b *batch.Batch) error {
 			r.groups <- keysOf(b)
 			return <-r.results
-		}
+		})
 		r.start(put("0", 0), nil)
 		test(t, r)
 	})
@@ -62,7 +93,7 @@ func withRig(t *testing.T, test func(*testing.T, *rig)) {
 
 func (r *rig) start(b *batch.Batch, guard Guard) chan error {
 	done := make(chan error, 1)
-	go func() { done <- r.Write(b, guard) }()
+	go func() { done <- r.write(b, guard) }()
 	synctest.Wait()
 	return done
 }
@@ -113,7 +144,7 @@ func TestGuardSeesWhatWasAdmittedBeforeItAndRefusesOnlyItsOwnBatch(t *testing.T)
 		r.finish("bd", errDisk)
 		require.Equal(t, []error{errRefused, errDisk, errRefused, errDisk}, []error{<-a, <-b, <-c, <-d})
 
-		require.Equal(t, errRefused, r.Write(put("e", 0), guard(errRefused)))
+		require.Equal(t, errRefused, r.write(put("e", 0), guard(errRefused)))
 		require.Empty(t, r.groups, "there was nothing to commit")
 		require.Equal(t, []string{"", "b", "b", ""}, seen)
 	})
@@ -129,19 +160,19 @@ func TestGuardedIncrementsAreNeitherLostNorRepeated(t *testing.T) {
 			mu.Unlock()
 		}
 	}
-	q := Queue{Lock: &mu, Commit: func(b *batch.Batch) error {
+	q := Queue{Lock: &mu, Stages: commitFunc(func(b *batch.Batch) error {
 		checkLocked()
 		runtime.Gosched()
 		counter.Add(int64(b.Entries))
 		return nil
-	}}
+	})}
 	var won [writers * each]atomic.Bool // by the value that was read
 	var wg sync.WaitGroup
 	for range writers {
 		wg.Go(func() {
 			for done := 0; done < each; {
 				read := counter.Load()
-				if q.Write(put("k", 0), guardFunc(func(earlier *batch.Batch) error {
+				if q.write(put("k", 0), guardFunc(func(earlier *batch.Batch) error {
 					if checkLocked(); counter.Load()+int64(earlier.Entries) != read {
 						return errRefused
 					}
@@ -168,7 +199,7 @@ func (r *rig) startRecovering(b *batch.Batch, guard Guard) chan error {
 				done <- fmt.Errorf("panic: %w", p)
 			}
 		}()
-		done <- r.Write(b, guard)
+		done <- r.write(b, guard)
 	}()
 	synctest.Wait()
 	return done

@@ -2,6 +2,7 @@ package txn
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/lsm/internal/storeerr"
@@ -75,10 +76,10 @@ func (c *Checker) CatchUp() error {
 }
 
 // Check completes the check, and returns nil, ErrConflict or ErrBehind unless a read fails.
-// It needs the writer's lock, and is given the writes that come earlier in the same group commit.
-func (c *Checker) Check(earlier *batch.Batch) error {
+// It needs the writer's lock, and is given the earlier commits that readers cannot see yet.
+func (c *Checker) Check(earlier []*batch.Batch) error {
 	const fewKeys = 64
-	if c.reads.Expired(c.store.Now) || c.reads.WrittenBy(earlier) {
+	if c.reads.Expired(c.store.Now) || slices.ContainsFunc(earlier, c.reads.WrittenBy) {
 		return storeerr.ErrConflict
 	}
 	seq := c.store.Versions.Seq()
