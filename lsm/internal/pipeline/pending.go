@@ -36,7 +36,7 @@ type group struct {
 
 	// One of these is set, under Pipeline.writer, when it stops being pending.
 	published bool
-	err error
+	err       error
 }
 
 func (g *group) add(b *batch.Batch) {
