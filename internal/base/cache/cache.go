@@ -63,18 +63,20 @@ const (
 // Each slot up to touched is in exactly one of four states, and goes round them in
 // order:
 //
-//  1. It is in free. No reader can see it, so Put may overwrite it.
+//  1. It is free, in the cache or in a stash. No reader can see it, so Put may overwrite it.
 //  2. One word names it. Readers may find it, and its bytes do not change.
-//  3. It is in evicted. No word names it, but pinned readers may still be using it.
+//  3. It is in evicted, or displaced in a stash. No word names it, but pinned readers may
+//     still be using it.
 //  4. It is in draining. The gate has advanced once since it was evicted.
 //
 // Each time that allocate advances the gate, draining moves to free and evicted to
 // draining. So two advances, a full grace period, lie between a slot's eviction and its
 // reuse.
 //
-// Only the holder of mu changes which slot a word names. Readers raise a word's heat
-// without it, by compare-and-swap. Locks are taken in the order resizing, mu. A pinned
-// reader only ever tries mu, because Resize holds it while it waits for the pins.
+// A word is changed by an atomic swap, and whoever takes a slot out of a word evicts it.
+// Which slot a word names changes only under mu or a stash's lock, while any reader may
+// raise its heat. Locks are taken in the order resizing, the stashes, mu. A pinned reader
+// only ever tries a lock, because Resize holds them all while it waits for the pins.
 type Cache struct {
 	gate       *epoch.Gate
 	closed     atomic.Bool
@@ -84,6 +86,7 @@ type Cache struct {
 	tagShift   uint
 	slotMask   uint64
 	slots      slotMemory
+	stashes    []stash
 	missed     []atomic.Uint32 // hashes of the ids last offered to Recurs
 	limit      atomic.Uint32   // how many slots may be used; changed under mu
 	demand     atomic.Int64    // in pages; see SetDemand
@@ -115,6 +118,7 @@ func New(size int64) (*Cache, error) {
 		bucketBits: bucketBits,
 		tagShift:   heatBits + slotBits,
 		slotMask:   1<<slotBits - 1,
+		stashes:    newStashes(slots),
 		missed:     make([]atomic.Uint32, 1<<min(bucketBits-2, maxMissedBits)),
 	}
 	wordBytes, err := c.slots.init(slots, int64(8*ways)<<bucketBits)
@@ -229,43 +233,6 @@ func (p Pin) Recurs(id uint64) bool {
 	return last.Swap(uint32(hash)) == uint32(hash)
 }
 
-// Put copies data into the page of id. It never waits, so it does nothing if another
-// goroutine holds the lock or no slot is free. It also does nothing if the page is
-// there already, or data is larger than a page.
-func (p Pin) Put(id uint64, heat Heat, data []byte) {
-	c := p.cache
-	if c == nil || len(data) > PageBytes || !c.mu.TryLock() {
-		return
-	}
-	defer c.mu.Unlock()
-	words, tag := c.bucket(id)
-	if id >= 1<<idBits || p.Get(id, 0) != nil {
-		return
-	}
-	slot := c.allocate()
-	if slot == 0 {
-		return
-	}
-	// Take an empty word of the bucket if there is one, and otherwise evict the coldest.
-	coldest := &words[0]
-	for i := range words {
-		w := words[i].Load()
-		if w == 0 {
-			coldest = &words[i]
-			break
-		}
-		if w&heatMask < coldest.Load()&heatMask {
-			coldest = &words[i]
-		}
-	}
-	word := tag<<c.tagShift | uint64(slot)<<heatBits | uint64(heat)
-	// The page is filled before the swap lets readers find it.
-	copy(c.slots.page(slot), data)
-	if old := coldest.Swap(word); old != 0 {
-		c.evicted = append(c.evicted, c.slotOf(old))
-	}
-}
-
 // PutAll puts data in consecutive pages from id on, unless it would take more than a
 // sixteenth of the cache.
 func (p Pin) PutAll(id uint64, data []byte) {
@@ -290,57 +257,6 @@ func (p Pin) AppendAll(dst []byte, id uint64, size int) (_ []byte, found bool) {
 	return out, true
 }
 
-// allocate returns a slot that no reader can see, or zero if readers may still hold all
-// the spare ones. It evicts ahead of need, so that slots have been through their grace
-// period by the time that they are wanted. It needs c.mu.
-func (c *Cache) allocate() uint32 {
-	untouched := int(c.limit.Load() - c.touched.Load())
-	if len(c.free)+untouched < evictBatch {
-		c.sweep()
-		// A needless store would take the cache line away from every reader.
-		if !c.filled.Load() {
-			c.filled.Store(true)
-		}
-	}
-	// An advance reads every stripe of the gate, so it waits for enough slots to be
-	// worth it.
-	if len(c.evicted) >= evictBatch/2 && c.gate.TryAdvance() {
-		c.free = append(c.free, c.draining...)
-		c.draining, c.evicted = c.evicted, c.draining[:0]
-	}
-	if n := len(c.free); n > 0 {
-		slot := c.free[n-1]
-		c.free = c.free[:n-1]
-		return slot
-	}
-	if untouched == 0 {
-		return 0
-	}
-	slot := c.touched.Load() + 1
-	if !c.slots.provide(slot, c.limit.Load()) {
-		// The system has no more memory to give, so the cache makes do with what it has.
-		c.limit.Store(slot - 1)
-		return 0
-	}
-	c.touched.Store(slot)
-	return slot
-}
-
-// sweep moves the hand of the clock until a batch of pages has been evicted. It cools
-// each warm page that it passes, and evicts each cold one. A compare-and-swap fails if
-// a reader has just used the page, which then stays. It needs c.mu.
-func (c *Cache) sweep() {
-	for step := 0; len(c.evicted) < evictBatch && step < maxSweepSteps; step++ {
-		c.hand = (c.hand + 1) & (len(c.words) - 1)
-		switch w := c.words[c.hand].Load(); {
-		case w&heatMask != 0:
-			c.words[c.hand].CompareAndSwap(w, w-1)
-		case w != 0 && c.words[c.hand].CompareAndSwap(w, 0):
-			c.evicted = append(c.evicted, c.slotOf(w))
-		}
-	}
-}
-
 // Bytes returns the memory that pages have taken so far.
 func (c *Cache) Bytes() int64 { return int64(c.touched.Load()) * PageBytes }
 
@@ -349,6 +265,10 @@ func (c *Cache) Bytes() int64 { return int64(c.touched.Load()) * PageBytes }
 func (c *Cache) Resize(size int64) {
 	c.resizing.Lock()
 	defer c.resizing.Unlock()
+	for i := range c.stashes {
+		c.stashes[i].Lock()
+		defer c.stashes[i].Unlock()
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed.Load() {
@@ -369,6 +289,9 @@ func (c *Cache) Resize(size int64) {
 		if c.slotOf(c.words[i].Load()) > keep {
 			c.words[i].Store(0)
 		}
+	}
+	for i := range c.stashes {
+		c.reclaim(&c.stashes[i])
 	}
 	for _, list := range []*[]uint32{&c.free, &c.evicted, &c.draining} {
 		*list = slices.DeleteFunc(*list, func(slot uint32) bool { return slot > keep })

@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -98,17 +99,63 @@ func TestEvictionLosesNoSlotAndMixesUpNoPage(t *testing.T) {
 	}
 	require.LessOrEqual(t, c.Bytes(), int64(testPages*PageBytes))
 
-	var slots, all []uint32
+	require.Greater(t, requireEachSlotOnce(t, c), testPages*3/4, "most slots hold pages")
+}
+
+// requireEachSlotOnce checks that no slot of an idle cache is lost or in two places, and
+// returns how many hold pages.
+func requireEachSlotOnce(t *testing.T, c *Cache) (pages int) {
+	var slots []uint32
 	for i := range c.words {
 		if w := c.words[i].Load(); w != 0 {
 			slots = append(slots, c.slotOf(w))
 		}
 	}
-	require.Greater(t, len(slots), testPages*3/4, "most slots hold pages")
-	for slot := range c.touched.Load() {
-		all = append(all, slot+1)
+	pages = len(slots)
+	for i := range c.stashes {
+		slots = slices.Concat(slots, c.stashes[i].free, c.stashes[i].displaced)
 	}
-	require.ElementsMatch(t, all, append(append(append(slots, c.free...), c.evicted...), c.draining...))
+	slots = slices.Concat(slots, c.free, c.evicted, c.draining)
+	slices.Sort(slots)
+	require.Len(t, slots, int(c.touched.Load()))
+	for i, slot := range slots {
+		require.Equal(t, uint32(i+1), slot)
+	}
+	return pages
+}
+
+func TestPutsGoOnWhileAnotherGoroutineHoldsTheCachesLock(t *testing.T) {
+	c, err := New(4 * slotsPerStash * slotBytes)
+	require.NoError(t, err)
+	defer c.Close()
+	for i := range c.stashes {
+		require.True(t, c.restock(&c.stashes[i]))
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	require.Zero(t, hits(t, c, 0, stashSlots, Data))
+	require.Equal(t, stashSlots, hits(t, c, 0, stashSlots, Data))
+}
+
+func TestGoroutinesThatPutSideBySideLoseNoSlot(t *testing.T) {
+	const slots = 4 * slotsPerStash
+	c, err := New(slots * slotBytes)
+	require.NoError(t, err)
+	defer c.Close()
+	var readers sync.WaitGroup
+	for seed := range uint64(16) {
+		readers.Go(func() {
+			rng := rand.New(rand.NewPCG(seed, 0))
+			for i := range 4000 {
+				use(t, c, rng.Uint64N(4*slots), Data)
+				if seed == 0 && i%500 == 0 {
+					c.Resize(int64(slots/4+rng.IntN(slots)) * slotBytes)
+				}
+			}
+		})
+	}
+	readers.Wait()
+	requireEachSlotOnce(t, c)
 }
 
 func TestPagesInUseOutlastAFlood(t *testing.T) {
@@ -272,6 +319,10 @@ func TestACacheOfOver32GiBUsesAllItsSlotsAndReservesLittle(t *testing.T) {
 
 	// Filling the cache would take its memory, so the last slot is given some by hand.
 	c.slots.chunks[len(c.slots.chunks)-1] = make([]byte, int(c.slots.chunkSlots())*PageBytes)
+	for i := range c.stashes {
+		c.reclaim(&c.stashes[i])
+	}
+	c.stashes = c.stashes[:1] // A lone stash takes only the next free slot.
 	c.free = append(c.free, last)
 	const id = 1<<idBits - 1
 	require.False(t, use(t, c, id, Metadata))
