@@ -37,11 +37,23 @@ func (it *Iterator) SeekLT(key []byte) bool { return it.inner.SeekLT(key) }
 
 // Next moves to the next key. On a new iterator, or one that has run off the
 // start, it is First.
-func (it *Iterator) Next() bool { return it.inner.NextInBlock() || it.inner.Next() }
+func (it *Iterator) Next() bool {
+	if it.inner.InBlockAhead() {
+		it.inner.NextInBlock()
+		return true
+	}
+	return it.inner.Next()
+}
 
 // Prev moves to the key before. On a new iterator, or one that has run off the
 // end, it is Last.
-func (it *Iterator) Prev() bool { return it.inner.PrevInBlock() || it.inner.Prev() }
+func (it *Iterator) Prev() bool {
+	if it.inner.InBlockBehind() {
+		it.inner.PrevInBlock()
+		return true
+	}
+	return it.inner.Prev()
+}
 
 // Key returns the current key, or nil if there is none. The slice is valid
 // until the next move or Close, and must not be changed.

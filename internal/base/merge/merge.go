@@ -45,6 +45,9 @@ func (c *Cursor) Reset(children []kv.Cursor, seq uint64) {
 // Child returns the index of the child that the current entry comes from.
 func (c *Cursor) Child() int { return c.live[0].child }
 
+// Backward reports whether the last move was toward smaller keys.
+func (c *Cursor) Backward() bool { return c.backward }
+
 // Err returns the error that ended the cursor, if one did.
 func (c *Cursor) Err() error { return c.err }
 

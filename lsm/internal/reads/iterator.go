@@ -14,18 +14,31 @@ import (
 // An Iterator is what an lsm.Iterator is made of, and that type describes its methods.
 // The zero Iterator is closed.
 //
-// It keeps the position and the error. The cursors are in its scan, which goes back to a
-// pool at Close.
+// It keeps only the current entry and the error, since it is allocated for each use. The
+// rest is in its scan, which goes back to a pool at Close.
 type Iterator struct {
+	scan  *scan     // nil once closed
+	entry *kv.Entry // nil unless the scan is onKey
+	err   error
+}
+
+// A reader is what a scan reads for.
+type reader struct {
 	scheduler *scheduler.Scheduler // the store's, which every move asks whether it has stopped
 	at        *Snapshot            // or nil
 	txn       *txn.State           // or nil
-	read      *txn.Stretch         // what txn has passed since the last seek
-	scan      *scan                // nil once closed
-	entry     *kv.Entry            // nil unless onKey
-	rest      blockRun             // empty unless onKey
-	state     position
-	err       error
+}
+
+// isOpen reports whether the store, and the snapshot if there is one, are still open.
+func (r *reader) isOpen() bool {
+	return !r.scheduler.Stopped() && (r.at == nil || !r.at.closed.Load())
+}
+
+// progress is how far the iterator of a scan has come.
+type progress struct {
+	state position
+	rest  blockRun     // empty unless onKey
+	read  *txn.Stretch // what a transaction has passed since the last seek
 }
 
 type position uint8
@@ -47,8 +60,7 @@ func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
 			break
 		}
 		if m, ok := s.momentAt(seq, now); ok {
-			it.scheduler = s.scheduler
-			it.scan = newScan(s, it, v, m, start, end)
+			it.scan = newScan(s, reader{scheduler: s.scheduler}, v, m, start, end)
 			return
 		}
 		v.Release()
@@ -59,11 +71,9 @@ func (s *Store) OpenIterator(it *Iterator, start, end []byte) {
 // OpenIterator is Store.OpenIterator as of the snapshot. If t is not nil, the iterator
 // sees that transaction's writes so far, and notes its reads there.
 func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
-	it.at, it.txn = s, t
 	if !s.Ended() {
 		if v := s.store.versions.AcquireView(); v != nil {
-			it.scheduler = s.store.scheduler
-			it.scan = newScan(s.store, it, v, s.moment, start, end)
+			it.scan = newScan(s.store, reader{scheduler: s.store.scheduler, at: s, txn: t}, v, s.moment, start, end)
 			return
 		}
 	}
@@ -72,21 +82,15 @@ func (s *Snapshot) OpenIterator(it *Iterator, t *txn.State, start, end []byte) {
 
 // usable reports whether the iterator may move, and stops it if not.
 func (it *Iterator) usable() bool {
-	if it.err == nil && it.scan != nil && it.sourceIsOpen() {
+	if it.err == nil && it.scan != nil && it.scan.reader.isOpen() {
 		return true
 	}
 	it.stop()
 	return false
 }
 
-// sourceIsOpen reports whether the store, and the snapshot if there is one, are still open.
-func (it *Iterator) sourceIsOpen() bool {
-	return !it.scheduler.Stopped() && (it.at == nil || !it.at.closed.Load())
-}
-
 func (it *Iterator) stop() {
 	it.entry = nil
-	it.rest = blockRun{}
 	if it.err == nil {
 		it.err = storeerr.ErrClosed
 	}
@@ -101,8 +105,8 @@ func (it *Iterator) SeekGE(key []byte) bool {
 		return false
 	}
 	key = it.scan.clamp(key)
-	if it.txn != nil {
-		it.read = it.txn.Reads.Seek(key)
+	if it.scan.reader.txn != nil {
+		it.scan.read = it.scan.reader.txn.Reads.Seek(key)
 	}
 	e, err := it.scan.seekGE(key)
 	return it.endMove(e, err, afterEnd)
@@ -113,8 +117,8 @@ func (it *Iterator) SeekLT(key []byte) bool { return it.usable() && it.seekLT(it
 
 // seekLT takes nil for the end of all keys.
 func (it *Iterator) seekLT(key []byte) bool {
-	if it.txn != nil {
-		it.read = it.txn.Reads.Seek(key)
+	if it.scan.reader.txn != nil {
+		it.scan.read = it.scan.reader.txn.Reads.Seek(key)
 	}
 	var e *kv.Entry
 	if key == nil {
@@ -126,36 +130,41 @@ func (it *Iterator) seekLT(key []byte) bool {
 	return it.endMove(e, err, beforeStart)
 }
 
-// NextInBlock is the usual case of Next, and reports whether it applied. It is small
-// enough to be inlined, so that a program's step costs one call.
-func (it *Iterator) NextInBlock() bool {
-	r := &it.rest
-	if r.next >= len(r.ahead) || !it.sourceIsOpen() {
-		return false
-	}
-	it.entry = &r.ahead[r.next]
-	r.next++
-	return true
+// InBlockAhead, NextInBlock and their opposites are the usual case of Next and Prev. Each is
+// small enough to be inlined, so that a program's step costs only one call.
+
+// InBlockAhead reports whether NextInBlock may be called in place of Next.
+func (it *Iterator) InBlockAhead() bool {
+	return it.entry != nil && it.scan.rest.taken < len(it.scan.rest.ahead) && it.scan.reader.isOpen()
 }
 
-// PrevInBlock is NextInBlock for Prev.
-func (it *Iterator) PrevInBlock() bool {
-	r := &it.rest
-	if len(r.behind) == 0 || !it.sourceIsOpen() {
-		return false
-	}
-	it.entry = &r.behind[len(r.behind)-1]
-	r.behind = r.behind[:len(r.behind)-1]
-	return true
+// NextInBlock moves to the next key.
+func (it *Iterator) NextInBlock() {
+	run := &it.scan.rest
+	it.entry = &run.ahead[run.taken]
+	run.taken++
+}
+
+// InBlockBehind reports whether PrevInBlock may be called in place of Prev.
+func (it *Iterator) InBlockBehind() bool {
+	return it.entry != nil && len(it.scan.rest.behind) > 0 && it.scan.reader.isOpen()
+}
+
+// PrevInBlock moves to the key before.
+func (it *Iterator) PrevInBlock() {
+	run := &it.scan.rest
+	last := len(run.behind) - 1
+	it.entry = &run.behind[last]
+	run.behind = run.behind[:last]
 }
 
 // Next moves to the next key.
 func (it *Iterator) Next() bool {
 	switch {
-	case !it.usable() || it.state == afterEnd:
+	case !it.usable() || it.scan.state == afterEnd:
 		return false
-	case it.state == onKey:
-		it.scan.giveBack(&it.rest)
+	case it.scan.state == onKey:
+		it.scan.giveBack()
 		return it.forward(it.scan.merged.Next())
 	}
 	return it.SeekGE(nil)
@@ -164,10 +173,10 @@ func (it *Iterator) Next() bool {
 // Prev moves to the key before.
 func (it *Iterator) Prev() bool {
 	switch {
-	case !it.usable() || it.state == beforeStart:
+	case !it.usable() || it.scan.state == beforeStart:
 		return false
-	case it.state == onKey:
-		it.scan.giveBack(&it.rest)
+	case it.scan.state == onKey:
+		it.scan.giveBack()
 		return it.backward(it.scan.merged.Prev())
 	}
 	return it.Last()
@@ -176,14 +185,14 @@ func (it *Iterator) Prev() bool {
 // isPlain reports whether e is live if it is in the range, and no transaction needs to
 // hear of it. Most entries are, and they take the short way through a move.
 func (it *Iterator) isPlain(e *kv.Entry) bool {
-	return e != nil && e.Kind == kv.Put && it.scan.mask.Empty() && it.txn == nil
+	return e != nil && e.Kind == kv.Put && it.scan.mask.Empty() && it.scan.reader.txn == nil
 }
 
 // forward ends a step that has brought the merged cursor to e.
 func (it *Iterator) forward(e *kv.Entry) bool {
 	if s := it.scan; it.isPlain(e) && kv.Below(e.Key, s.end) {
 		it.entry = s.prepare(e)
-		s.takeBlockRun(&it.rest, false)
+		s.takeBlockRun(false)
 		return true
 	}
 	e, err := it.scan.nextLive(e, move{})
@@ -194,7 +203,7 @@ func (it *Iterator) forward(e *kv.Entry) bool {
 func (it *Iterator) backward(e *kv.Entry) bool {
 	if s := it.scan; it.isPlain(e) && (len(s.start) == 0 || bytes.Compare(e.Key, s.start) >= 0) {
 		it.entry = s.prepare(e)
-		s.takeBlockRun(&it.rest, true)
+		s.takeBlockRun(true)
 		return true
 	}
 	e, err := it.scan.nextLive(e, move{backward: true})
@@ -203,36 +212,36 @@ func (it *Iterator) backward(e *kv.Entry) bool {
 
 // endMove puts the iterator on e or, if that is nil, at the end that it was heading for.
 func (it *Iterator) endMove(e *kv.Entry, err error, end position) bool {
-	it.rest = blockRun{}
-	if it.txn != nil {
-		it.noteRead(e, end)
+	it.scan.rest = blockRun{}
+	if it.scan.reader.txn != nil {
+		it.scan.noteRead(e, end)
 	}
 	if e == nil {
 		it.entry = nil
-		it.state = end
+		it.scan.state = end
 		it.err = err
 		return false
 	}
 	it.entry = it.scan.prepare(e)
-	it.state = onKey
+	it.scan.state = onKey
 	return true
 }
 
 // noteRead extends what the transaction has read to where a move has ended. That takes in
 // the absent keys on the way, since a put of one of those would be a conflict too.
-func (it *Iterator) noteRead(e *kv.Entry, end position) {
-	switch s := it.scan; {
+func (s *scan) noteRead(e *kv.Entry, end position) {
+	switch {
 	case isEmptyRange(s.start, s.end):
 	case e != nil:
-		it.read.Down(e.Key)
-		it.read.Through(e.Key)
+		s.read.Down(e.Key)
+		s.read.Through(e.Key)
 		if s.merged.Child() >= s.firstMem { // Otherwise it is the transaction's own write.
-			it.txn.Reads.Found(e.Expiry())
+			s.reader.txn.Reads.Found(e.Expiry())
 		}
 	case end == afterEnd:
-		it.read.Up(s.end)
+		s.read.Up(s.end)
 	default:
-		it.read.Down(s.start)
+		s.read.Down(s.start)
 	}
 }
 
@@ -247,7 +256,7 @@ func (it *Iterator) Key() []byte {
 // ReadyValue is the usual case of Value, and is inlined as NextInBlock is. If it returns
 // nil, the caller must ask Value.
 func (it *Iterator) ReadyValue() []byte {
-	if it.entry == nil || it.scan.valuePending || !it.sourceIsOpen() {
+	if it.entry == nil || it.scan.valuePending || !it.scan.reader.isOpen() {
 		return nil
 	}
 	return it.entry.Value
@@ -282,7 +291,6 @@ func (it *Iterator) Close() error {
 	if s := it.scan; s != nil {
 		it.scan = nil
 		it.entry = nil
-		it.rest = blockRun{}
 		s.close()
 	}
 	return it.err

@@ -3,13 +3,10 @@ package reads
 import (
 	"bytes"
 	"runtime"
-	"slices"
 	"sync"
-	"weak"
 
 	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/internal/base/spans"
-	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/txn"
@@ -22,6 +19,8 @@ import (
 type scan struct {
 	start, end []byte // copies, in bounds; a nil end is unbounded
 	moment
+	reader reader
+	progress
 	store   *Store
 	lease   *lease
 	version *manifest.Version // of the leased view
@@ -43,9 +42,8 @@ type scan struct {
 	prepared     kv.Entry
 	valuePending bool
 	expiry       int64 // of prepared
-	value        []byte
-	values       values.Reader
 
+	scanValues
 	deadEntries
 }
 
@@ -62,20 +60,21 @@ var scans = sync.Pool{New: func() any {
 	return s
 }}
 
-// newScan returns a scan of [start, end) for an iterator. It takes over the reference to v.
-func newScan(store *Store, it *Iterator, v *versions.View, m moment, start, end []byte) *scan {
+// newScan returns a scan of [start, end) for a reader. It takes over the reference to v.
+func newScan(store *Store, r reader, v *versions.View, m moment, start, end []byte) *scan {
 	s := scans.Get().(*scan)
 	s.store, s.version, s.moment = store, v.Version, m
+	s.reader = r
 	s.bounds = append(append(s.bounds[:0], start...), end...)
 	s.start, s.end = s.bounds[:len(start)], nil
 	if end != nil {
 		s.end = s.bounds[len(start):]
 	}
 	if !isEmptyRange(start, end) {
-		s.addChildren(v, it.txn)
+		s.addChildren(v, r.txn)
 	}
 	s.merged.Reset(s.children, s.seq)
-	s.startDead(it.at, it.txn)
+	s.startDead(r.at, r.txn)
 	s.lease.start(s.store, v, s.now)
 	return s
 }
@@ -135,6 +134,8 @@ func (s *scan) close() {
 	s.mask.Reset()
 	s.store, s.version = nil, nil
 	s.moment = moment{}
+	s.reader = reader{}
+	s.progress = progress{}
 	s.prepared = kv.Entry{}
 	s.children = s.children[:0]
 	s.firstMem, s.firstRun = 0, 0
@@ -176,51 +177,4 @@ func (s *scan) prepare(e *kv.Entry) *kv.Entry {
 	s.prepared = *e
 	s.expiry = e.Expiry()
 	return &s.prepared
-}
-
-// loadValue fetches the value of the entry that prepare returned.
-func (s *scan) loadValue() (err error) {
-	if len(s.value) < cap(s.value)/8 {
-		s.giveUpLargeValue() // One huge value long ago must not make the iterator hold that much for good.
-	}
-	e, mem := &s.prepared, s.currentMemtable()
-	switch {
-	case e.Kind.IsPointer():
-		s.takeLargeValue(values.PointerOf(e).Size)
-		s.value, err = s.store.tables.AppendValue(s.value[:0], &s.values, e)
-	case mem != nil && mem.valueLeft:
-		s.takeLargeValue(int64(len(mem.original.Value)))
-		s.value, err = mem.appendPayload(s.value[:0])
-	default:
-		s.value = append(s.value[:0], e.Payload()...)
-	}
-	e.Value = slices.Clip(s.value)
-	s.valuePending = false
-	return err
-}
-
-// largeValueBytes is the size above which a scan's buffer for values is kept by the store,
-// and not in the pool of scans. The pool has a slot for each core, so short scans of large
-// values would otherwise fill each slot with a large buffer, or allocate one each time.
-const largeValueBytes = 32 << 10
-
-// giveUpLargeValue hands the buffer to the store, if it is large.
-func (s *scan) giveUpLargeValue() {
-	if cap(s.value) > largeValueBytes {
-		s.store.spareValue.Store(new(weak.Make(new(s.value[:0]))))
-		s.value = nil
-	}
-}
-
-// takeLargeValue takes the store's spare buffer, if the scan's own is too small for a
-// large value of the given size.
-func (s *scan) takeLargeValue(size int64) {
-	if size <= max(int64(cap(s.value)), largeValueBytes) {
-		return
-	}
-	if spare := s.store.spareValue.Swap(nil); spare != nil {
-		if buffer := spare.Value(); buffer != nil {
-			s.value = *buffer
-		}
-	}
 }

@@ -11,12 +11,13 @@ import (
 // which waits on the furthest. At most one of the two slices has entries.
 type blockRun struct {
 	ahead, behind []kv.Entry
-	next          int // how many of ahead have been handed out
+	taken         int // how many of ahead have been handed out
 }
 
-// takeBlockRun sets run, which is empty, to what follows the merged cursor's entry. No range
+// takeBlockRun sets s.rest, which is empty, to what follows the merged cursor's entry. No range
 // delete may be in the scan.
-func (s *scan) takeBlockRun(run *blockRun, backward bool) {
+func (s *scan) takeBlockRun(backward bool) {
+	run := &s.rest
 	child := s.merged.Child()
 	if child != s.lastChild || child < s.firstRun {
 		// Where the children take turns, looking for a run would only cost time.
@@ -33,12 +34,13 @@ func (s *scan) takeBlockRun(run *blockRun, backward bool) {
 	s.merged.Shifted(cursor.Shift(len(run.ahead) - len(run.behind)))
 }
 
-// giveBack returns the merged cursor to where what is left of a run starts, and empties the run.
-func (s *scan) giveBack(run *blockRun) {
-	if n := len(run.behind) - len(run.ahead) + run.next; n != 0 {
+// giveBack returns the merged cursor to where what is left of s.rest starts, and empties that.
+func (s *scan) giveBack() {
+	run := &s.rest
+	if n := len(run.behind) - len(run.ahead) + run.taken; n != 0 {
 		s.merged.Shifted(s.runs[s.merged.Child()-s.firstRun].Shift(n))
 	}
-	run.ahead, run.behind, run.next = run.ahead[:0], run.behind[:0], 0
+	run.ahead, run.behind, run.taken = run.ahead[:0], run.behind[:0], 0
 }
 
 // plainHead returns the leading puts that are before end and runnerUp, which may be nil.
