@@ -1,6 +1,10 @@
 package frame
 
-import "github.com/klauspost/compress/s2"
+import (
+	"slices"
+
+	"github.com/klauspost/compress/s2"
+)
 
 // An S2 block is its decoded length and then a series of elements. Each starts with a tag
 // byte, whose low two bits give one of these kinds. A literal holds its bytes. A copy takes
@@ -23,24 +27,47 @@ func decodeS2(dst, block []byte, lengthBytes int) bool {
 		return err == nil
 	}
 	d := s2Decoder{dst: dst[:cap(dst)], src: block, read: lengthBytes}
-	for {
-		decodeUsualTags(&d)
-		if d.read >= len(d.src) {
-			return d.read == len(d.src) && d.written == len(dst)
-		}
-		if !d.decodeElement() {
-			return false
-		}
-	}
+	return d.decodeRest() && d.written == len(dst)
 }
 
-// An s2Decoder is a position between two elements of a block. The assembly decodes nearly
+// An s2Decoder is a position in a block, which may come in parts. The assembly decodes nearly
 // all elements, and leaves the rare and the malformed to decodeElement. It also leaves the
 // last few, unless both slices have SpareBytes of capacity to spare.
 type s2Decoder struct {
 	dst, src      []byte
 	written, read int
 	offset        int // of the last copy, or zero; at most written
+	pending       int // bytes of a literal that the last part did not have
+}
+
+// decodePart decodes d.src, which is not the last part of its block. It leaves up to
+// SpareBytes unread, with which the next part must start.
+func (d *s2Decoder) decodePart() bool {
+	// Without spare capacity, the assembly starts no element that may be incomplete.
+	d.src = slices.Clip(d.src)
+	return d.decodeUpTo(len(d.src) - SpareBytes)
+}
+
+// decodeRest decodes d.src, which is the last part of its block.
+func (d *s2Decoder) decodeRest() bool {
+	return d.decodeUpTo(len(d.src)) && d.read == len(d.src) && d.pending == 0
+}
+
+// decodeUpTo decodes the elements that start before stop, and reports whether they were
+// well formed.
+func (d *s2Decoder) decodeUpTo(stop int) bool {
+	if d.pending > 0 {
+		d.continueLiteral()
+	}
+	for {
+		decodeUsualTags(d)
+		if d.read >= stop {
+			return true
+		}
+		if !d.decodeElement() {
+			return false
+		}
+	}
 }
 
 // decodeElement decodes any one element, and reports whether it was well formed.
@@ -92,13 +119,20 @@ func (d *s2Decoder) number(size int) (n uint64) {
 }
 
 func (d *s2Decoder) literal(length uint64) bool {
-	if int64(length) > int64(min(len(d.src)-d.read, len(d.dst)-d.written)) {
+	if length > uint64(len(d.dst)-d.written) || d.read > len(d.src) {
 		return false
 	}
-	n := copy(d.dst[d.written:], d.src[d.read:][:length])
+	d.pending = int(length)
+	d.continueLiteral()
+	return true
+}
+
+// continueLiteral copies as much of the pending literal as d.src has.
+func (d *s2Decoder) continueLiteral() {
+	n := copy(d.dst[d.written:][:d.pending], d.src[d.read:])
 	d.read += n
 	d.written += n
-	return true
+	d.pending -= n
 }
 
 func (d *s2Decoder) copy(offset, length uint64) bool {

@@ -16,7 +16,7 @@ var hasFastS2 = cpu.X86.HasAVX2
 //go:noescape
 func decodeUsualTags(d *s2Decoder)
 
-const s2StepBytes = 64
+const s2StepBytes = SpareBytes
 
 // An s2Tag is what a tag byte says. With it the assembly treats short literals and copies
 // alike, and so has no branch on the kind, which the processor could not predict.

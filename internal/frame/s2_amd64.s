@@ -16,7 +16,8 @@
 #define FROM     BX  // where the element's bytes come from
 #define ADVANCE  R13 // the size of the element in the block
 #define TEMP     R14
-#define COUNT    R15
+#define KIND     R15
+#define COUNT    R15 // shares a register with KIND
 
 // These tags have their length in the bytes that follow.
 #define LITERAL_1_BYTE  $(60<<2)
@@ -43,16 +44,22 @@ TEXT ·decodeUsualTags(SB), NOSPLIT, $0-8
 	LEAQ ·s2Tags(SB), TAGS
 	ADDQ DST_BASE, DST
 
-	// The limits may lie below their slices, and so are compared as signed numbers.
+	// An element reads up to a step and a byte beyond its tag. The limits may lie below their
+	// slices, and so are compared as signed numbers.
 	MOVQ    (s2Decoder_dst+8)(AX), DST_LAST
 	LEAQ    -const_s2StepBytes(DST_BASE)(DST_LAST*1), DST_LAST
 	MOVQ    (s2Decoder_src+16)(AX), SRC_LAST
-	SUBQ    $const_s2StepBytes, SRC_LAST
+	SUBQ    $(const_s2StepBytes+1), SRC_LAST
 	CMPQ    SRC_LAST, (s2Decoder_src+8)(AX)
 	CMOVQGT (s2Decoder_src+8)(AX), SRC_LAST
 	MOVQ    s2Decoder_src(AX), SRC
 	LEAQ    -1(SRC)(SRC_LAST*1), SRC_LAST
 	ADDQ    s2Decoder_read(AX), SRC
+
+loadTag:
+	CMPQ    SRC, SRC_LAST
+	JGT     done
+	MOVBLZX (SRC), TAG
 
 	PCALIGN $64
 
@@ -61,7 +68,11 @@ element:
 	JGT     done
 	CMPQ    DST, DST_LAST
 	JGT     done
-	MOVBLZX (SRC), TAG
+	MOVWLZX (SRC), TEMP
+	CMPL    TEMP, REPEAT_1_BYTE
+	JEQ     shortRepeat
+
+lookUp:
 	MOVWLZX s2Tag_length(TAGS)(TAG*8), LENGTH
 	MOVWLZX 1(SRC), OFFSET
 	ANDW    s2Tag_offsetMask(TAGS)(TAG*8), OFFSET
@@ -69,37 +80,59 @@ element:
 	CMPL    OFFSET, LENGTH
 	JB      unusual
 
-	// A literal takes its code and two bytes, and a copy takes its kind and one. A literal
-	// passes the test of the offset, since it is given that of the last copy.
+	// After its tag, a literal has its code plus one bytes, and a copy has as many as its
+	// kind. Finding the next tag sets the pace of the loop, so both places are loaded at
+	// once. A literal keeps the last copy's offset, which passes the test below.
 	MOVL    TAG, ADVANCE
 	SHRL    $2, ADVANCE
+	MOVL    TAG, KIND
+	MOVBLZX 2(SRC)(ADVANCE*1), TAG
 	INCL    ADVANCE
-	ANDL    $3, TAG
-	CMOVLNE TAG, ADVANCE
+	ANDL    $3, KIND
+	MOVBLZX 1(SRC)(KIND*1), TEMP
+	CMOVLNE TEMP, TAG
+	CMOVLNE KIND, ADVANCE
 	CMOVQEQ PREVIOUS, OFFSET
 	MOVQ    DST, FROM
 	SUBQ    OFFSET, FROM
 	CMPQ    FROM, DST_BASE
 	JLT     done
-	INCQ    SRC
-	TESTL   TAG, TAG
-	CMOVQEQ SRC, FROM
+	LEAQ    1(SRC), TEMP
+	TESTL   KIND, KIND
+	CMOVQEQ TEMP, FROM
+	LEAQ    (TEMP)(ADVANCE*1), SRC
 	STEP(FROM, DST)
 	MOVQ    OFFSET, PREVIOUS
-	ADDQ    ADVANCE, SRC
+	ADDQ    LENGTH, DST
+	JMP     element
+
+shortRepeat:
+	// Records of one layout are full of repeats, so the commonest kind has a short way. The
+	// tag was compared together with the next byte, which is zero in a repeat.
+	MOVBLZX 2(SRC), LENGTH
+	ADDL    $8, LENGTH
+	CMPQ    LENGTH, PREVIOUS
+	JA      lookUp
+	CMPL    LENGTH, $const_s2StepBytes
+	JA      lookUp
+	MOVBLZX 3(SRC), TAG
+	MOVQ    DST, FROM
+	SUBQ    PREVIOUS, FROM
+	STEP(FROM, DST)
+	ADDQ    $3, SRC
 	ADDQ    LENGTH, DST
 	JMP     element
 
 unusual:
-	MOVL TAG, TEMP
-	ANDL $3, TEMP
-	JZ   longLiteral
-	LEAL 1(TEMP), ADVANCE
-	CMPL TEMP, $const_s2Copy2
-	JA   done
-	JEQ  copy
+	MOVL  TAG, KIND
+	ANDL  $3, KIND
+	JZ    longLiteral
+	LEAL  1(KIND), ADVANCE
+	CMPL  KIND, $const_s2Copy2
+	JA    done
+	JEQ   copy
 	TESTL OFFSET, OFFSET
-	JNZ  copy
+	JNZ   copy
 
 	// An s2Copy1 with an offset of zero is a repeat.
 	MOVQ    PREVIOUS, OFFSET
@@ -111,19 +144,20 @@ unusual:
 	MOVL    $3, ADVANCE
 
 copy:
-	MOVQ DST, FROM
-	SUBQ OFFSET, FROM
-	CMPQ FROM, DST_BASE
-	JLT  done
-	CMPQ LENGTH, OFFSET
-	JA   longCopy
-	CMPQ LENGTH, $const_s2StepBytes
-	JA   longCopy
+	MOVQ    DST, FROM
+	SUBQ    OFFSET, FROM
+	CMPQ    FROM, DST_BASE
+	JLT     done
+	CMPQ    LENGTH, OFFSET
+	JA      longCopy
+	CMPQ    LENGTH, $const_s2StepBytes
+	JA      longCopy
+	ADDQ    ADVANCE, SRC
+	MOVBLZX (SRC), TAG
 	STEP(FROM, DST)
-	MOVQ OFFSET, PREVIOUS
-	ADDQ ADVANCE, SRC
-	ADDQ LENGTH, DST
-	JMP  element
+	MOVQ    OFFSET, PREVIOUS
+	ADDQ    LENGTH, DST
+	JMP     element
 
 longRepeat:
 	CMPL    TAG, REPEAT_2_BYTES
@@ -159,7 +193,7 @@ piece:
 	JB      piece
 	ADDQ    OFFSET, DST
 	SUBQ    OFFSET, LENGTH
-	JZ      element
+	JZ      loadTag
 	ADDQ    OFFSET, OFFSET
 	JMP     turn
 
