@@ -2,6 +2,8 @@ package lsm_test
 
 import (
 	"bytes"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -113,4 +115,28 @@ func TestManySmallValueFilesAreMerged(t *testing.T) {
 		require.Less(t, tableCount(db), 10)
 		requireContents(t, filled(0, effort(1000), 1100), db)
 	})
+}
+
+func TestAValueFileCutShortWhileMappedGivesAnError(t *testing.T) {
+	const count, size = 8, 200 << 10
+	for _, compression := range []lsm.Compression{lsm.CompressionS2, lsm.CompressionNone} {
+		dir := t.TempDir()
+		db := open(t, dir, lsm.Options{Sync: lsm.SyncNever, Compression: compression})
+		fill(t, db, 0, count, size)
+		compact(t, db)
+		requireValue(t, db, string(key(0)), string(value(0, size)))
+		paths, err := filepath.Glob(filepath.Join(dir, "*.val"))
+		require.NoError(t, err)
+		require.Len(t, paths, 1)
+		info, err := os.Stat(paths[0])
+		require.NoError(t, err)
+
+		// The cut is in the middle of the last value, so its read faults when it is half done.
+		require.NoError(t, os.Truncate(paths[0], info.Size()-info.Size()/count/2))
+		_, err = db.Get(key(count - 1))
+		require.Equal(t, paths[0], requireCorrupt(t, err).File)
+		_, err = scan(db)
+		requireCorrupt(t, err)
+		requireValue(t, db, string(key(1)), string(value(1, size)))
+	}
 }

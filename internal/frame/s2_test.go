@@ -33,7 +33,7 @@ func requireDecodesLikeTheLibrary(t *testing.T, block, spare []byte) (wellFormed
 
 // randomS2Block returns a well-formed block with elements of every form, including those
 // that the encoder never writes.
-func randomS2Block(rng *rand.Rand) []byte {
+func randomS2Block(rng *rand.Rand, maxElements int) []byte {
 	var elements []byte
 	size, copied := 0, false
 	add := func(kind, code, number, numberBytes int) {
@@ -41,7 +41,7 @@ func randomS2Block(rng *rand.Rand) []byte {
 		elements = append(elements, binary.LittleEndian.AppendUint32(nil, uint32(number))[:numberBytes]...)
 	}
 	upTo := func(limit int) int { return rng.IntN(min(limit, 2<<rng.IntN(12))) }
-	for range upTo(100) {
+	for range upTo(maxElements) {
 		if size > MaxDataBytes/2 {
 			break
 		}
@@ -90,7 +90,7 @@ func TestS2DecoderAgreesWithTheLibraryOnEveryFormOfElementAndOnDamage(t *testing
 	rng := rand.New(rand.NewPCG(1, 1))
 	junk := noise(1000)
 	for range 3000 {
-		block := randomS2Block(rng)
+		block := randomS2Block(rng, 100)
 		spare := junk[rng.IntN(800):][:rng.IntN(200)]
 		require.True(t, requireDecodesLikeTheLibrary(t, block, spare))
 
@@ -106,7 +106,7 @@ func TestS2DecoderAgreesWithTheLibraryOnEveryFormOfElementAndOnDamage(t *testing
 func FuzzS2(f *testing.F) {
 	rng := rand.New(rand.NewPCG(2, 2))
 	for range 10 {
-		f.Add(randomS2Block(rng), noise(70))
+		f.Add(randomS2Block(rng, 100), noise(70))
 	}
 	f.Add(s2.Encode(nil, prose(1000)), []byte{})
 	f.Fuzz(func(t *testing.T, block, spare []byte) { requireDecodesLikeTheLibrary(t, block, spare) })

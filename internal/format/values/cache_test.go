@@ -3,6 +3,7 @@ package values
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -68,4 +69,35 @@ func TestCachedValuesNeverMixHoweverWellTheyCompress(t *testing.T) {
 		require.NoError(t, err)
 		require.True(t, bytes.Equal(values[i], got), "value %d", i)
 	}
+}
+
+// manyValues returns a file of count values that compress, with a cache of cacheBytes.
+func manyValues(t *testing.T, count, size int, cacheBytes int64) (*File, []Pointer) {
+	value := halfNoise(rand.New(rand.NewPCG(3, 3)), size)
+	data, pointers := write(t, frame.S2, slices.Repeat([][]byte{value}, count)...)
+	return cached(t, cacheBytes, data), pointers
+}
+
+func TestAFullCacheSeldomTakesALargeValueButInTheEndTakesAHotOne(t *testing.T) {
+	f, pointers := manyValues(t, 1000, 32<<10, 2<<20)
+	source := countReads(t, f)
+	var r Reader
+	// isCachedAfter reads a value some times, and reports whether the next read hits.
+	isCachedAfter := func(p Pointer, times int) bool {
+		var before int64
+		for range times + 1 {
+			before = source.reads
+			_, err := r.Append(nil, f, p)
+			require.NoError(t, err)
+		}
+		return source.reads == before
+	}
+	taken := 0
+	for _, p := range pointers[1:] {
+		if isCachedAfter(p, 2) {
+			taken++
+		}
+	}
+	require.Less(t, taken, len(pointers)/4)
+	require.True(t, isCachedAfter(pointers[0], 2000))
 }

@@ -17,8 +17,8 @@ const (
 	wrongLength = "a value has the wrong length"
 )
 
-// A largeBuffer has room for any frame.
-type largeBuffer [maxFrameBytes + frame.SpareBytes]byte
+// A largeBuffer has room for any frame, and the header of the next.
+type largeBuffer [maxFrameBytes + frame.HeaderBytes + frame.SpareBytes]byte
 
 var largeBuffers spare.List[largeBuffer]
 
@@ -27,7 +27,10 @@ var largeBuffers spare.List[largeBuffer]
 // It copies each frame out of the file before it tests the checksum, even if the file is
 // mapped. The bytes that it decodes are thus the bytes that it has tested, whatever happens
 // to the file meanwhile.
-type Reader struct{ small []byte }
+type Reader struct {
+	small    []byte
+	streamer frame.Streamer
+}
 
 // frames gives fn each frame of a value, unchecked, with its offset.
 func (r *Reader) frames(f *File, p Pointer, fn func(stored []byte, offset int64) error) error {
@@ -46,27 +49,24 @@ func (r *Reader) frames(f *File, p Pointer, fn func(stored []byte, offset int64)
 	return f.readFrames(large[:0], p, fn)
 }
 
-// readFrames is Reader.frames with an empty buffer, which has the capacity for the whole
-// value or for any frame.
+// readFrames is Reader.frames with an empty buffer, which is a largeBuffer or has the
+// capacity for the whole value.
 func (f *File) readFrames(buf []byte, p Pointer, fn func(stored []byte, offset int64) error) error {
+	// Each read takes the header of the next frame too, so that no frame needs two.
+	buf, err := f.fill(buf, p.Offset, min(p.Stored, maxFrameBytes+frame.HeaderBytes))
+	if err != nil {
+		return err
+	}
 	for offset, end := p.Offset, p.Offset+p.Stored; offset < end; {
 		// Here buf holds what has been read from offset on.
 		left := end - offset
 		if left < frame.HeaderBytes {
 			return f.Corrupt(offset, wrongLength)
 		}
-		var err error
-		if len(buf) < frame.HeaderBytes {
-			// Most values have one frame, and so take one read.
-			if buf, err = f.fill(buf, offset, min(left, maxFrameBytes)); err != nil {
-				return err
-			}
-		}
 		size, _, _ := frame.Header(buf)
 		if size > min(left, maxFrameBytes) {
 			return f.Corrupt(offset, wrongLength)
 		}
-		// The next frame's header comes with the rest of this frame.
 		if buf, err = f.fill(buf, offset, min(left, size+frame.HeaderBytes)); err != nil {
 			return err
 		}
@@ -91,6 +91,9 @@ func (f *File) fill(buf []byte, offset, size int64) ([]byte, error) {
 // decode appends a value to dst, without the cache. With an error it returns dst as it came.
 func (r *Reader) decode(dst []byte, f *File, p Pointer) ([]byte, error) {
 	out, end := slices.Grow(dst, int(p.Size)), len(dst)+int(p.Size)
+	if p.Stored > frame.PieceBytes && r.stream(out[len(dst):end], f, p) {
+		return out[:end], nil
+	}
 	err := r.frames(f, p, func(stored []byte, offset int64) error {
 		room := out[len(out):len(out):end] // so that a chunk is decoded in place
 		chunk, err := f.Unframe(stored, offset, frame.Data, &room)
@@ -107,6 +110,29 @@ func (r *Reader) decode(dst []byte, f *File, p Pointer) ([]byte, error) {
 		return dst, err
 	}
 	return out, nil
+}
+
+// A mappedFile is a source that may be in memory at the moment.
+type mappedFile interface {
+	frame.Prefetcher
+	Mapped() bool
+}
+
+// stream is the fast path of decode. It reports whether it has filled dst with the value.
+func (r *Reader) stream(dst []byte, f *File, p Pointer) bool {
+	memory, ok := f.Source.File.(mappedFile)
+	if !ok || f.checkFormat() != nil || !memory.Mapped() {
+		return false
+	}
+	for x := (frame.Extent{Start: p.Offset, End: p.Offset + p.Stored}); x.Start < x.End; {
+		frameBytes, chunk, ok := r.streamer.Decode(dst, &f.File, memory, x)
+		if !ok || frameBytes > maxFrameBytes {
+			return false
+		}
+		x.Start += frameBytes
+		dst = dst[chunk:]
+	}
+	return len(dst) == 0
 }
 
 // Check reads a value and keeps none of it.
@@ -126,11 +152,7 @@ func (r *Reader) Check(f *File, p Pointer) error {
 // Prefetch starts to bring the start of a value into the processor's cache, if the file
 // is in memory. It never waits for the disk.
 func (f *File) Prefetch(p Pointer) {
-	if mapped, ok := f.Source.File.(interface{ Prefetch(start, end int64) }); ok {
-		mapped.Prefetch(p.Offset, p.Offset+min(p.Stored, prefetchBytes))
+	if mapped, ok := f.Source.File.(frame.Prefetcher); ok {
+		mapped.Prefetch(p.Offset, p.Offset+min(p.Stored, frame.PieceBytes))
 	}
 }
-
-// prefetchBytes is how much of a value Prefetch asks for. Beyond that, the processor would
-// wait for the first lines before it asked for more.
-const prefetchBytes = 2560

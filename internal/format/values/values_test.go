@@ -51,13 +51,33 @@ func verify(t *testing.T, f *File) (damage []error) {
 	return damage
 }
 
-// readEveryWay returns the errors of Append, Check and Copy.
+// inMemory is a source that claims to be mapped, and counts its prefetches.
+type inMemory struct {
+	io.ReaderAt
+	prefetches int
+}
+
+func (*inMemory) Mapped() bool            { return true }
+func (m *inMemory) Prefetch(int64, int64) { m.prefetches++ }
+
+// mapped returns f as a file that a Reader streams from.
+func mapped(f *File) *File {
+	m := &File{File: f.File}
+	m.Source.File = &inMemory{ReaderAt: f.Source.File}
+	return m
+}
+
+// readEveryWay returns the errors of Append, Check and Copy. It requires that Append gives
+// the same from a mapped file.
 func readEveryWay(t *testing.T, f *File, p Pointer) (value []byte, errs []error) {
 	var r Reader
 	var w Writer
 	value, err := r.Append([]byte("dst"), f, p)
 	require.Equal(t, "dst", string(value[:3]))
 	require.True(t, err == nil || len(value) == 3, "an error comes with dst as it was")
+	streamed, streamErr := r.Append([]byte("dst"), mapped(f), p)
+	require.Equal(t, err, streamErr)
+	require.True(t, bytes.Equal(value, streamed))
 	w.Reset(io.Discard, 1, 1, frame.None)
 	_, copyErr := w.Copy(f, p)
 	return value[3:], []error{err, r.Check(f, p), copyErr}
@@ -103,14 +123,13 @@ func TestValuesComeBackFromTheirFileAndFromACopy(t *testing.T) {
 			other := open(copied.Bytes())
 			other.ID++
 
-			var r Reader
 			for f, pointers := range map[*File][]Pointer{f: pointers, other: moved} {
 				require.Equal(t, size, f.Size)
 				require.Empty(t, verify(t, f))
 				for i, p := range pointers {
-					got, err := r.Append([]byte("dst"), f, stored(p))
-					require.NoError(t, errors.Join(err, r.Check(f, p)))
-					require.True(t, bytes.Equal(append([]byte("dst"), values[i]...), got), "value %d", i)
+					got, errs := readEveryWay(t, f, stored(p))
+					require.NoError(t, errors.Join(errs...))
+					require.True(t, bytes.Equal(values[i], got), "value %d", i)
 				}
 			}
 		})
