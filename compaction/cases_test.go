@@ -23,6 +23,7 @@ import (
 //	policy SETTING...        memtable=, table=, valuefile= and job= are the sizes in Policy;
 //	                         mood=busy|idle|cramped; snapshot=SEQ; now=TIME
 //	request START..END       calls PickRange in place of Pick
+//	running 1 2 with 7 to L6 a job that is under way, with its Upper and its Lower; either may be empty
 //	L5 7 a..f SETTING...     table 7, in level 5, with the keys from a to f
 //
 // Tables are numbered from 1, and those of level 0 are listed oldest first. They take:
@@ -52,6 +53,7 @@ func pickFor(t *testing.T, input string) *Job {
 	var policy Policy
 	var request *Request
 	var tables []sketch
+	var running [][]string
 	for line := range strings.Lines(input) {
 		words := strings.Fields(line)
 		switch {
@@ -61,15 +63,36 @@ func pickFor(t *testing.T, input string) *Job {
 		case words[0] == "request":
 			start, end, _ := strings.Cut(words[1], "..")
 			request = &Request{Start: []byte(start), End: []byte(end), Seq: kv.MaxSeq}
+		case words[0] == "running":
+			running = append(running, words[1:])
 		default:
 			require.Equal(t, strconv.Itoa(len(tables)+1), words[1], "tables are numbered in order")
 			tables = append(tables, parseTable(t, words))
 		}
 	}
-	if request != nil {
-		return PickRange(version(t, tables...), policy, *request)
+	v := version(t, tables...)
+	for _, words := range running {
+		policy.Running = append(policy.Running, parseJob(t, v, words))
 	}
-	return Pick(version(t, tables...), policy)
+	if request != nil {
+		return PickRange(v, policy, *request)
+	}
+	return Pick(v, policy)
+}
+
+func parseJob(t *testing.T, v *manifest.Version, words []string) *Job {
+	tablesOf := func(numbers []string) (tables []*manifest.Table) {
+		for _, table := range v.Tables {
+			if slices.Contains(numbers, strconv.FormatUint(table.Number, 10)) {
+				tables = append(tables, table)
+			}
+		}
+		require.Len(t, tables, len(numbers))
+		return tables
+	}
+	with, to := slices.Index(words, "with"), slices.Index(words, "to")
+	level := parseInt(t, strings.TrimPrefix(words[to+1], "L"))
+	return &Job{Upper: tablesOf(words[:with]), Lower: tablesOf(words[with+1 : to]), To: int(level)}
 }
 
 func parsePolicy(t *testing.T, settings []string) Policy {

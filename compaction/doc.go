@@ -4,7 +4,8 @@
 //
 // [Pick] chooses a [Job] from a manifest.Version and a [Policy]. [Job.Slices] cuts the
 // job into parts that can be committed one at a time. [Merge.Run] merges the entries of
-// a part, drops those that no reader can see, and gives the rest to a [Sink].
+// a part, drops those that no reader can see, and gives the rest to a [Sink]. Jobs that
+// share no table and no range of a level may run at the same time: see [Policy.Running].
 //
 // Some terms are used throughout:
 //

@@ -13,12 +13,14 @@ var maxGarbageShare = [...]float64{Busy: 0.25, Idle: 0.125, Cramped: 1.0 / 256}
 // A table that points into this many tiny value files has them gathered into one.
 const manyTinyFiles = 16
 
+const noLevel = -1
+
 // collectGarbage returns a job that frees space at the least cost, if the store has more
 // garbage than its mood allows.
 func (p *picker) collectGarbage() *Job {
 	const negligibleBytes, valueGarbageFactor = 2 << 20, 4
 	c := p.count(p.v)
-	garbage := c.TableGarbage + c.ValueGarbage
+	garbage := p.unclaimedGarbage(c)
 	switch {
 	case float64(garbage) <= maxGarbageShare[p.Mood]*float64(c.Bytes):
 		return nil
@@ -31,32 +33,54 @@ func (p *picker) collectGarbage() *Job {
 		return p.evacuateMostDead(p.v.ValueFiles())
 	}
 	level, t := p.bestYield()
-	switch level {
-	case 0:
+	switch {
+	case level == noLevel:
+		return nil // Other jobs have all the tables with garbage.
+	case level == 0:
 		return p.drainLevel0()
-	case bottom:
+	case level == bottom:
 		return &Job{Lower: manifest.Run{t}, To: bottom}
 	}
 	return p.pushDown(level, t)
 }
 
+// unclaimedGarbage returns the garbage of c that no other job is about to free.
+func (p *picker) unclaimedGarbage(c Census) int64 {
+	for _, other := range p.claims.ranges {
+		if len(other.job.Evacuate) > 0 {
+			c.ValueGarbage = 0 // How much that job frees is known only when it ends.
+		}
+	}
+	for t := range p.claims.tables {
+		c.TableGarbage -= p.garbage(t)
+	}
+	return c.TableGarbage + c.ValueGarbage
+}
+
 // bestYield returns the table that frees the most for each byte that is rewritten on its
 // way to the last level. Level 0 competes as a whole, and if it wins the table is nil.
+// The level is noLevel if nothing would be freed.
 func (p *picker) bestYield() (bestLevel int, best *manifest.Table) {
+	bestLevel = noLevel
 	var bestYield float64
 	if len(p.v.Level0) > 0 {
 		var gain int64
 		for _, t := range p.v.Level0 {
-			gain += p.garbage(t)
+			if !p.claimed(t) {
+				gain += p.garbage(t)
+			}
 		}
 		smallest, largest := bounds(p.v.Level0)
 		bestYield = float64(gain) / (float64(p.sizes[0]) + p.below(0, smallest, largest).bytes)
+	}
+	if bestYield > 0 {
+		bestLevel = 0
 	}
 	for level, run := range p.v.Deeper {
 		walk := p.walkBelow(level)
 		for _, t := range run {
 			yield := float64(p.garbage(t)) / (float64(t.Size) + walk.below(t).bytes)
-			if yield > bestYield {
+			if yield > bestYield && !p.claimed(t) {
 				best, bestLevel, bestYield = t, level, yield
 			}
 		}

@@ -59,6 +59,8 @@ func (p *picker) moveLevel0() *Job {
 				// It has tombstones that a merge should drop.
 			case slices.ContainsFunc(p.level0[:i], overlapsOlder):
 				// It would end up under an older table, which would then hide its keys.
+			case p.claimed(t) || p.claimant(1, to, t.Smallest, t.Largest) != nil:
+				// A running job has the table, or has keys on its way.
 			default:
 				job.Upper = append(job.Upper, t)
 				job.To = to
@@ -95,12 +97,25 @@ func (p *picker) relieveLevel0() *Job {
 	costly := len(p.level0) >= level0Runs/2 && lowerBytes > max(maxAmplification*entryBytes(p.v.Level0), trivialBytes)
 	// It is blocked if runs pile up while the job would not even remove the oldest.
 	blocked := len(p.level0) >= 2*level0Runs && (job.To != p.base || len(oldest) < p.level0[0].end)
-	if costly || blocked {
+	if costly || blocked || p.waitsLong(job) {
 		if within := p.mergeWithinLevel0(); within != nil {
 			return within
 		}
 	}
 	return job
+}
+
+// waitsLong reports whether a job for level 0 must wait for one that is longer than a merge
+// of the runs that have piled up meanwhile. For a shorter one it is better to wait, since
+// such a merge takes nothing down.
+func (p *picker) waitsLong(job *Job) bool {
+	const manyRuns = level0Runs * 3 / 2
+	blocker := p.blocker(job)
+	if blocker == nil {
+		return false
+	}
+	free := p.v.Level0[p.firstFreeInLevel0():]
+	return len(manifest.Stack(free)) >= manyRuns && blocker.readBytes() > manifest.Run(free).Bytes()
 }
 
 // entryBytes returns about the size of tables without the copies of their bounds in
@@ -163,13 +178,16 @@ func (p *picker) oldestTables() []*manifest.Table {
 func (p *picker) mergeWithinLevel0() *Job {
 	const minRuns = 3
 	mostRuns := p.maxMergedRuns()
-	first := len(p.level0)
+	firstFree := p.firstFreeInLevel0()
+	var runs []level0Run
 	var size int64
-	for first > 0 && len(p.level0)-first < mostRuns && size+p.level0[first-1].bytes <= p.maxUpperBytes() {
-		first--
-		size += p.level0[first].bytes
+	for i, run := range slices.Backward(p.level0) {
+		if len(runs) == mostRuns || size+run.bytes > p.maxUpperBytes() || run.start < firstFree {
+			break
+		}
+		runs = p.level0[i:]
+		size += run.bytes
 	}
-	runs := p.level0[first:]
 	if len(runs) < minRuns {
 		return nil
 	}
@@ -221,7 +239,7 @@ func (p *picker) newestTinyTables() (tiny []*manifest.Table) {
 		newest := p.v.Level0[len(p.v.Level0)-n:]
 		fullness += p.fullness(newest[0])
 		size += newest[0].Size
-		if fullness > 1 {
+		if fullness > 1 || p.claimed(newest[0]) {
 			break
 		}
 		if size < int64(n)*tinyBytes {

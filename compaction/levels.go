@@ -2,6 +2,7 @@ package compaction
 
 import (
 	"bytes"
+	"cmp"
 	"math"
 	"slices"
 
@@ -27,6 +28,7 @@ type picker struct {
 	base    int                      // where level 0 goes
 	// copyBytes is about the most that a job may copy from value files.
 	copyBytes int64
+	claims    claims
 }
 
 func newPicker(v *manifest.Version, policy Policy) *picker {
@@ -50,6 +52,9 @@ func newPicker(v *manifest.Version, policy Policy) *picker {
 		if len(v.Deeper[level]) > 0 {
 			p.base = level
 		}
+	}
+	for _, job := range p.Running {
+		p.claim(job)
 	}
 	return p
 }
@@ -92,24 +97,47 @@ func (p *picker) backlog() float64 {
 	return max(worst-maxScore, 0)
 }
 
-// relieveFullest returns a job for the level with the highest score, if any level has
-// reached its target.
+// relieveFullest returns a job for the most pressing of the levels that have reached their
+// targets, and need not wait for a running job.
 func (p *picker) relieveFullest() *Job {
-	level0Score := p.level0Score()
-	worst, worstScore := 0, level0Score
-	for level := 1; level < bottom; level++ {
-		score := float64(p.sizes[level]) / max(p.targets[level], 1)
-		if score > worstScore {
-			worst, worstScore = level, score
+	for _, level := range p.levelsDue() {
+		var job *Job
+		if level == 0 {
+			job = p.relieveLevel0()
+		} else {
+			job = p.relieve(level)
+		}
+		if p.admit(job) != nil {
+			return job
 		}
 	}
-	switch {
-	case worstScore < 1:
-		return nil
-	case worst == 0, p.bounded() && level0Score >= maxScore:
-		return p.relieveLevel0()
+	return nil
+}
+
+// levelsDue returns the levels that have reached their targets, the most pressing first.
+// What running jobs are taking out of a level does not count.
+func (p *picker) levelsDue() (levels []int) {
+	scores := [bottom]float64{0: p.level0Score()}
+	for level := 1; level < bottom; level++ {
+		scores[level] = float64(p.sizes[level]-p.leavingBytes(level)) / max(p.targets[level], 1)
 	}
-	return p.relieve(worst)
+	if p.bounded() && scores[0] >= maxScore {
+		scores[0] = math.Inf(1)
+	}
+	for level, score := range scores {
+		if score >= 1 {
+			levels = append(levels, level)
+		}
+	}
+	slices.SortStableFunc(levels, func(a, b int) int { return cmp.Compare(scores[b], scores[a]) })
+	if len(p.Running) == 0 || scores[0] < 1 || p.firstFreeInLevel0() > 0 {
+		return levels
+	}
+	// Level 0 is due, and the running jobs are all at work elsewhere. Writers wait for level
+	// 0, so this job goes to it, or to the base level if that must make room first.
+	servesLevel0 := func(level int) bool { return level <= p.base }
+	first := slices.DeleteFunc(slices.Clone(levels), func(level int) bool { return !servesLevel0(level) })
+	return append(first, slices.DeleteFunc(levels, servesLevel0)...)
 }
 
 // relieve returns a job that makes a level smaller, or lets a later job do so
@@ -119,13 +147,14 @@ func (p *picker) relieve(level int) *Job {
 	if job := p.clearPathFor(run, p.sizes[level], level+1); job != nil {
 		return job
 	}
-	// The cheapest table overlaps the fewest bytes of the next level for its own size.
-	var best *manifest.Table
-	bestCost := math.Inf(1)
+	// The cheapest table overlaps the fewest bytes of the next level for its own size. If
+	// every table must wait for another job, the job for the first is the one that waits.
+	best, bestCost := run[0], math.Inf(1)
 	next := overlapWalk{run: p.v.Deeper[level+1]}
-	for _, t := range run {
-		cost := float64(next.overlapping(t).Bytes()) / float64(t.Size+1)
-		if cost < bestCost {
+	for i, t := range run {
+		lower := next.overlapping(t)
+		cost := float64(lower.Bytes()) / float64(t.Size+1)
+		if cost < bestCost && p.blocker(&Job{Upper: run[i : i+1], Lower: lower, To: level + 1}) == nil {
 			best, bestCost = t, cost
 		}
 	}
@@ -198,7 +227,8 @@ func (p *picker) movableFrom(level int, first *manifest.Table) manifest.Run {
 	run = run[run.Search(first.Smallest):]
 	next := overlapWalk{run: p.v.Deeper[level+1]}
 	for i, t := range run {
-		if len(next.overlapping(t)) > 0 || !p.movable(t, level+1) {
+		reachesAClaim := i > 0 && p.claimant(level, level+1, t.Smallest, t.Largest) != nil
+		if len(next.overlapping(t)) > 0 || !p.movable(t, level+1) || reachesAClaim {
 			return run[:i]
 		}
 	}

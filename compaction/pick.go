@@ -57,19 +57,25 @@ type Policy struct {
 	// Now, unless zero, is a time that no reader is before, as for Merge.Now. What has
 	// expired by then counts as garbage.
 	Now int64
+	// Running lists the jobs that are under way. Pick and PickSmall return only a job that
+	// may run beside them. A job must stay in the list until it has ended, and the version
+	// must have the edits of every job that has left the list.
+	Running []*Job
 }
 
 // Level0Runs returns the number of runs at which level 0 is compacted.
 func (Policy) Level0Runs() int { return level0Runs }
 
-// Pick returns the most pressing job, or nil if there is nothing worth doing.
+// Pick returns the most pressing job, or nil if there is nothing worth doing until one of
+// the running jobs ends.
 //
 // A caller that runs jobs until there is none is sure to finish, because each job takes
 // entries to a deeper level, leaves fewer tables, runs or value files than it found, or
 // drops garbage that its output no longer counts. A new rule must keep that true.
 func Pick(v *manifest.Version, policy Policy) *Job {
-	for _, pick := range newPicker(v, policy).rules() {
-		if job := pick(); job != nil {
+	p := newPicker(v, policy)
+	for _, pick := range p.rules() {
+		if job := p.admit(pick()); job != nil {
 			return job
 		}
 	}
@@ -82,7 +88,7 @@ func PickSmall(v *manifest.Version, policy Policy, maxBytes int64) *Job {
 	p := newPicker(v, policy)
 	p.copyBytes = maxBytes / 2
 	for _, pick := range p.rules() {
-		if job := pick(); job != nil && job.readBytes() <= maxBytes {
+		if job := p.admit(pick()); job != nil && job.readBytes() <= maxBytes {
 			return job
 		}
 	}
@@ -113,7 +119,8 @@ type Request struct {
 }
 
 // PickRange returns the next job for r, or nil when r is done. After the tables in the
-// range, it evacuates the store's value files that have dead space.
+// range, it evacuates the store's value files that have dead space. No other job may be
+// running, though Pick may add others beside this one.
 func PickRange(v *manifest.Version, policy Policy, r Request) *Job {
 	p := newPicker(v, policy)
 	for level, t := range v.Tables {

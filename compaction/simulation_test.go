@@ -29,6 +29,10 @@ type tree struct {
 	rich       bool
 	jobBytes   int64 // as in Policy
 	valueFiles map[uint64]*manifest.File
+
+	running  []*runningJob
+	maxJobs  int
+	overlaps int // how many jobs started while another was running
 }
 
 const (
@@ -128,11 +132,22 @@ func (tr *tree) flush(deletePercent int) {
 	tr.apply(manifest.Edit{Tables: tr.write(sorted(entries), tr.v.Runs(), new(Job))})
 }
 
-// do may give up between slices, if it may fail.
-func (tr *tree) do(job *Job, mayFail bool) {
+// A runningJob has what its job saw when it was picked, and the edits that it has yet to make.
+type runningJob struct {
+	*Job
+	merge Merge
+	edits []func()
+}
+
+// start prepares the edits of a job.
+func (tr *tree) start(job *Job) *runningJob {
+	r := &runningJob{Job: job, merge: Merge{Snapshots: slices.Clone(tr.snapshots), Older: tr.v.Deeper[job.To+1:], Now: tr.now}}
 	if job.Move {
-		tr.apply(manifest.Edit{Remove: numbers(job.Upper), Level: job.To, Tables: job.Upper})
-		return
+		r.edits = append(r.edits, func() { tr.replace(job.Upper, job.To, job.Upper) })
+		return r
+	}
+	if job.To == 0 {
+		r.merge.Older = append(manifest.Stack(tr.v.Level0[:slices.Index(tr.v.Level0, job.Upper[0])]), r.merge.Older...)
 	}
 	parts := job.Slices(2*treeTableBytes, func(lower *manifest.Table) bool {
 		return slices.ContainsFunc(job.Upper, func(upper *manifest.Table) bool {
@@ -141,45 +156,96 @@ func (tr *tree) do(job *Job, mayFail bool) {
 			return i < len(entries) && bytes.Compare(entries[i].Key, lower.Largest) <= 0
 		})
 	})
-	older := tr.v.Deeper[job.To+1:]
-	if job.To == 0 {
-		older = append(manifest.Stack(tr.v.Level0[:len(tr.v.Level0)-len(job.Upper)]), older...)
-	}
 	for i, part := range parts {
-		edit := manifest.Edit{Remove: numbers(part.Lower), Level: job.To, Tables: tr.merge(job, part, older)}
+		removed := part.Lower
 		if i == len(parts)-1 && job.End == nil {
-			edit.Remove = append(edit.Remove, numbers(job.Upper)...)
+			removed = slices.Concat(removed, job.Upper)
 		}
-		tr.apply(edit)
-		if mayFail && tr.rng.IntN(8) == 0 {
-			return
-		}
+		r.edits = append(r.edits, func() { tr.replace(removed, job.To, tr.merge(job, part, r.merge)) })
 	}
 	if job.End != nil {
-		rest := tr.merge(&Job{Upper: job.Upper}, Slice{Start: job.End}, tr.v.Deeper[job.To:])
-		tr.apply(manifest.Edit{Remove: numbers(job.Upper), Level: job.To - 1, Tables: rest})
+		r.edits = append(r.edits, func() {
+			r.merge.Older = tr.v.Deeper[job.To:]
+			tr.replace(job.Upper, job.To-1, tr.merge(&Job{Upper: job.Upper}, Slice{Start: job.End}, r.merge))
+		})
 	}
+	return r
 }
 
-func (tr *tree) merge(job *Job, part Slice, older []manifest.Run) manifest.Run {
-	m := Merge{Start: part.Start, End: part.End, Snapshots: tr.snapshots, Older: older, Now: tr.now}
+// replace makes an edit. Tables that are added to level 0 take the place of those removed.
+func (tr *tree) replace(removed []*manifest.Table, level int, added []*manifest.Table) {
+	all := slices.Concat(tr.v.Runs()...)
+	for _, t := range removed {
+		require.True(tr.t, slices.Contains(all, t), "another job has removed table %d", t.Number)
+	}
+	var newer []*manifest.Table
+	if level == 0 {
+		newer = tr.v.Level0[slices.Index(tr.v.Level0, removed[len(removed)-1])+1:]
+	}
+	tr.apply(manifest.Edit{Remove: numbers(slices.Concat(removed, newer)), Level: level, Tables: slices.Concat(added, newer)})
+}
+
+func (tr *tree) merge(job *Job, part Slice, m Merge) manifest.Run {
+	m.Start, m.End = part.Start, part.End
 	m.Untraced = tr.rng.Uint64N(2 * tr.seq)
 	for _, number := range numbers(slices.Concat(job.Upper, part.Lower)) {
 		m.Inputs = append(m.Inputs, &sliceCursor{entries: tr.contents[number]})
 	}
-	return tr.write(collect(tr.t, m).entries, older, job)
+	return tr.write(collect(tr.t, m).entries, m.Older, job)
 }
 
-// finish does jobs until there is none.
+// startAnother starts a job beside the running ones, if there is any, and room for it.
+func (tr *tree) startAnother(mood Mood) {
+	policy := tr.policy(mood)
+	for _, r := range tr.running {
+		policy.Running = append(policy.Running, r.Job)
+	}
+	if job := Pick(tr.v, policy); job != nil && len(tr.running) < tr.maxJobs {
+		tr.overlaps += min(len(tr.running), 1)
+		tr.running = append(tr.running, tr.start(job))
+	}
+}
+
+// advance makes the next edit of one of the running jobs, which may then fail.
+func (tr *tree) advance(mayFail bool) {
+	if len(tr.running) == 0 {
+		return
+	}
+	// The newest jobs are drawn most, so that old ones last through many changes.
+	i := max(tr.rng.IntN(len(tr.running)), tr.rng.IntN(len(tr.running)))
+	r := tr.running[i]
+	r.edits[0]()
+	r.edits = r.edits[1:]
+	if len(r.edits) == 0 || mayFail && tr.rng.IntN(8) == 0 {
+		tr.running = slices.Delete(tr.running, i, i+1)
+	}
+}
+
+// finish ends the running jobs, and then does jobs one at a time until there is none.
 func (tr *tree) finish(pick func() *Job) {
+	for len(tr.running) > 0 {
+		tr.advance(false)
+	}
 	for jobs, job := 0, pick(); job != nil; jobs, job = jobs+1, pick() {
 		require.Less(tr.t, jobs, 1000, "picking goes on for ever: %s", describe(job))
-		tr.do(job, false)
+		for _, edit := range tr.start(job).edits {
+			edit()
+		}
 	}
 	tr.check(0, treeKeys)
 }
 
-func (tr *tree) settle(mood Mood) { tr.finish(func() *Job { return Pick(tr.v, tr.policy(mood)) }) }
+// settle does jobs, side by side, until there is none.
+func (tr *tree) settle(mood Mood) {
+	tr.startAnother(mood)
+	for edits := 0; len(tr.running) > 0; edits++ {
+		require.Less(tr.t, edits, 10_000, "picking goes on for ever: %s", describe(tr.running[0].Job))
+		tr.startAnother(mood)
+		tr.advance(false)
+		tr.startAnother(mood)
+	}
+	tr.check(0, treeKeys)
+}
 
 // churn writes, with a compactor that lags and fails, and snapshots that come and go.
 func (tr *tree) churn(flushes, deletePercent int) {
@@ -191,10 +257,10 @@ func (tr *tree) churn(flushes, deletePercent int) {
 		case 1, 2:
 			tr.snapshots = tr.snapshots[min(1, len(tr.snapshots)):]
 		}
-		for range tr.rng.IntN(4) {
-			if job := Pick(tr.v, tr.policy(Busy)); job != nil {
-				tr.do(job, true)
-			}
+		for range tr.rng.IntN(6) {
+			tr.startAnother(Busy)
+			tr.advance(true)
+			tr.startAnother(Busy)
 		}
 	}
 }
@@ -202,7 +268,7 @@ func (tr *tree) churn(flushes, deletePercent int) {
 func newTree(t *testing.T, rng *rand.Rand) *tree {
 	return &tree{
 		t: t, rng: rng, jobBytes: seeds.Pick[int64](rng, 0, 2*treeTableBytes, 12*treeTableBytes), v: new(manifest.Version), contents: make([][]kv.Entry, 1),
-		history: map[string][]kv.Entry{}, valueFiles: map[uint64]*manifest.File{},
+		history: map[string][]kv.Entry{}, valueFiles: map[uint64]*manifest.File{}, maxJobs: seeds.Pick(rng, 1, 2, 4, 16),
 	}
 }
 
@@ -214,6 +280,7 @@ func TestPickingComesToAnEndAndChangesNoRead(t *testing.T) {
 			tr.settle(Mood(rng.IntN(3)))
 			require.Less(t, len(manifest.Stack(tr.v.Level0)), level0Runs)
 		}
+		require.Equal(t, tr.maxJobs > 1, tr.overlaps > 0, "jobs run side by side if they may")
 		tr.snapshots = nil
 		tr.settle(Cramped)
 		for _, table := range tr.v.Tables {

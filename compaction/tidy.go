@@ -66,9 +66,9 @@ func (p *picker) joinable(run manifest.Run) manifest.Run {
 
 // tidy returns a job that a busy store would not run. An idle store merges tables down
 // to leave reads fewer runs to search. A cramped store also rewrites every table that
-// has any garbage.
+// has any garbage. It waits for the running jobs, which may bring down more to merge.
 func (p *picker) tidy() *Job {
-	if p.Mood == Busy {
+	if p.Mood == Busy || len(p.Running) > 0 {
 		return nil
 	}
 	if len(p.v.Level0) > 0 {

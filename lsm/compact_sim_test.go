@@ -32,6 +32,8 @@ type sizeSim struct {
 	v          *manifest.Version
 	entryBytes int64
 	throttle   scheduler.Throttle
+	running    []*simJob
+	oneJob     bool // at a time, whatever the limits
 
 	// A writer offers writerSpeed bytes for each byte that a compaction reads.
 	writerSpeed   int64
@@ -43,6 +45,7 @@ type sizeSim struct {
 	written, rewritten int64 // by flushes and loads; by compactions
 	wait, longestWait  int64 // the bytes that compactions read while a write is held
 	jobs, deepest      int
+	mostRunning        int
 }
 
 // A keyStretch holds a share of the keys in [start, end).
@@ -180,28 +183,75 @@ func tableNumbers(tables []*manifest.Table) (numbers []uint64) {
 	return numbers
 }
 
-// compact does one job, and reports whether there was any.
-func (s *sizeSim) compact(mood compaction.Mood) bool {
+// A simJob is a job that is under way.
+type simJob struct {
+	*compaction.Job
+	policy    compaction.Policy
+	bytesLeft int64
+}
+
+// compact starts the jobs that it can, lets all the running ones read a while, and reports
+// whether there was any.
+func (s *sizeSim) compact(mood compaction.Mood) (worked bool) {
+	for s.hasRoomForAJob() && s.startJob(mood) {
+		worked = true
+		if len(s.running) == 0 {
+			return true // It was a move.
+		}
+	}
+	if len(s.running) == 0 {
+		return worked
+	}
+	// The jobs read at one speed, until one ends or writers may have made another due.
+	bytes := 4 * s.memtableBytes
+	for _, job := range s.running {
+		bytes = min(bytes, job.bytesLeft)
+	}
+	s.writeDuring(bytes * int64(len(s.running)))
+	for _, job := range s.running {
+		job.bytesLeft -= bytes
+		if job.bytesLeft == 0 {
+			s.commit(job.Job, job.policy)
+		}
+	}
+	s.running = slices.DeleteFunc(s.running, func(job *simJob) bool { return job.bytesLeft == 0 })
+	return true
+}
+
+func (s *sizeSim) hasRoomForAJob() bool {
+	return len(s.running) == 0 || !s.oneJob && len(s.running) < s.throttle.JobLimits(s.cfg).Jobs
+}
+
+// startJob reports whether there was a job to start. A move is done at once.
+func (s *sizeSim) startJob(mood compaction.Mood) bool {
 	p := s.policy(0)
 	p.Mood, p.OldestSeq = mood, kv.MaxSeq
+	for _, running := range s.running {
+		p.Running = append(p.Running, running.Job)
+	}
 	job := compaction.Pick(s.v, p)
 	if job == nil {
 		return false
 	}
 	s.jobs++
 	require.Less(s.t, s.jobs, 100_000, "background work does not end")
-	inputs := slices.Concat(job.Upper, job.Lower)
-	edit := manifest.Edit{Remove: tableNumbers(inputs), Level: job.To, Tables: job.Upper}
 	if job.Move {
-		s.apply(edit)
+		s.apply(manifest.Edit{Remove: tableNumbers(job.Upper), Level: job.To, Tables: job.Upper})
 		return true
 	}
 	// Only where tables reach their absolute limit is that more than the budget's share.
-	jobBytes := inputs.Bytes()
+	jobBytes := slices.Concat(job.Lower, job.Upper).Bytes()
 	require.LessOrEqual(s.t, jobBytes, max(90*s.memtableBytes, 17*p.TableBytes), "a job to level %d", job.To)
 	require.LessOrEqual(s.t, p.TableBytes, min(max(16*s.memtableBytes, s.v.TableBytes()/4096), 128<<20))
-	s.writeDuring(jobBytes)
+	s.running = append(s.running, &simJob{job, p, jobBytes})
+	s.mostRunning = max(s.mostRunning, len(s.running))
+	return true
+}
 
+// commit replaces the inputs of a job that is not a move.
+func (s *sizeSim) commit(job *compaction.Job, p compaction.Policy) {
+	inputs := slices.Concat(job.Upper, job.Lower)
+	edit := manifest.Edit{Remove: tableNumbers(inputs), Level: job.To}
 	end := int64(math.MaxInt64)
 	if job.End != nil {
 		end = simNumber(job.End)
@@ -221,7 +271,6 @@ func (s *sizeSim) compact(mood compaction.Mood) bool {
 		s.apply(manifest.Edit{Level: job.To - 1, Tables: rest})
 		s.rewritten += rest.Bytes()
 	}
-	return true
 }
 
 // step does a job or, if there is none, a flush.
@@ -248,6 +297,7 @@ type sizeSimCase struct {
 	Pattern                        string
 	Flushes, Loads                 int
 	LoadBytes, WriterSpeed         int64
+	OneJob                         bool
 }
 
 func drawSizeSimCase(rng *rand.Rand) sizeSimCase {
@@ -268,9 +318,9 @@ func drawSizeSimCase(rng *rand.Rand) sizeSimCase {
 	}
 }
 
-func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) {
+func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) *sizeSim {
 	cfg := config.New(config.Settings{MemoryBudget: c.Budget}, lsm.LargeMachine(c.Cores))
-	s := &sizeSim{t: t, cfg: cfg, v: &manifest.Version{NextNumber: 1}, entryBytes: c.EntryBytes, writerSpeed: c.WriterSpeed}
+	s := &sizeSim{t: t, cfg: cfg, v: &manifest.Version{NextNumber: 1}, entryBytes: c.EntryBytes, writerSpeed: c.WriterSpeed, oneJob: c.OneJob}
 	first := s.policy(0)
 	s.memtableBytes = first.MemtableBytes
 	// Tables are also cut by their keys, and the simulation is slow beyond so many tables.
@@ -319,8 +369,8 @@ func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) {
 	fullTables := s.v.TableBytes() / min(p.TableBytes, int64(p.TableKeys)*c.EntryBytes)
 	tableCount := int64(len(slices.Concat(s.v.Runs()...)))
 	amplification := float64(s.rewritten) / float64(s.written)
-	t.Logf("%+v: %d jobs, %d tables, %d runs at most, write amplification %.1f, longest wait %d KiB",
-		c, s.jobs, tableCount, s.deepest, amplification, s.longestWait>>10)
+	t.Logf("%+v: %d jobs, %d at once, %d tables, %d runs at most, write amplification %.1f, longest wait %d KiB",
+		c, s.jobs, s.mostRunning, tableCount, s.deepest, amplification, s.longestWait>>10)
 	require.Less(t, tableCount, 4*fullTables+100)
 	require.LessOrEqual(t, s.longestWait, int64(32<<20))
 	// Each level in use may rewrite a byte a few times, and an idle store tidies up.
@@ -328,6 +378,25 @@ func (c sizeSimCase) run(t *testing.T, rng *rand.Rand) {
 	require.Less(t, amplification, 12+6*levels)
 	census := compaction.Count(s.v, compaction.Policy{OldestSeq: kv.MaxSeq})
 	require.LessOrEqual(t, census.TableGarbage, census.Bytes/8)
+	return s
+}
+
+// A job that starts beside another has less choice, and levels that are drained sooner take
+// smaller batches. Either could cost more in rewriting than the overlap gains.
+func TestJobsThatRunSideBySideWriteLittleMoreThanOneAtATime(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes hundreds of flushes for the levels to reach a steady state")
+	}
+	t.Parallel()
+	c := sizeSimCase{
+		Cores: 16, Budget: 512 << 20, StoreBytes: 64 << 30, EntryBytes: 900, Sparseness: 1 << 16,
+		Pattern: "random", Flushes: 400, WriterSpeed: 8,
+	}
+	sideBySide := c.run(t, rand.New(rand.NewPCG(1, 0)))
+	c.OneJob = true
+	oneAtATime := c.run(t, rand.New(rand.NewPCG(1, 0)))
+	require.GreaterOrEqual(t, sideBySide.mostRunning, 4)
+	require.Less(t, float64(sideBySide.rewritten), 1.1*float64(oneAtATime.rewritten))
 }
 
 func TestCompactionKeepsItsBoundsAtAnySizeOnAnyMachine(t *testing.T) {

@@ -5,33 +5,42 @@ package compactor
 
 import (
 	"context"
-	"fmt"
 	"sync/atomic"
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/pipeline"
 	"github.com/varve/varve/lsm/internal/scheduler"
-	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/versions"
 	"github.com/varve/varve/manifest"
 )
 
 // A Compactor is safe for any number of goroutines.
 //
-// Its invariant is that one job runs at a time, whether the background worker, a user's
-// Compact or a writer that is short of space asked for it. Nothing else removes tables, so
-// a job's inputs stay as it found them.
+// Invariants:
 //
-// A job holds the token of running. It never takes the writer's lock, since a writer may
-// be waiting for the job while it holds that.
+//   - Whoever picks a job holds the token of picking, until the job is listed in running.
+//     A move, or a drop of covered tables, is only an edit, and is made under the token.
+//   - Running jobs do not conflict: compaction/claims.go has the rules. Nothing else removes
+//     a running job's tables, so its inputs stay as it found them.
+//   - The list of running jobs is read before the view, and a job leaves it after its last
+//     edit. So a job that the picker is not told of has all its edits in the view.
+//   - Only the background worker starts a job beside others, and only if the disk has ample
+//     room. A user's Compact, a writer that is short of space, and the retry of a failed
+//     job first wait for the running jobs to end.
+//
+// A job never takes the writer's lock, since a writer may be waiting for the job while it
+// holds that.
 type Compactor struct {
 	pipeline.Parts
 	pipeline *pipeline.Pipeline
 
-	running chan struct{} // holds a token while a job is picked and run
-	ranJob  atomic.Bool   // since the last time that there was nothing to do
-	rested  atomic.Bool   // the worker has run out of jobs at some time since Open
+	picking chan struct{} // holds a token while a job is picked
+	running runningJobs
+	// workerWaits means that a job was running when the worker last looked for one.
+	workerWaits atomic.Bool
+	ranJob      atomic.Bool // since the last time that there was nothing to do
+	rested      atomic.Bool // there has been nothing to do at some time since Open
 
 	expiryDue  scheduler.Alarm
 	nextExpiry atomic.Int64 // when more of the tables will have expired
@@ -43,7 +52,7 @@ type Compactor struct {
 
 // New returns a compactor of the store that p writes to.
 func New(p *pipeline.Pipeline) *Compactor {
-	c := &Compactor{Parts: p.Parts, pipeline: p, running: make(chan struct{}, 1)}
+	c := &Compactor{Parts: p.Parts, pipeline: p, picking: make(chan struct{}, 1)}
 	c.expiryDue.Init()
 	return c
 }
@@ -56,32 +65,55 @@ func (c *Compactor) Start() {
 }
 
 // Counts are what a compactor has done since it was made, as in lsm.Stats.
-type Counts struct{ Compactions, Moves, WrittenBytes int64 }
+type Counts struct {
+	Compactions, Moves, WrittenBytes int64
+	// Overlaps is how many jobs started while another was running.
+	Overlaps int64
+}
 
 // Counts may be called at any time.
 func (c *Compactor) Counts() Counts {
-	return Counts{Compactions: c.compactions.Load(), Moves: c.moves.Load(), WrittenBytes: c.writtenBytes.Load()}
+	return Counts{
+		Compactions:  c.compactions.Load(),
+		Moves:        c.moves.Load(),
+		WrittenBytes: c.writtenBytes.Load(),
+		Overlaps:     c.running.overlapCount(),
+	}
 }
 
 // Busy reports whether a job is running, or scans have called for one.
-func (c *Compactor) Busy() bool { return c.wasteAccount.isCompacting() || len(c.running) > 0 }
-
-// Hold keeps jobs from starting until release is called. It is for tests.
-func (c *Compactor) Hold() (release func()) {
-	c.running <- struct{}{}
-	return func() { <-c.running }
+func (c *Compactor) Busy() bool {
+	return c.wasteAccount.isCompacting() || len(c.picking) > 0 || len(c.running.list()) > 0
 }
 
-// A picker chooses the next job, or returns nil.
-type picker func(*manifest.Version, compaction.Policy) *compaction.Job
+// Hold waits for the running jobs, and keeps others from starting until release is called.
+// It is for tests.
+func (c *Compactor) Hold() (release func()) {
+	c.picking <- struct{}{}
+	_ = c.running.awaitNone(context.Background()) // Only the context can make it fail.
+	return func() { <-c.picking }
+}
 
-// step is the background worker's.
+// step is the background worker's. It starts one job, and leaves it running.
 func (c *Compactor) step(ctx context.Context) (more bool, err error) {
-	more, err = c.compactOnce(ctx, compaction.Pick)
-	if !more && err == nil {
-		c.rested.Store(true)
+	if c.Scheduler.Compactor.Err() != nil {
+		// The worker has to see how the job ends, to know whether to pause.
+		return c.compactOnce(ctx, c.pickInBackground)
+	}
+	r, more, err := c.nextJob(ctx, c.pickInBackground, besideOthers)
+	if r != nil && !c.Scheduler.Compactor.Detach(r.runToEnd) {
+		r.end()
 	}
 	return more, err
+}
+
+// pickInBackground is the picker of the background worker.
+func (c *Compactor) pickInBackground(v *manifest.Version, p compaction.Policy) *compaction.Job {
+	job := compaction.Pick(v, p)
+	if job == nil && len(p.Running) == 0 {
+		c.rested.Store(true)
+	}
+	return job
 }
 
 // CompactRange flushes, and then merges the keys in [start, end) into the last level. A
@@ -123,10 +155,7 @@ func (c *Compactor) Finish() {
 	if c.rested.Load() || c.Scheduler.Compactor.Err() != nil {
 		return
 	}
-	select {
-	case c.running <- struct{}{}:
-		defer func() { <-c.running }()
-	default:
+	if len(c.picking) > 0 {
 		return // Only a test's Hold can have the token now.
 	}
 	const maxJobs, maxBytes = 8, 16 << 20
@@ -136,7 +165,7 @@ func (c *Compactor) Finish() {
 		return compaction.PickSmall(v, p, maxBytes-written)
 	}
 	for range maxJobs {
-		ran, err := c.pickAndRun(context.Background(), pick)
+		ran, err := c.compactOnce(context.Background(), pick)
 		if !ran || err != nil {
 			return // A failed job changes nothing, and the next Open meets its cause again.
 		}
@@ -149,82 +178,21 @@ func (c *Compactor) compactAll(ctx context.Context, pick picker) (err error) {
 	for more := true; more && err == nil; {
 		more, err = c.compactOnce(ctx, pick)
 		c.Versions.AwaitFreeing()
+		if more && err == nil && c.workerWaits.Load() {
+			// The worker gets a turn between these jobs, or writers might wait for them all.
+			_ = c.Scheduler.Compactor.AwaitNextStep(ctx) // It reports its own failures.
+		}
 	}
 	return err
 }
 
-// compactOnce waits for its turn, picks a job and runs it.
+// compactOnce waits for the running jobs to end, picks a job and runs it.
 func (c *Compactor) compactOnce(ctx context.Context, pick picker) (ran bool, err error) {
-	select {
-	case c.running <- struct{}{}:
-		defer func() { <-c.running }()
-	case <-ctx.Done():
-		return false, ctx.Err()
+	r, ran, err := c.nextJob(ctx, pick, afterOthers)
+	if r != nil {
+		err = r.runToEnd(ctx)
 	}
-	return c.pickAndRun(ctx, pick)
-}
-
-// pickAndRun needs the token of c.running.
-func (c *Compactor) pickAndRun(ctx context.Context, pick picker) (ran bool, err error) {
-	c.Disk.VerifyOnce()
-	view, h, done := c.Versions.AcquireForCompaction()
-	defer done()
-	version := view.Version
-	covered := coveredTables(view, h)
-
-	sizes := c.Output.Sizes(0)
-	policy := c.policy(sizes, h)
-	if c.Scheduler.IsIdle(c.Versions.Seq()) && !c.pipeline.HasSealed() {
-		policy.Mood = compaction.Idle
-	}
-	job := pick(version, policy)
-	// A key's removal by expiry must not be durable before the commits that came earlier
-	// are. If those cannot be synced now, the job is picked again as if nothing had expired.
-	if job != nil && !job.Move && job.DropsExpired(h.Now) && !c.pipeline.TrySync() {
-		policy.Now = 0
-		job = pick(version, policy)
-	}
-	switch {
-	case len(covered) > 0:
-		// These are dropped unread.
-		err = c.Versions.Apply(versions.Edit{Edit: manifest.Edit{Remove: versions.Numbers(covered)}})
-	case job == nil:
-		c.rest(version, policy.Now)
-		return false, nil
-	case job.Move:
-		err = c.move(job)
-	default:
-		r := rewrite{Compactor: c, job: job, version: version, out: c.Output.Sized(sizes)}
-		r.merge = compaction.Merge{
-			Snapshots: h.Snapshots,
-			Now:       policy.Now,
-			Untraced:  h.TxnSeq,
-			Settled:   job.Settled(version, policy.OldestSeq),
-		}
-		err = r.run(ctx)
-	}
-	c.ranJob.Store(true)
-	if err != nil && ctx.Err() == nil {
-		err = fmt.Errorf("varve: compacting: %w", err)
-	}
-	return true, err
-}
-
-// coveredTables returns the tables that range deletes hide from every reader, and releases
-// the view. Held during the job, that would keep on the disk the tables that the job replaces.
-func coveredTables(view *versions.View, h versions.Horizon) []*manifest.Table {
-	defer view.Release()
-	return tablecache.Covered(view.Runs, h.Snapshots)
-}
-
-// move runs a job that only changes the level of its tables: LevelDB's "trivial move".
-func (c *Compactor) move(job *compaction.Job) error {
-	edit := manifest.Edit{Remove: versions.Numbers(job.Upper), Level: job.To, Tables: job.Upper}
-	if err := c.Versions.Apply(versions.Edit{Edit: edit}); err != nil {
-		return err
-	}
-	c.moves.Add(int64(len(job.Upper)))
-	return nil
+	return ran, err
 }
 
 // policy returns the compaction policy of a busy store whose readers are those of h.
@@ -236,13 +204,8 @@ func (c *Compactor) policy(sizes config.FileSizes, h versions.Horizon) compactio
 	return p
 }
 
-// Workers returns among how many goroutines a job would be cut now: its subcompactions.
-func (c *Compactor) Workers() int {
-	if c.Scheduler.CompactionIsBehind() {
-		return c.Config.MostWorkers // Writers are being slowed, so their cores are free.
-	}
-	return c.Config.Workers
-}
+// Workers returns how many goroutines the running jobs may share now.
+func (c *Compactor) Workers() int { return c.Scheduler.JobLimits().Workers }
 
 // rest is called when there is no job for v, in which what expires up to now has been counted.
 func (c *Compactor) rest(v *manifest.Version, now int64) {

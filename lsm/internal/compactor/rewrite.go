@@ -6,6 +6,7 @@ import (
 
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/lsm/internal/garbage"
+	"github.com/varve/varve/lsm/internal/output"
 	"github.com/varve/varve/lsm/internal/runwriter"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/versions"
@@ -23,14 +24,17 @@ type rewrite struct {
 	version *manifest.Version // from which the job was picked
 	out     runwriter.Output
 	merge   compaction.Merge // with what all the slices share
+	// end takes the job off the list of running ones, and releases what it has reserved.
+	end func()
+}
+
+// runToEnd runs the job, and ends it whether or not that works.
+func (r *rewrite) runToEnd(ctx context.Context) error {
+	defer r.end()
+	return jobError(ctx, r.run(ctx))
 }
 
 func (r *rewrite) run(ctx context.Context) error {
-	r.Scheduler.CompactionBegan()
-	defer r.Scheduler.CompactionEnded()
-	r.Disk.SetCompacting(manifest.Run(r.job.Upper).Bytes())
-	defer r.Disk.SetCompacting(0)
-
 	progress := func(bytes int64) error {
 		r.Scheduler.CompactionAdvanced(bytes)
 		return ctx.Err()
@@ -57,13 +61,7 @@ func (r *rewrite) run(ctx context.Context) error {
 // mergeSlices takes the job's keys to its level.
 func (r *rewrite) mergeSlices(ctx context.Context, upper []tablecache.Run) error {
 	job := r.job
-	older := r.version.Deeper[job.To+1:]
-	if job.To == 0 {
-		first := slices.Index(r.version.Level0, job.Upper[0])
-		older = append(manifest.Stack(r.version.Level0[:first]), older...)
-	}
-	release := r.writeOver(older)
-	defer release()
+	r.writeTo(job.To)
 
 	sliceBytes := compaction.Policy{TableBytes: r.out.TableBytes}.SliceBytes()
 	parts := job.Slices(sliceBytes, tablecache.NewProbe(upper).Touches)
@@ -92,8 +90,8 @@ func (r *rewrite) mergeSlices(ctx context.Context, upper []tablecache.Run) error
 
 // keepRemainder replaces the upper table with the part of it that did not go down.
 func (r *rewrite) keepRemainder(upper []tablecache.Run) error {
-	release := r.writeOver(r.Versions.Version().Deeper[r.job.To:])
-	defer release()
+	r.version = r.Versions.Version() // It has the tables that the slices wrote.
+	r.writeTo(r.job.To - 1)
 	r.merge.Start, r.merge.End = r.job.End, nil
 	r.merge.Settled = 0 // Older versions of these keys still lie below.
 	r.out.Evacuate = nil
@@ -101,23 +99,19 @@ func (r *rewrite) keepRemainder(upper []tablecache.Run) error {
 	return r.commit(versions.Edit{Edit: edit}, upper)
 }
 
-// writeOver says what lies under the output, and holds that until release.
-func (r *rewrite) writeOver(older []manifest.Run) (release func()) {
-	held := r.Tables.Acquire(older...)
-	r.merge.Older = older
-	r.out.Older = func() *garbage.Estimator { return r.Output.EstimatorOver(held) }
-	return func() { r.Tables.Release(held) }
+// writeTo says which level the output goes to, and so what lies under it.
+func (r *rewrite) writeTo(level int) {
+	var oldestInput *manifest.Table
+	if level == 0 {
+		oldestInput = r.job.Upper[0]
+	}
+	r.merge.Older = output.RunsUnder(r.version, level, oldestInput)
+	r.out.Older = func() *garbage.Estimator { return r.Output.EstimatorUnder(level, oldestInput) }
 }
 
 // commit merges the inputs, and applies edit with the new tables added to it.
 func (r *rewrite) commit(edit versions.Edit, inputs []tablecache.Run) error {
-	cuts := r.out.Cuts(inputs, r.merge.Start, r.merge.End, r.Workers())
-	written, err := r.out.WriteMerges(cuts, func() compaction.Merge {
-		m := r.merge
-		m.Inputs = tablecache.Cursors(inputs)
-		m.Spans = tablecache.Coverers(inputs)
-		return m
-	})
+	written, err := r.write(inputs)
 	if err != nil || len(written.Run)+len(edit.Remove) == 0 {
 		return err
 	}
@@ -128,4 +122,25 @@ func (r *rewrite) commit(edit versions.Edit, inputs []tablecache.Run) error {
 	}
 	r.writtenBytes.Add(written.Size)
 	return nil
+}
+
+// write merges the inputs, in as many subcompactions as there are workers to spare.
+func (r *rewrite) write(inputs []tablecache.Run) (runwriter.Written, error) {
+	borrowed := r.running.borrowWorkers(r.Workers())
+	defer func() { r.returnWorkers(borrowed) }()
+	cuts := r.out.Cuts(inputs, r.merge.Start, r.merge.End, 1+borrowed)
+	r.returnWorkers(borrowed - len(cuts))
+	borrowed = len(cuts)
+	return r.out.WriteMerges(cuts, func() compaction.Merge {
+		m := r.merge
+		m.Inputs = tablecache.Cursors(inputs)
+		m.Spans = tablecache.Coverers(inputs)
+		return m
+	})
+}
+
+func (r *rewrite) returnWorkers(n int) {
+	if r.running.returnWorkers(n) {
+		r.Scheduler.Compactor.Wake()
+	}
 }

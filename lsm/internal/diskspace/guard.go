@@ -68,8 +68,8 @@ type Guard struct {
 	refusal atomic.Pointer[error]
 	// pinned is the run that a compaction last gave up replacing, because readers held it.
 	pinned atomic.Pointer[manifest.Run]
-	// upperBytes is what SetCompacting was last given.
-	upperBytes atomic.Int64
+	// compactingBytes is the sum of what Compacting has been given for the running jobs.
+	compactingBytes atomic.Int64
 
 	verified sync.Once
 
@@ -98,9 +98,18 @@ func (g *Guard) Refusal() error {
 	return nil
 }
 
-// SetCompacting says how many bytes of upper tables the running compaction must copy
-// before it can remove them, or zero once it has ended.
-func (g *Guard) SetCompacting(upperBytes int64) { g.upperBytes.Store(upperBytes) }
+// Compacting keeps writers from some free space that a compaction needs, until done.
+func (g *Guard) Compacting(bytes int64) (done func()) {
+	g.compactingBytes.Add(bytes)
+	return func() { g.compactingBytes.Add(-bytes) }
+}
+
+// HasRoomForAnotherJob reports whether a compaction that writes up to so many bytes may
+// run beside others. The reserve is sized for one job, so the others must be far from
+// needing it, and must not take the room of the writes that may have been admitted.
+func (g *Guard) HasRoomForAnotherJob(bytes int64) bool {
+	return g.measureSpace().leftAfter(bytes+maxAllowance, true) >= 0
+}
 
 // Remeasure makes the next write ask the disk again.
 func (g *Guard) Remeasure() { g.allowance.Store(0) }

@@ -43,7 +43,7 @@ func (g *Guard) spaceFor(v *manifest.Version) measurement {
 	sliceBytes := g.cfg.Policy(sizes).SliceBytes()
 	// On a full disk a job takes about a slice from level 0, however large level 0 is.
 	upperBytes := min(manifest.Run(v.Level0).Bytes(), sliceBytes+sizes.TableBytes/2)
-	d.pending = g.logs.LogBytes() + max(upperBytes, g.upperBytes.Load())
+	d.pending = g.logs.LogBytes() + max(upperBytes, g.compactingBytes.Load())
 
 	var tableBytes, largestTable, largestValueFile int64
 	for _, t := range v.Tables {

@@ -6,6 +6,8 @@
 package output
 
 import (
+	"slices"
+
 	"github.com/varve/varve/compaction"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/kv"
@@ -67,9 +69,33 @@ func (f *Factory) Estimator() *garbage.Estimator {
 	})
 }
 
-// EstimatorOver is Estimator for entries that lie over only some runs, which the caller holds.
-func (f *Factory) EstimatorOver(older []tablecache.Run) *garbage.Estimator {
-	return garbage.NewEstimator(f.Tables.Cache(), f.Versions.Version(), f.Notes, func(use func([]tablecache.Run)) { use(older) })
+// EstimatorUnder is Estimator for entries that go to some level, and so lie over only the
+// deeper ones. In level 0 they also lie over the tables that are older than oldestInput.
+//
+// Other jobs may be replacing those tables, so it too holds them only during each lookup.
+func (f *Factory) EstimatorUnder(level int, oldestInput *manifest.Table) *garbage.Estimator {
+	var runs []tablecache.Run
+	var runsOf *manifest.Version
+	return garbage.NewEstimator(f.Tables.Cache(), f.Versions.Version(), f.Notes, func(use func([]tablecache.Run)) {
+		v, _, loan := f.Versions.Borrow()
+		defer loan.Return()
+		loan.KeepOnlyTables(v)
+		if v.Version != runsOf {
+			runs, runsOf = f.Tables.Acquire(RunsUnder(v.Version, level, oldestInput)...), v.Version
+			f.Tables.Release(runs) // Any view of this version keeps them.
+		}
+		use(runs)
+	})
+}
+
+// RunsUnder returns the runs of v, newest first, that lie under what a job writes to a
+// level. oldestInput matters only for level 0, and must then be in it.
+func RunsUnder(v *manifest.Version, level int, oldestInput *manifest.Table) []manifest.Run {
+	if level > 0 {
+		return v.Deeper[level+1:]
+	}
+	older := v.Level0[:slices.Index(v.Level0, oldestInput)]
+	return append(manifest.Stack(older), v.Deeper[1:]...)
 }
 
 // Flush writes a sealed memtable as a run of tables, with the versions that h needs.

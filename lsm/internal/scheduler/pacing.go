@@ -15,8 +15,9 @@ import (
 // pacing is the part of a Scheduler that slows writers down.
 type pacing struct {
 	// Under mu:
-	throttle  Throttle
-	fillLimit float64 // see LimitFill
+	throttle    Throttle
+	fillLimit   float64 // see LimitFill
+	compactions int     // how many are running
 
 	stalls, stallNanos atomic.Int64
 }
@@ -60,7 +61,10 @@ func (s *Scheduler) FlushEnded() {
 // CompactionBegan ties writers to the progress of a compaction, if that is behind,
 // until CompactionEnded.
 func (s *Scheduler) CompactionBegan() {
-	s.changeThrottle(func(t *Throttle) { t.Compacting = true })
+	s.changeThrottle(func(t *Throttle) {
+		s.compactions++
+		t.Compacting = true
+	})
 }
 
 // CompactionAdvanced credits writers for bytes that the compaction has read.
@@ -70,13 +74,16 @@ func (s *Scheduler) CompactionAdvanced(bytes int64) {
 
 // CompactionEnded follows CompactionBegan, whether or not the compaction worked.
 func (s *Scheduler) CompactionEnded() {
-	s.changeThrottle(func(t *Throttle) { t.Compacting = false })
+	s.changeThrottle(func(t *Throttle) {
+		s.compactions--
+		t.Compacting = s.compactions > 0
+	})
 }
 
-// CompactionIsBehind reports whether compaction sets the writers' pace.
-func (s *Scheduler) CompactionIsBehind() bool {
+// JobLimits returns how much compaction may be under way now.
+func (s *Scheduler) JobLimits() JobLimits {
 	t := s.currentThrottle()
-	return t.Behind()
+	return t.JobLimits(s.cfg)
 }
 
 // LimitFill paces writers as if the memtable had only a share of its size, or lifts the

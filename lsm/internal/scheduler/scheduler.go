@@ -137,6 +137,6 @@ func (s *Scheduler) notify() {
 func (s *Scheduler) Status() (busy bool, failure error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	busy = s.Flusher.busy || s.Compactor.busy || s.watching || s.activity.isSet.Load()
+	busy = s.Flusher.busy || s.Compactor.busy || s.Compactor.detached > 0 || s.watching || s.activity.isSet.Load()
 	return busy, errors.Join(s.Flusher.err, s.Compactor.err)
 }

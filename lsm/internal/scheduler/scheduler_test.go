@@ -203,3 +203,27 @@ func TestHousekeepingFollowsTheRateOfWritesAndThenStops(t *testing.T) {
 		require.False(t, busy)
 	})
 }
+
+func TestADetachedTaskKeepsTheStoreBusyAndTellsTheNextStepOfItsFailure(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *Scheduler) {
+		result := make(chan error)
+		var seen []error // by each step
+		s.Compactor.Start(func(context.Context) (more bool, err error) {
+			seen = append(seen, s.Compactor.Err())
+			if len(seen) == 1 {
+				s.Compactor.Detach(func(context.Context) error { return <-result })
+			}
+			return false, nil
+		})
+		synctest.Wait()
+		busy, _ := s.Status()
+		require.True(t, busy)
+
+		result <- errDisk
+		pass(time.Hour)
+		require.Equal(t, []error{nil, errDisk}, seen)
+		busy, failure := s.Status()
+		require.False(t, busy)
+		require.NoError(t, failure)
+	})
+}

@@ -15,7 +15,7 @@ type Step func(ctx context.Context) (more bool, err error)
 
 // A Worker is a goroutine that does one kind of work in steps. A failed step is tried
 // again after a pause, and at once for anyone who waits for it, so a store carries on
-// as soon as its disk does.
+// as soon as its disk does. A step may leave long work to another goroutine, with Detach.
 type Worker struct {
 	s    *Scheduler
 	name string
@@ -27,7 +27,10 @@ type Worker struct {
 	begun   uint64 // steps are numbered from 1
 	ended   uint64 // the last step that ended
 	failed  uint64 // the last step that failed
-	err     error  // of the last step
+	err     error  // of the last step, or of a detached task that failed before this step
+
+	detached    int   // how many tasks of Detach are running
+	detachedErr error // of one that has failed since the last step began
 }
 
 func newWorker(s *Scheduler, name string) *Worker {
@@ -72,7 +75,10 @@ func (w *Worker) run(ctx context.Context, step Step) {
 		case <-w.wake:
 		case <-retry:
 		}
-		w.beginStep()
+		if err := w.beginStep(); err != nil && pause == 0 {
+			w.logFailure(err)
+			pause = firstPause
+		}
 		more, err := step(ctx)
 		if ctx.Err() != nil {
 			return
@@ -82,7 +88,7 @@ func (w *Worker) run(ctx context.Context, step Step) {
 		// Only the first failure of a series is logged, and then its end.
 		switch {
 		case err != nil && pause == 0:
-			w.s.cfg.Log(slog.LevelError, w.name+" failed", slog.Any("error", err))
+			w.logFailure(err)
 		case err == nil && pause != 0:
 			w.s.cfg.Info(w.name + " resumed")
 		}
@@ -98,11 +104,52 @@ func (w *Worker) run(ctx context.Context, step Step) {
 	}
 }
 
-func (w *Worker) beginStep() {
+func (w *Worker) logFailure(err error) {
+	w.s.cfg.Log(slog.LevelError, w.name+" failed", slog.Any("error", err))
+}
+
+// beginStep returns the error of a detached task that has failed since the last call.
+func (w *Worker) beginStep() (detachedErr error) {
 	w.s.mu.Lock()
 	defer w.s.mu.Unlock()
 	w.busy = true
 	w.begun++
+	detachedErr, w.detachedErr = w.detachedErr, nil
+	if detachedErr != nil {
+		w.err = detachedErr
+	}
+	return detachedErr
+}
+
+// Detach runs task on a goroutine of its own, and wakes the worker when it ends. It reports
+// false, and runs nothing, if the scheduler has stopped.
+//
+// If task fails, Err returns its error during the next step. That step should do the work
+// again without Detach, since only the result of a step sets the pause before another try,
+// or ends an Await.
+func (w *Worker) Detach(task func(context.Context) error) bool {
+	if !w.s.admit() {
+		return false
+	}
+	w.s.mu.Lock()
+	w.detached++
+	w.s.mu.Unlock()
+	go func() {
+		defer w.s.tasks.Done()
+		w.endDetached(task(w.s.ctx))
+	}()
+	return true
+}
+
+func (w *Worker) endDetached(err error) {
+	w.s.mu.Lock()
+	defer w.s.mu.Unlock()
+	w.detached--
+	if err != nil && !w.s.Stopped() {
+		w.detachedErr = err
+	}
+	w.wakeLocked()
+	w.s.notify()
 }
 
 func (w *Worker) endStep(more bool, err error) {
@@ -184,6 +231,18 @@ func (w *Worker) AwaitStep(ctx context.Context) error {
 	w.s.mu.Lock()
 	step := w.begun
 	w.s.mu.Unlock()
+	return w.awaitEndOf(ctx, step)
+}
+
+// AwaitNextStep wakes the worker, and waits for the end of a step that begins after the call.
+func (w *Worker) AwaitNextStep(ctx context.Context) error {
+	w.s.mu.Lock()
+	step := w.begun + 1
+	w.s.mu.Unlock()
+	return w.awaitEndOf(ctx, step)
+}
+
+func (w *Worker) awaitEndOf(ctx context.Context, step uint64) error {
 	return w.Await(ctx, func() bool {
 		w.s.mu.Lock()
 		defer w.s.mu.Unlock()
