@@ -316,7 +316,8 @@ func TestHugePutsTakeAtMostOneCopyOfTheValue(t *testing.T) {
 func TestLongPutsLeaveNoGarbageOnTheHeap(t *testing.T) {
 	skipUnlessRoomy(t)
 	const puts = 8
-	db := open(t, t.TempDir(), lsm.Options{Sync: lsm.SyncNever})
+	// On a slow disk the store would become idle, and its flush would be counted.
+	db := opener(lsm.OpenNeverIdle).must(t, t.TempDir(), lsm.Options{Sync: lsm.SyncNever})
 	v := value(0, 2<<20)
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
