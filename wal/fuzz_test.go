@@ -60,18 +60,21 @@ func FuzzReplay(f *testing.F) {
 
 	f.Fuzz(func(t *testing.T, pieces []byte, base uint64, length int64) {
 		log := seal(pieces, wire.Header{ID: testID, Fields: [2]uint64{base, base}})
+		// The buffer for compressed commits has up to 4 MiB, and grows by a quarter at a time.
+		const maxExpandingBytes = 32 << 20
 		var frames []Frame
 		var s Summary
 		var err error
 		allocated := allocatedBytes(func() {
 			frames, s, err = replay(log, length)
+			var expander batch.Expander
 			for _, f := range frames {
-				if _, err := batch.Parse(f.Data); err != nil {
+				if _, err := expander.Parse(f.Data); err != nil {
 					require.Contains(t, []error{batch.ErrMalformed, kv.ErrNewerFormat}, err)
 				}
 			}
 		})
-		require.Less(t, allocated, uint64(4<<20+64*len(log)))
+		require.Less(t, allocated, uint64(maxExpandingBytes+4<<20+64*len(log)))
 		if err != nil {
 			requireDamageAt(t, s.End, err)
 		}

@@ -105,7 +105,7 @@ func TestLogHasTheDocumentedLayout(t *testing.T) {
 	require.NoError(t, l.Sync())
 	require.NoError(t, l.Mark())
 
-	want := wire.Format{Magic: "varveLOG", Version: 1}.AppendHeader(nil, wire.Header{ID: testID, Fields: [2]uint64{100, 5000}})
+	want := wire.Format{Magic: "varveLOG", Version: 2}.AppendHeader(nil, wire.Header{ID: testID, Fields: [2]uint64{100, 5000}})
 	for _, rest := range []string{"\x03\x01\x01\x00abc", "\x00\x00\x00\x35"} {
 		place := wire.Place(testID, int64(len(want)))
 		covered := append(binary.LittleEndian.AppendUint16(nil, uint16(place>>48)|1), rest...)

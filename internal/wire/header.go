@@ -53,7 +53,7 @@ type Format struct {
 // that too. An older release then refuses the store before it has changed anything.
 var (
 	ManifestFormat     = Format{Magic: "varveMAN", Version: 2}
-	LogFormat          = Format{Magic: "varveLOG", Version: 1}
+	LogFormat          = Format{Magic: "varveLOG", Version: 2}
 	TableFormat        = Format{Magic: "varveSST", Version: 1}
 	ValuesFormat       = Format{Magic: "varveVAL", Version: 1}
 	IngestRecordFormat = Format{Magic: "varveRCT", Version: 1}

@@ -106,15 +106,17 @@ func (d *dumper) entry(e *kv.Entry) error {
 
 // log prints each commit of a write-ahead log, followed by its entries.
 func (d *dumper) log() error {
+	var expander batch.Expander
 	summary, err := wal.Replay(wal.Log{File: d.File, Size: d.size, Name: d.Name}, func(f wal.Frame) error {
-		if _, err := batch.Parse(f.Data); errors.Is(err, kv.ErrNewerFormat) {
+		b, err := expander.Parse(f.Data)
+		if errors.Is(err, kv.ErrNewerFormat) {
 			return err
 		} else if err != nil {
 			return d.Corrupt(f.Offset, err.Error())
 		}
-		err := d.line("# commit at offset %d, %s", f.Offset, formatMillis(f.Time))
+		err = d.line("# commit at offset %d, %s", f.Offset, formatMillis(f.Time))
 		e := kv.Entry{Seq: f.Seq}
-		ops := wire.Decoder{Rest: f.Data}
+		ops := wire.Decoder{Rest: b.Data}
 		for len(ops.Rest) > 0 && err == nil {
 			batch.Next(&ops, &e)
 			err = d.entry(&e)

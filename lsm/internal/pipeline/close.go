@@ -96,4 +96,5 @@ func (p *Pipeline) Close() {
 	}
 	p.mu.spare.close()
 	p.PutBuffer.Free()
+	p.writer.clock.stop()
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/varve/varve/lsm/internal/deadranges"
 	"github.com/varve/varve/lsm/internal/txn"
 	"github.com/varve/varve/memtable"
+	"github.com/varve/varve/sstable"
 )
 
 // Write commits b, which is not empty. If check is not nil, b is a transaction's, and
@@ -44,7 +45,22 @@ func (p *Pipeline) write(b *batch.Batch, check *txn.Checker) error {
 	if pacedAhead(b) {
 		p.paceBatchAhead(b)
 	}
+	if b.WorthCompressing() && p.Config.Compression != sstable.None {
+		return p.commitCompressed(b, check)
+	}
 	return p.commit(b, b.Data, check)
+}
+
+// commitCompressed is commit for a batch of large values, which it compresses for the log
+// while it holds no lock. Such values are written once more, at their flush, and seldom
+// again, so the log is a large share of all that they cost the disk.
+func (p *Pipeline) commitCompressed(b *batch.Batch, check *txn.Checker) error {
+	compressor := p.compressors.Get()
+	if compressor == nil {
+		compressor = new(batch.Compressor)
+	}
+	defer p.compressors.Put(compressor)
+	return p.commit(b, compressor.Compress(b), check)
 }
 
 // commit logs b in the given form, adds it to the memtable, and only then lets readers

@@ -93,7 +93,6 @@ func (p *Pipeline) seal() {
 		p.Versions.Publish(g.lastSeq)
 	}
 	p.DeadRanges.Age()
-	p.writer.scanned = g.mem.Scanned()
 	p.writer.active = nil
 
 	p.mu.Lock()
@@ -126,7 +125,6 @@ func (p *Pipeline) activate(load memtable.Load) error {
 		Bytes:   p.nextMemtableBytes(),
 		Reserve: load,
 		Reuse:   p.Versions.TakeRecycled(),
-		Ordered: p.writer.scanned,
 		OffHeap: true,
 	})
 	if err != nil {

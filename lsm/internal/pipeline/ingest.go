@@ -179,7 +179,6 @@ func (p *Pipeline) writeResidue(g *generation, h versions.Horizon) (runwriter.Wr
 	if g.mem == nil {
 		return runwriter.Written{}, nil
 	}
-	p.writer.scanned = g.mem.Scanned()
 	return p.Output.Flush(g.mem, h, func(float64) {}) // No writer can run to be paced by it.
 }
 

@@ -72,7 +72,7 @@ func (g *generation) uncompressedLogBytes() int64 { return g.log.bytes() + g.sav
 // appendToLog gives the next sequence numbers to so many writes, and appends them to the
 // log of the active generation g. They had dataBytes before compression. It needs p.writer.
 func (p *Pipeline) appendToLog(g *generation, logged []byte, writes, dataBytes int) error {
-	g.lastTime = p.writer.clock()
+	g.lastTime = p.writer.clock.now()
 	first := g.lastSeq + 1
 	g.lastSeq += uint64(writes)
 	failure := errPanicked

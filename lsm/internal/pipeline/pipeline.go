@@ -23,6 +23,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/varve/varve/internal/base/spare"
+	"github.com/varve/varve/internal/format/batch"
 	"github.com/varve/varve/internal/format/catalog"
 	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/deadranges"
@@ -77,19 +79,19 @@ type Pipeline struct {
 	// PutBuffer is for long puts, which are encoded outside the Go heap.
 	PutBuffer SpareBuffer
 
-	ingesting chan struct{} // holds a token during an ingestion
-	syncTurn  chan struct{} // holds a token while the leader of a group syncs the log
-	solitude  Solitude
-	queue     Queue
-	syncDue   scheduler.Alarm
+	ingesting   chan struct{} // holds a token during an ingestion
+	syncTurn    chan struct{} // holds a token while the leader of a group syncs the log
+	solitude    Solitude
+	queue       Queue
+	compressors spare.List[batch.Compressor]
+	syncDue     scheduler.Alarm
 
 	writer struct {
 		sync.Mutex
 		active       *generation // nil until a write needs one
 		pending      []*group    // in the log and not yet visible, oldest first
-		clock        func() int64
+		clock        commitClock
 		unpacedBytes int64
-		scanned      bool // whether the last memtable was scanned
 	}
 
 	mu struct {
@@ -111,7 +113,8 @@ type Pipeline struct {
 func New(parts Parts) *Pipeline {
 	p := &Pipeline{Parts: parts, LargeCost: largeCost(parts.Config.MemtableBytes), ingesting: make(chan struct{}, 1)}
 	p.DeadRanges.MaxBytes = p.Config.DeadRangeBytes
-	p.writer.clock = p.Config.NewCommitClock()
+	p.writer.clock.read = p.Config.NewCommitClock()
+	p.writer.clock.exact = p.Config.Clock != nil
 	p.queue.Lock = &p.writer
 	p.queue.Stages = p
 	p.syncTurn = make(chan struct{}, 1)

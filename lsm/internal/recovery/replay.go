@@ -22,7 +22,8 @@ import (
 // ensures that the writes which follow it cannot overflow.
 const maxCommitSeq = kv.MaxSeq / 2
 
-// A Func is given a commit. Both arguments are valid only during the call.
+// A Func is given a commit. Both arguments are valid only during the call. The frame's
+// data may be compressed, and the batch never is.
 type Func func(wal.Frame, *batch.Batch) error
 
 // A Tail is the part of a log, from Offset on, that replay drops because a crash left it,
@@ -95,8 +96,9 @@ func Log(dir catalog.Dir, log manifest.File, fn Func) (wal.Summary, error) {
 	defer func() { _ = file.Close() }() // It was only read.
 	name := dir.Join(catalog.Log.Name(log.Number))
 	var b batch.Batch
+	var expander batch.Expander
 	return wal.Replay(wal.Log{File: file, Size: size, Name: name, ID: log.ID, Length: log.Size}, func(f wal.Frame) (err error) {
-		b, err = batch.Parse(f.Data)
+		b, err = expander.Parse(f.Data)
 		switch {
 		case errors.Is(err, kv.ErrNewerFormat):
 			return fmt.Errorf("%w (%s has an unknown kind of write)", err, name)
