@@ -120,7 +120,7 @@ func nth[C memtableCursor | runCursor](cursors *[]*C, i int) *C {
 
 func (s *scan) close() {
 	s.reportWaste()
-	s.giveUpLargeValue()
+	s.closeValues()
 	s.stopDead()
 	for _, c := range s.mems[:s.firstRun-s.firstMem] {
 		c.reset(nil, 0, nil)

@@ -1,16 +1,29 @@
 package reads
 
 import (
+	"bytes"
 	"slices"
 	"weak"
 
 	"github.com/varve/varve/internal/format/values"
+	"github.com/varve/varve/kv"
 )
 
 // scanValues is the part of a scan that fetches the values which are not in its entries.
 type scanValues struct {
 	value  []byte
-	values values.Reader
+	values values.Scanner
+
+	// next is the value that was prefetched last, and nextEncoded is its pointer as the
+	// table has it. They spare the read a second look-up, which is a tenth of its cost.
+	next        valuePlace
+	nextEncoded []byte
+}
+
+// A valuePlace is a pointer with the file that it points into.
+type valuePlace struct {
+	pointer values.Pointer
+	file    *values.File
 }
 
 // loadValue fetches the value of the entry that prepare returned.
@@ -21,8 +34,7 @@ func (s *scan) loadValue() (err error) {
 	e, mem := &s.prepared, s.currentMemtable()
 	switch {
 	case e.Kind.IsPointer():
-		s.takeLargeValue(values.PointerOf(e).Size)
-		s.value, err = s.store.tables.AppendValue(s.value[:0], &s.values, e)
+		err = s.readValue(e)
 	case mem != nil && mem.valueLeft:
 		s.takeLargeValue(int64(len(mem.original.Value)))
 		s.value, err = mem.appendPayload(s.value[:0])
@@ -32,6 +44,67 @@ func (s *scan) loadValue() (err error) {
 	e.Value = slices.Clip(s.value)
 	s.valuePending = false
 	return err
+}
+
+// readValue sets s.value to the value that e points to.
+func (s *scan) readValue(e *kv.Entry) (err error) {
+	s.value = s.value[:0]
+	place := s.next
+	if place.file == nil || !bytes.Equal(s.nextEncoded, e.Payload()) {
+		if place, err = s.locate(e); err != nil {
+			return err
+		}
+	}
+	s.prefetchNextValue()
+	s.takeLargeValue(place.pointer.Size)
+	s.value, err = s.values.Append(s.value, place.file, place.pointer)
+	return err
+}
+
+// locate decodes the pointer that e holds, and finds its file.
+func (s *scan) locate(e *kv.Entry) (place valuePlace, err error) {
+	place.pointer = values.PointerOf(e)
+	place.file, err = s.store.tables.ValueFile(place.pointer.File)
+	return place, err
+}
+
+// prefetchNextValue starts to fetch from memory the value of the current run's next entry.
+// Neighbouring keys have their values in different files, so the processor cannot guess
+// where that is, and a scan of 1 KiB values would spend a third of its time waiting.
+func (s *scan) prefetchNextValue() {
+	e := s.nextInRun()
+	if e == nil || !e.Kind.IsPointer() {
+		return
+	}
+	// An error is left for the read, which may never come.
+	if place, err := s.locate(e); err == nil {
+		place.file.Prefetch(place.pointer)
+		s.next = place
+		s.nextEncoded = append(s.nextEncoded[:0], e.Payload()...)
+	}
+}
+
+// nextInRun returns the entry that follows the merge's in the same run, if that is at hand.
+func (s *scan) nextInRun() *kv.Entry {
+	run := s.merged.Child() - s.firstRun
+	if run < 0 {
+		return nil
+	}
+	before, after := s.runs[run].Nearby()
+	switch backward := s.merged.Backward(); {
+	case backward && len(before) > 0:
+		return &before[len(before)-1]
+	case !backward && len(after) > 0:
+		return &after[0]
+	}
+	return nil
+}
+
+// closeValues readies s.scanValues for the next scan.
+func (s *scan) closeValues() {
+	s.giveUpLargeValue()
+	s.values.Reset()
+	s.next = valuePlace{}
 }
 
 // largeValueBytes is the size above which a scan's buffer for values is kept by the store,
