@@ -63,3 +63,21 @@ func TestNoObjectIsLentTwiceAtOnce(t *testing.T) {
 	}
 	users.Wait()
 }
+
+func TestAPoolLendsALargeObjectOnlyForALargeUse(t *testing.T) {
+	var pool spare.Pool[buffer]
+	large := pool.Get(true)
+	pool.Put(large, true)
+	small := pool.Get(false)
+	require.NotSame(t, large, small)
+	pool.Put(small, false)
+	require.Same(t, large, pool.Get(true))
+	require.NotSame(t, small, pool.Get(true))
+}
+
+func TestAnEmptyPoolCallsNew(t *testing.T) {
+	made := new(buffer)
+	pool := spare.Pool[buffer]{New: func() *buffer { return made }}
+	require.Same(t, made, pool.Get(false))
+	require.Same(t, made, pool.Get(true))
+}
