@@ -71,7 +71,10 @@ type header struct {
 func (h header) append(dst []byte, place uint64) []byte {
 	sig := signature(place)
 	dst = append(dst, 0, 0, 0, 0, byte(sig), byte(sig>>8))
-	return wire.AppendUvarints(dst, h.dataBytes, h.seq, h.time, h.synced)
+	dst = binary.AppendUvarint(dst, h.dataBytes)
+	dst = binary.AppendUvarint(dst, h.seq)
+	dst = binary.AppendUvarint(dst, h.time)
+	return binary.AppendUvarint(dst, h.synced)
 }
 
 // parseHeader decodes the header at the start of b, and returns its size. The size is

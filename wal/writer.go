@@ -46,6 +46,7 @@ type Writer struct {
 
 	// These belong to the goroutine that appends.
 	tail      tail
+	end       int64 // of the last frame
 	staging   []byte
 	recorded  int64 // the synced offset in the last frame
 	lastTime  int64 // of the last frame that is not a mark
@@ -53,8 +54,8 @@ type Writer struct {
 
 	// These offsets only grow. Each is the end of a frame, and synced never exceeds
 	// what is durable: the torn-tail rule in replay.go relies on both.
-	end     atomic.Int64 // of the last frame
 	dataEnd atomic.Int64 // of the last frame that is not a mark
+	markEnd atomic.Int64 // of the last mark, or of the file's header
 	synced  atomic.Int64 // zero until the first Sync
 
 	// syncMu is held across a sync or a close of the file, and guards syncErr. It is
@@ -74,13 +75,13 @@ func Create(f vfs.File, opts Options) (*Writer, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
-	w := &Writer{file: f, opts: opts, tail: newTail(f, opts)}
-	w.end.Store(wire.HeaderBytes)
+	w := &Writer{file: f, opts: opts, tail: newTail(f, opts), end: wire.HeaderBytes}
+	w.markEnd.Store(wire.HeaderBytes)
 	return w, nil
 }
 
 // Size returns the offset of the end of the last frame.
-func (w *Writer) Size() int64 { return w.end.Load() }
+func (w *Writer) Size() int64 { return max(w.dataEnd.Load(), w.markEnd.Load()) }
 
 // Append writes a frame of up to 1.5 GiB. The frame then survives a crash of the
 // process. It survives a power cut only after a Sync.
@@ -94,7 +95,7 @@ func (w *Writer) Append(f Frame) error {
 	}
 	err := w.append(header{seq: f.Seq - w.opts.Seq, time: uint64(f.Time - w.opts.Time)}, f.Data)
 	if err == nil {
-		w.dataEnd.Store(w.end.Load())
+		w.dataEnd.Store(w.end)
 	}
 	return err
 }
@@ -106,7 +107,11 @@ func (w *Writer) Mark() error {
 	if w.recorded == w.synced.Load() {
 		return w.appendErr
 	}
-	return w.append(header{}, nil)
+	err := w.append(header{}, nil)
+	if err == nil {
+		w.markEnd.Store(w.end)
+	}
+	return err
 }
 
 func (w *Writer) append(h header, data []byte) error {
@@ -114,7 +119,7 @@ func (w *Writer) append(h header, data []byte) error {
 		return w.appendErr
 	}
 	w.appendErr = errInterrupted
-	offset := w.end.Load()
+	offset := w.end
 	if w.recorded != w.synced.Load() {
 		w.noticeSync(offset)
 	}
@@ -137,7 +142,7 @@ func (w *Writer) append(h header, data []byte) error {
 		err = w.tail.write(data, offset+int64(len(b)))
 	}
 	if err == nil {
-		w.end.Store(offset + int64(len(b)+len(data)))
+		w.end = offset + int64(len(b)+len(data))
 	}
 	w.appendErr = err
 	return err
@@ -178,7 +183,7 @@ func (w *Writer) Sync() error {
 	defer w.syncMu.Unlock()
 	if w.syncErr == nil && w.unsynced() {
 		// Frames that are appended during the sync may miss it, so the end is read first.
-		end := w.end.Load()
+		end := w.Size()
 		w.syncErr = errInterrupted
 		w.syncErr = w.file.Sync()
 		if w.syncErr == nil {

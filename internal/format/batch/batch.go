@@ -27,10 +27,11 @@ type Batch struct {
 
 // Add appends an operation.
 func (b *Batch) Add(kind kv.Kind, key, value []byte) {
-	b.Data = wire.AppendBytes(append(b.Data, byte(kind)), key)
+	data := wire.AppendBytes(append(b.Data, byte(kind)), key)
 	if kind != kv.Delete {
-		b.Data = wire.AppendBytes(b.Data, value)
+		data = wire.AppendBytes(data, value)
 	}
+	b.Data = data
 	b.count(kind, key, value)
 }
 
@@ -51,21 +52,49 @@ func (b *Batch) count(kind kv.Kind, key, value []byte) {
 	}
 }
 
-// Join appends the operations of other.
-func (b *Batch) Join(other *Batch) {
-	b.Data = append(b.Data, other.Data...)
-	b.Entries += other.Entries
-	b.Bytes += other.Bytes
-	b.Spans += other.Spans
-	b.HasPuts = b.HasPuts || other.HasPuts
-}
-
 // Reset empties b, and keeps its buffer.
 func (b *Batch) Reset() { *b = Batch{Data: b.Data[:0]} }
 
 // Next decodes the next operation of d, which must not be empty, into e. It leaves e.Seq
 // alone, and e points into d's buffer.
+//
+// Every put is decoded twice on its way to a memtable, which took a seventh of its
+// instructions by the general path. So the usual kind has a path of its own: a value, whose
+// length takes one or two bytes, after a key whose length takes one.
 func Next(d *wire.Decoder, e *kv.Entry) {
+	const keyStart = 2 // after the kind and the key's length
+	op := d.Rest
+	if len(op) < keyStart || kv.Kind(op[0]) == kv.Delete || op[1] >= varintMore {
+		nextOfAnySize(d, e)
+		return
+	}
+	keyEnd := keyStart + int(op[1])
+	if keyEnd+1 >= len(op) {
+		nextOfAnySize(d, e)
+		return
+	}
+	valueStart := keyEnd + 1
+	valueBytes := int(op[keyEnd])
+	if valueBytes >= varintMore {
+		valueBytes += int(op[valueStart])*varintMore - varintMore
+		valueStart++
+	}
+	valueEnd := valueStart + valueBytes
+	if valueBytes >= varintMore*varintMore || valueEnd > len(op) {
+		nextOfAnySize(d, e)
+		return
+	}
+	e.Kind = kv.Kind(op[0])
+	e.Key = op[keyStart:keyEnd:keyEnd]
+	e.Value = op[valueStart:valueEnd:valueEnd]
+	d.Rest = op[valueEnd:]
+}
+
+// varintMore is the bit of a varint's byte that says that another follows.
+const varintMore = 0x80
+
+// nextOfAnySize is the general path of Next.
+func nextOfAnySize(d *wire.Decoder, e *kv.Entry) {
 	e.Kind = kv.Kind(d.Rest[0])
 	d.Rest = d.Rest[1:]
 	e.Key = d.Bytes()
@@ -117,7 +146,13 @@ func announce(t *memtable.Table, d *wire.Decoder, n int) {
 
 // Announce has t prefetch for the first keys of b, which makes an Apply soon after
 // faster.
-func (b *Batch) Announce(t *memtable.Table) { announce(t, &wire.Decoder{Rest: b.Data}, lookahead) }
+func (b *Batch) Announce(t *memtable.Table) {
+	if b.Entries == 1 && b.Data[1] < varintMore {
+		t.Expect(b.Data[2:][:b.Data[1]]) // A lone short key needs no decoding.
+		return
+	}
+	announce(t, &wire.Decoder{Rest: b.Data}, lookahead)
+}
 
 // Apply adds the operations to t, numbering them from seq. The caller has made sure that
 // t has room for them.
@@ -129,7 +164,10 @@ func (b *Batch) Apply(t *memtable.Table, seq uint64) {
 	}
 	e := kv.Entry{Seq: seq}
 	for d := (wire.Decoder{Rest: b.Data}); len(d.Rest) > 0; e.Seq++ {
-		announce(t, &ahead, 1)
+		if len(ahead.Rest) > 0 {
+			Next(&ahead, &e)
+			t.Expect(e.Key)
+		}
 		Next(&d, &e)
 		t.Add(&e)
 	}

@@ -98,13 +98,41 @@ func TestJoinedBatchesParseAndApplyAsOne(t *testing.T) {
 		}
 		joined.Reset()
 		for part := range slices.Chunk(ops, 1+rng.IntN(4)) {
-			joined.Join(new(build(part...)))
+			b := build(part...)
+			joined.Data = append(joined.Data, b.Data...)
+			joined.Entries += b.Entries
+			joined.Bytes += b.Bytes
+			joined.Spans += b.Spans
+			joined.HasPuts = joined.HasPuts || b.HasPuts
 		}
 		parsed, err := Parse(joined.Data)
 		require.NoError(t, err, "seed %d", seed)
 		require.Equal(t, joined, parsed, "seed %d", seed)
 		require.Equal(t, slices.ContainsFunc(ops, func(e kv.Entry) bool { return e.Kind == kv.Put || e.Kind == kv.ExpiringPut }), parsed.HasPuts)
 		require.Equal(t, ops, applied(t, &parsed, firstSeq), "seed %d", seed)
+	}
+}
+
+func requireSameByBothPaths(t *testing.T, data []byte) {
+	fast, general := wire.Decoder{Rest: data}, wire.Decoder{Rest: data}
+	var got, want kv.Entry
+	Next(&fast, &got)
+	nextOfAnySize(&general, &want)
+	require.Equal(t, want, got)
+	require.Equal(t, general, fast)
+}
+
+func TestBothPathsOfNextAgreeAtEveryBoundaryOfSize(t *testing.T) {
+	sizes := []int{0, 1, 2, 127, 128, 129, 255, 256, 1<<14 - 1, 1 << 14, 1<<14 + 128}
+	for _, kind := range []kv.Kind{kv.Delete, kv.Put} {
+		for _, keyBytes := range sizes[:6] {
+			for _, valueBytes := range sizes {
+				op := build(kv.Entry{Kind: kind, Key: bytes.Repeat([]byte("k"), keyBytes), Value: bytes.Repeat([]byte("v"), valueBytes)}).Data
+				for _, data := range [][]byte{op, op[:1], op[:len(op)-1], slices.Concat(op, op)} {
+					requireSameByBothPaths(t, data)
+				}
+			}
+		}
 	}
 }
 
@@ -149,6 +177,9 @@ func FuzzParse(f *testing.F) {
 	f.Add(build(kv.Entry{Kind: kv.Put, Key: make([]byte, 200), Value: make([]byte, 300)}).Data)
 	f.Add([]byte("\x01\x00\xff\xff\xff\xff\x01"))
 	f.Fuzz(func(t *testing.T, data []byte) {
+		if len(data) > 0 {
+			requireSameByBothPaths(t, data)
+		}
 		b, err := Parse(data)
 		if err != nil {
 			require.Contains(t, []error{ErrMalformed, kv.ErrNewerFormat}, err)

@@ -178,9 +178,6 @@ func (p *Pipeline) publishDurable() {
 	w := &p.writer
 	mem := w.active.mem
 	durableEnd := w.active.log.SyncedSize()
-	// A memtable takes only what it was last asked about, and since these groups were
-	// given room it may have refused a later one.
-	mem.Fits(p.withPending(memtable.Load{}))
 	for len(w.pending) > 0 && w.pending[0].logEnd <= durableEnd {
 		batches := w.pending[0].batches
 		for _, b := range batches {

@@ -3,6 +3,7 @@ package pipeline
 import (
 	"bytes"
 	"fmt"
+	"math/rand/v2"
 	"runtime"
 	"strings"
 	"sync"
@@ -11,6 +12,7 @@ import (
 	"testing"
 	"testing/synctest"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/varve/varve/internal/format/batch"
@@ -169,6 +171,56 @@ func TestOnlyTheLastOfOverlappingSyncsGoesUnrecordedInTheLog(t *testing.T) {
 		_, err := recovery.Log(catalog.Dir{FS: image, Path: d.Catalog.Path}, log.File, recovery.Discard)
 		require.ErrorIs(t, err, kv.ErrCorrupt)
 	})
+}
+
+func TestAPowerCutAmongOverlappingCommitsKeepsAPrefixWithAllThatReturned(t *testing.T) {
+	const writers, each = 4, 8
+	type crash struct {
+		image    *simfs.FS
+		returned [writers]int32
+	}
+	var crashes []crash
+	r := newFixture(t, simfs.New())
+	r.Config.MemtableBytes = 256 << 10
+	r.Config.Compression = sstable.None
+	var returned [writers]atomic.Int32
+	rng := rand.New(rand.NewPCG(1, 2))
+	r.fs.SetHooks(simfs.Hooks{
+		Stall: func(simfs.Op) { runtime.Gosched() },
+		After: func(op simfs.Op) {
+			if isLogOp(op, "sync") || isLogOp(op, "write") {
+				c := crash{image: r.fs.PowerCut(rng)}
+				for w := range writers {
+					c.returned[w] = returned[w].Load()
+				}
+				crashes = append(crashes, c)
+			}
+		},
+	})
+	var wg sync.WaitGroup
+	for w := range writers {
+		wg.Go(func() {
+			for i := 0; i < each && r.Write(heavyPut(fmt.Sprint(w, i)), nil) == nil; i++ {
+				returned[w].Add(1)
+			}
+			assert.EqualValues(t, each, returned[w].Load())
+		})
+	}
+	wg.Wait()
+	r.fs.SetHooks(simfs.Hooks{})
+	for _, c := range crashes {
+		recovered := newFixture(t, c.image)
+		kept := 0
+		for w := range writers {
+			n := 0
+			for recovered.where(fmt.Sprint(w, n)) != "nowhere" {
+				n++
+			}
+			require.GreaterOrEqual(t, n, int(c.returned[w]))
+			kept += n
+		}
+		require.EqualValues(t, kept, recovered.Versions.Seq(), "no sequence number is missing")
+	}
 }
 
 // The memtable holds two or three of these commits, so most seals find groups pending.

@@ -37,7 +37,7 @@ type fixture struct {
 	fs *simfs.FS
 }
 
-// newFixture recovers whatever is on fs. It must run in a synctest bubble.
+// newFixture recovers whatever is on fs. Its methods that wait need a synctest bubble.
 func newFixture(t *testing.T, fs *simfs.FS) *fixture {
 	settings := config.Settings{MemoryBudget: config.MinBudget, SyncEachCommit: true, Logger: slog.New(slog.DiscardHandler)}
 	p := Parts{Config: config.New(settings, config.ThisMachine())}

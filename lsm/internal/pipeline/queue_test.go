@@ -29,7 +29,8 @@ func (g guardFunc) Check(earlier []*batch.Batch) error { return g(joinBatches(ea
 func joinBatches(batches []*batch.Batch) *batch.Batch {
 	joined := new(batch.Batch)
 	for _, b := range batches {
-		joined.Join(b)
+		joined.Data = append(joined.Data, b.Data...)
+		joined.Entries += b.Entries
 	}
 	return joined
 }
