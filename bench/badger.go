@@ -15,7 +15,10 @@ type badgerEngine struct{ db *badger.DB }
 
 func badgerOptions(dir string, o workload.EngineOptions) badger.Options {
 	memtable, cache := splitMemory(o.MemoryBytes)
+	// Tables and levels are larger than the defaults, and level 0 is compacted sooner, so
+	// that an iterator has fewer tables to open.
 	return badger.DefaultOptions(dir).
+		WithBaseTableSize(16 << 20).WithBaseLevelSize(64 << 20).WithNumLevelZeroTables(2).
 		WithMemTableSize(memtable).WithBlockCacheSize(cache).WithValueThreshold(largeValue).
 		WithSyncWrites(o.Sync == "always").WithDetectConflicts(o.Transactions).WithMetricsEnabled(false).WithLogger(nil)
 }

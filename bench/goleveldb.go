@@ -29,7 +29,8 @@ func openGoleveldb(dir string, o workload.EngineOptions) (workload.Engine, error
 		Compression:            opt.SnappyCompression,
 		OpenFilesCacheCapacity: 16384, // The default would keep reopening tables in a large run.
 
-		// The defaults, 2 MiB and 10 MiB, make a deep tree of small files.
+		// The defaults, 2 MiB and 10 MiB, make a deep tree of small files. Level 1 holds
+		// ten times CompactionTotalSize.
 		CompactionTableSize: 16 << 20,
 		CompactionTotalSize: 32 << 20,
 	}

@@ -35,7 +35,6 @@ func openPebble(dir string, o workload.EngineOptions) (workload.Engine, error) {
 	for i := range opts.Levels {
 		opts.Levels[i].FilterPolicy = bloom.FilterPolicy(filterBitsPerKey)
 	}
-	opts.Levels[len(opts.Levels)-1].FilterPolicy = pebble.NoFilterPolicy // Get ignores the last level's filter.
 	opts.ApplyCompressionSettings(func() pebble.DBCompressionSettings { return pebble.DBCompressionFastest })
 	opts.Experimental.ValueSeparationPolicy = func() pebble.ValueSeparationPolicy {
 		return pebble.ValueSeparationPolicy{
@@ -66,6 +65,17 @@ func (e *pebbleEngine) Get(dst, key []byte) ([]byte, bool, error) {
 	}
 	dst = append(dst, value...)
 	return dst, true, closer.Close()
+}
+
+// Probe uses the filters of the last level, which Get ignores. That is more than three times
+// as fast for an absent key, and a little slower for one that is there.
+func (e *pebbleEngine) Probe(key []byte) (bool, error) {
+	it, err := e.db.NewIter(&pebble.IterOptions{UseL6Filters: true})
+	if err != nil {
+		return false, err
+	}
+	found := it.SeekPrefixGE(key) // To the default comparer, the whole key is its prefix.
+	return found, it.Close()
 }
 
 func (e *pebbleEngine) Iter(start, end []byte) (workload.Iterator, error) {

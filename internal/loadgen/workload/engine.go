@@ -45,6 +45,11 @@ type BulkEngine interface {
 	NewLoad() Batch
 }
 
+// A ProbeEngine has a faster way than Get to look up a key that is probably absent.
+type ProbeEngine interface {
+	Probe(key []byte) (found bool, err error)
+}
+
 // A SnapshotEngine can keep a view of one moment while it is being written.
 type SnapshotEngine interface {
 	Snapshot() (Snapshot, error)

@@ -96,6 +96,25 @@ func TestALyingEngineFailsTheRun(t *testing.T) {
 	}
 }
 
+// A fixedProbe gives the same answer to every probe.
+type fixedProbe struct {
+	Engine
+	found bool
+}
+
+func (p fixedProbe) Probe([]byte) (bool, error) { return p.found, nil }
+
+func TestAProbeThatAlwaysGivesOneAnswerFailsTheRun(t *testing.T) {
+	for _, found := range []bool{false, true} {
+		disk := new(fakeDisk)
+		_, err := runOnFakeClock(t, smallConfig(t, "readmissing"), func(dir string, opts EngineOptions) (Engine, error) {
+			engine, err := disk.open(dir, opts)
+			return fixedProbe{engine, found}, err
+		})
+		assert.ErrorIs(t, err, ErrWrongAnswer)
+	}
+}
+
 func TestAScanFailsOnAnyChangedBitWhateverTheShapeOfKeys(t *testing.T) {
 	const keys = 5
 	for _, shape := range keyShapes {

@@ -141,8 +141,13 @@ func (r *runner) newMeasurement(w workload, ops int64) *measurement {
 	return m
 }
 
+// maxWarmUps bounds the wait for compactions that reads set off.
+const maxWarmUps = 20
+
 // warmUp runs w untimed, since a store that has been reopened has empty caches, and
-// the system may have dropped pages that lay idle.
+// the system may have dropped pages that lay idle. In goleveldb and Pebble, reads also set
+// off compactions, which slow them until they end. A workload that only reads is therefore
+// repeated until the engine stays idle throughout.
 func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
 	if r.cfg.WarmUp == 0 || r.cfg.Cold || w.cold || w.fresh {
 		return nil
@@ -154,14 +159,27 @@ func (r *runner) warmUp(ctx context.Context, w workload, ops int64) error {
 	if w.warmUp != nil {
 		plan = w.warmUp
 	}
-	m := &measurement{task: plan(r.store, r.cfg, ops), threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
+	t := plan(r.store, r.cfg, ops)
 	// A full scan, which has opsEach set, gains nothing from another unless the cache holds
 	// the store.
-	if m.opsEach > 0 && !r.cfg.Cached {
+	if t.opsEach > 0 && !r.cfg.Cached {
 		return nil
 	}
-	_, err := m.run(ctx, r.store)
-	return err
+	for range maxWarmUps {
+		before, err := r.store.engine.Status()
+		if err != nil {
+			return err
+		}
+		m := &measurement{task: t, threads: w.threadCount(r.cfg), duration: r.cfg.WarmUp, progress: func(float64) {}}
+		if _, err := m.run(ctx, r.store); err != nil || t.writes {
+			return err
+		}
+		after, err := r.store.engine.Status()
+		if err != nil || !after.Busy && after.WrittenBytes == before.WrittenBytes {
+			return err
+		}
+	}
+	return nil
 }
 
 // replaceStore deletes the current store and opens an empty one for data.

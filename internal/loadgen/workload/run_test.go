@@ -225,6 +225,25 @@ func TestReadsWaitForBackgroundWork(t *testing.T) {
 	require.NoError(t, err)
 }
 
+func TestTheWarmUpIsRepeatedUntilReadsSetOffNoCompaction(t *testing.T) {
+	const scansEach = 10
+	for compacting, wantWarmUps := range map[int64]int64{0: 1, 25: 4, 1000: maxWarmUps} {
+		var scans int64
+		engine := rigged{
+			view: func(entries []fakeEntry) []fakeEntry {
+				scans++
+				return entries
+			},
+			status: func(Status) Status { return Status{WrittenBytes: min(scans, compacting)} },
+		}
+		cfg := smallConfig(t, "scan50")
+		cfg.Ops, cfg.Threads, cfg.WarmUp = scansEach, 1, time.Second
+		_, err := runOnFakeClock(t, cfg, engine.opener())
+		require.NoError(t, err)
+		assert.Equal(t, (wantWarmUps+1)*scansEach, scans)
+	}
+}
+
 func TestAnEngineThatNeverSettlesFailsTheRun(t *testing.T) {
 	engine := rigged{status: func(Status) Status { return Status{Busy: true} }}
 	_, err := runOnFakeClock(t, smallConfig(t, "fillseq"), engine.opener())

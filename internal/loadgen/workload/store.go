@@ -140,7 +140,7 @@ func (s *store) spotCheck() error {
 	for range spotCheckKeys {
 		var err error
 		if s.data.kind != treeData {
-			err = w.get(w.random.below(s.model.slots))
+			err = w.checkSlot(w.random.below(s.model.slots))
 		} else if s.whole {
 			err = w.getTreeEntry(s.tree, s.tree.entries[w.random.below(int64(len(s.tree.entries)))])
 		}

@@ -22,6 +22,7 @@ const cacheLine = 128 // the longest in common use
 // so that workers do not share cache lines.
 type worker struct {
 	engine Engine
+	prober ProbeEngine // the engine again, or nil if it is not one
 	model  *model
 	values *valuePool
 
@@ -49,8 +50,9 @@ type worker struct {
 }
 
 func newWorker(s *store, id, peers int) *worker {
+	prober, _ := s.engine.(ProbeEngine)
 	return &worker{
-		engine: s.engine, model: s.model, values: s.values, keys: s.keys,
+		engine: s.engine, prober: prober, model: s.model, values: s.values, keys: s.keys,
 		id: int64(id), peers: int64(peers),
 		random:  random(s.seeds.next()),
 		buf:     make([]byte, s.values.bodySpacing, s.values.bodySpacing+cacheLine),
@@ -92,13 +94,32 @@ func (w *worker) checkGet(key, value []byte, found bool, slot int64, before stat
 	return nil
 }
 
-func (w *worker) getMissing(slot int64) error {
+func (w *worker) getMissing(slot int64) (err error) {
 	key := w.keys.after(slot)
-	_, found, err := w.engine.Get(w.buf[:0], key)
+	var found bool
+	if w.prober != nil {
+		found, err = w.prober.Probe(key)
+	} else {
+		_, found, err = w.engine.Get(w.buf[:0], key)
+	}
 	if err == nil && found {
 		return wrong(key, "was found, but never written")
 	}
 	w.readBytes += int64(len(key))
+	return err
+}
+
+// checkSlot gets a key while nothing writes. It also probes the key, since a Probe that
+// found nothing at all would pass every timed call.
+func (w *worker) checkSlot(slot int64) error {
+	if err := w.get(slot); err != nil || w.prober == nil {
+		return err
+	}
+	key := w.keys.of(slot)
+	found, err := w.prober.Probe(key)
+	if err == nil && found != (w.model.state(slot)&present != 0) {
+		return wrong(key, "has one answer from a get and another from a probe")
+	}
 	return err
 }
 
