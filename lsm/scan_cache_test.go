@@ -22,8 +22,10 @@ func storeInTables(t *testing.T, n int) *lsm.DB {
 	return open(t, storeDir, opts)
 }
 
-func TestASecondScanOfAStoreThatFitsTheCacheReadsNoFile(t *testing.T) {
+func TestAStoreThatFitsTheCacheEntersItOnceItIsScannedAgain(t *testing.T) {
 	db := storeInTables(t, 5000)
+	requireContents(t, filled(0, 5000, 100), db)
+	require.Less(t, db.Stats().CacheBytes, int64(200<<10), "one scan takes no memory")
 	requireContents(t, filled(0, 5000, 100), db)
 	before := db.Stats().ReadBytes
 	requireContents(t, filled(0, 5000, 100), db)
@@ -35,7 +37,9 @@ func TestAScanOfALargerStoreLeavesTheCacheToGets(t *testing.T) {
 	const n = 40_000
 	db := storeInTables(t, n)
 	requireValue(t, db, string(key(n/2)), string(value(n/2, 100)))
-	require.Equal(t, n, take(t, db, lsm.Range{}, n+1, false))
+	for range 3 {
+		require.Equal(t, n, take(t, db, lsm.Range{}, n+1, false))
+	}
 	stats := db.Stats()
 	require.Less(t, stats.CacheBytes, int64(512<<10))
 	requireValue(t, db, string(key(n/2)), string(value(n/2, 100)))

@@ -10,9 +10,9 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// randomRecords returns n key records and their values. The lengths lie on both sides of
+// randomRecords returns n key records. The lengths lie on both sides of
 // each limit of the fast path.
-func randomRecords(rng *rand.Rand, n int) (records, values []byte) {
+func randomRecords(rng *rand.Rand, n int) (records []byte) {
 	lengths := []int{0, 1, 5, 8, 15, 16, 17, 32, 33, 126, 127, 128, 129, 300}
 	usual := 1 + rng.IntN(len(lengths))
 	random := func(dst []byte, n int) []byte {
@@ -29,37 +29,38 @@ func randomRecords(rng *rand.Rand, n int) (records, values []byte) {
 			valueBytes = 1<<14 - 1 + rng.IntN(2)
 		}
 		records = random(wire.AppendUvarints(records, uint64(shared), uint64(own), uint64(valueBytes)), own)
-		values = random(values, valueBytes)
 		keyBytes = shared + own
 	}
-	return records, values
+	return records
 }
 
 func TestTheFastDecoderOfKeyRecordsAgreesWithThePlainOne(t *testing.T) {
 	rng := rand.New(rand.NewPCG(2, 2))
-	var fast unpacked
 	for range 3000 {
 		n := 1 + rng.IntN(40)
-		records, values := randomRecords(rng, n)
+		records := randomRecords(rng, n)
 		if rng.IntN(3) == 0 {
 			records[rng.IntN(len(records))] = byte(rng.Uint32())
 		}
 		data := append(records, make([]byte, rng.IntN(300))...)
 		records = data[:len(records):len(data)]
 
-		want, wellFormed := make([]kv.Entry, n), true
-		plain := recordDecoder{values: values, seq: 7, kind: kv.Put}
+		want, wellFormed := make([]place, n), true
+		plain := recordDecoder{records: records}
 		for i := 0; i < n && wellFormed; i++ {
-			wellFormed = plain.decodeAny(records, &want[i])
+			wellFormed = plain.decodeAny(&want[i])
 		}
 
-		if rng.IntN(10) == 0 {
-			fast.keys = nil
-		}
-		fast.entries = make([]kv.Entry, n)
-		require.Equal(t, wellFormed, fast.unpackRecords(&block{keys: records, values: values}, 0, 7, kv.Put))
-		if wellFormed {
-			require.Equal(t, want, fast.entries)
+		// Nothing may be written beyond the capacity of the buffer for keys.
+		room := rng.IntN(3000)
+		buffer := make([]byte, room+shortKeyRoom)
+		got := make([]place, n)
+		fast := recordDecoder{records: records, keys: buffer[:0:room]}
+		require.Equal(t, wellFormed, fast.decode(got))
+		require.Equal(t, make([]byte, shortKeyRoom), buffer[room:])
+		for i := 0; i < n && wellFormed; i++ {
+			require.Equal(t, plain.keys[want[i].keyStart:want[i].keyEnd], fast.keys[got[i].keyStart:got[i].keyEnd])
+			require.Equal(t, want[i].valueEnd, got[i].valueEnd)
 		}
 	}
 }

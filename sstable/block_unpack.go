@@ -13,6 +13,7 @@ import (
 type unpacked struct {
 	entries []kv.Entry
 	keys    []byte
+	places  []place
 	// These describe all that were decoded, whether or not they are still in entries.
 	lastKey []byte
 	maxSeq  uint64
@@ -47,21 +48,23 @@ func (u *unpacked) unpack(b *block, from, to int) bool {
 // gives every entry the same sequence number and kind.
 func (u *unpacked) unpackRecords(b *block, restart int, seq uint64, kind kv.Kind) bool {
 	offset, valueStart := b.restart(restart / restartInterval)
-	if offset > len(b.keys) || valueStart > len(b.values) {
+	entries := u.entries
+	u.places = slices.Grow(u.places[:0], len(entries))
+	places := u.places[:len(entries)]
+	d := recordDecoder{records: b.keys, offset: offset, valueEnd: valueStart, keys: u.keys}
+	if !d.decode(places) || d.valueEnd > len(b.values) {
 		return false
 	}
-	d := recordDecoder{offset: offset, values: b.values[valueStart:], keys: u.keys[:cap(u.keys)], seq: seq, kind: kind}
-	for entries := u.entries; ; entries = entries[1:] {
-		entries = d.decodeShort(b.keys, entries)
-		if len(entries) == 0 {
-			break
-		}
-		if !d.decodeAny(b.keys, &entries[0]) {
-			return false
-		}
-	}
 	u.keys = d.keys
-	return d.offset <= len(b.keys)
+	keys, values := d.keys, b.values
+	for i, p := range places {
+		e := &entries[i]
+		e.Key = keys[p.keyStart:p.keyEnd:p.keyEnd]
+		e.Value = values[valueStart:p.valueEnd:p.valueEnd]
+		e.Seq, e.Kind = seq, kind
+		valueStart = int(p.valueEnd)
+	}
+	return true
 }
 
 // unpackTags sets the sequence numbers and kinds of u.entries, whose first is entry first

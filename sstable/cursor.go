@@ -263,14 +263,22 @@ func (c *Cursor) load(x index, direction int) bool {
 	if stored == nil {
 		stored, c.err = c.read(r, at, &c.stored)
 	}
-	if c.err == nil {
-		c.err = c.decodeAndCache(r, id, stored, at.Start, &c.block)
+	if c.err != nil {
+		return false
 	}
-	return c.err == nil
+	var data []byte
+	if data, c.err = c.decode(r, stored, at.Start, &c.block); c.err != nil {
+		return false
+	}
+	scannedAgain := c.seq != kv.AllVersions && r.cache.pages().HoldsAll() && r.isScannedAgain(at)
+	if c.blocksSinceSeek < scanBlocks || scannedAgain {
+		c.offer(r, id, data)
+	}
+	return true
 }
 
 // prefetchNext starts to bring the block after the one at c.pos from memory to the
-// processor. A short scan would otherwise spend a third of its time waiting for that.
+// processor. A short scan would otherwise wait for that at each block.
 func (c *Cursor) prefetchNext(x index, direction int) {
 	next := position{c.pos.page, c.pos.record + direction}
 	if next.record < 0 || next.record >= x.count() {

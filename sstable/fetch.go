@@ -60,6 +60,7 @@ func (f *fetcher) unpinned(wait func()) {
 
 // read returns the stored bytes of x, in *buf.
 func (f *fetcher) read(r *Reader, x frame.Extent, buf *[]byte) (stored []byte, err error) {
+	*buf = withRoom(*buf, pageBytes)
 	f.unpinned(func() { stored, err = r.Read(x, buf) })
 	return stored, err
 }
@@ -183,16 +184,24 @@ func (f *fetcher) fetchBlock(r *Reader, pos position, x frame.Extent, private bo
 	if err != nil {
 		return err
 	}
-	return f.decodeAndCache(r, id, stored, x.Start, b)
-}
-
-// decodeAndCache sets b to the block that was read from offset, and offers it to the cache.
-func (f *fetcher) decodeAndCache(r *Reader, id uint64, stored []byte, offset int64, b *block) error {
-	data, err := r.decodeBlock(stored, offset, &f.data, b)
-	if err == nil && len(data) <= int(r.blockPages)*pageBytes && f.pin.Admits(id) {
-		f.pin.PutAll(id, data)
+	data, err := f.decode(r, stored, x.Start, b)
+	if err == nil {
+		f.offer(r, id, data)
 	}
 	return err
+}
+
+// decode sets b to the block that was read from offset, and returns its bytes.
+func (f *fetcher) decode(r *Reader, stored []byte, offset int64, b *block) ([]byte, error) {
+	f.data = withRoom(f.data, pageBytes)
+	return r.decodeBlock(stored, offset, &f.data, b)
+}
+
+// offer puts a block in the cache, if that admits it.
+func (f *fetcher) offer(r *Reader, id uint64, data []byte) {
+	if len(data) <= int(r.blockPages)*pageBytes && f.pin.Admits(id) {
+		f.pin.PutAll(id, data)
+	}
 }
 
 // cachedBlock sets b to the block whose first page has the given id, and reports whether
@@ -204,11 +213,18 @@ func (f *fetcher) cachedBlock(r *Reader, id uint64, x frame.Extent, private bool
 		r.prefetch(x)
 		return false
 	}
-	// Without this, the reader would wait for memory several times in a row: for the
-	// header, the keys and a value.
-	offheap.PrefetchAll(page)
-	if size := b.parse(page, r.seqShift); size > pageBytes || private {
-		if !f.copyCachedBlock(id, page, size) {
+	if private {
+		f.data = append(withRoom(f.data, pageBytes), page...)
+		page = f.data
+	} else {
+		// Without this, a get would wait for memory several times in a row: for the
+		// header, the keys and the value.
+		offheap.PrefetchAll(page)
+	}
+	if size := b.parse(page, r.seqShift); size > pageBytes {
+		var whole bool
+		f.data, whole = f.pin.AppendAll(append(withRoom(f.data, size), page...), id+1, size-pageBytes)
+		if !whole {
 			f.counts[meter.CacheMisses]++
 			return false
 		}
@@ -218,13 +234,8 @@ func (f *fetcher) cachedBlock(r *Reader, id uint64, x frame.Extent, private bool
 	return true
 }
 
-// copyCachedBlock sets f.data to a block of the given size and first page, and reports
-// whether the rest of it was in the cache.
-func (f *fetcher) copyCachedBlock(id uint64, page []byte, size int) (found bool) {
-	f.data = append(slices.Grow(f.data[:0], size), page[:min(size, pageBytes)]...)
-	if size <= pageBytes {
-		return true
-	}
-	f.data, found = f.pin.AppendAll(f.data, id+1, size-pageBytes)
-	return found
+// withRoom returns buf empty, with capacity for size bytes and a little more. The fast
+// paths that decompress and decode a block read beyond its end, if they may.
+func withRoom(buf []byte, size int) []byte {
+	return slices.Grow(buf[:0], size+max(frame.SpareBytes, shortRecordRoom))
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"sort"
+	"sync/atomic"
 	"unsafe"
 
 	"github.com/varve/varve/bloom"
@@ -40,6 +41,8 @@ type Reader struct {
 	// These are the first ids in the cache of each kind of page.
 	spanID, filterID, indexID, dataID uint64
 	sharesBounds                      bool // props.Smallest and props.Largest are a storeFile's
+
+	scannedBytes atomic.Int64 // see isScannedAgain
 }
 
 // A storeFile is a Table.File of a store's table cache, which drops readers to
@@ -113,6 +116,17 @@ func (r *Reader) reservePageIDs() {
 // blockID returns the id in the cache of the first page of a data block.
 func (r *Reader) blockID(pos position) uint64 {
 	return r.dataID + (uint64(pos.page)*maxPageRecords+uint64(pos.record))*uint64(r.blockPages)
+}
+
+// isScannedAgain counts a block that a scan has read from the file, and reports whether scans
+// have by now read as much as the table holds. Only then is a long scan worth caching: a
+// store that is scanned once, as for an export, would take the memory in vain.
+func (r *Reader) isScannedAgain(x frame.Extent) bool {
+	if r.scannedBytes.Load() >= r.spanRootStart-wire.HeaderBytes {
+		return true
+	}
+	r.scannedBytes.Add(x.End - x.Start)
+	return false
 }
 
 // prefetch hints that the frame at x is about to be read from the file.
