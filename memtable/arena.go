@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/varve/varve/internal/base/offheap"
+	"github.com/varve/varve/kv"
 )
 
 var errTooLarge = errors.New("varve: a memtable cannot be that large")
@@ -29,15 +30,18 @@ const (
 // padded rounds n up to whole units.
 func padded(n int) int { return (n + unit - 1) &^ (unit - 1) }
 
-// newNode stores a node at the front of the free space.
-func (t *Table) newNode(key []byte, version ref) ref {
+// newNode stores a key and its first version at the front of the free space. The two lie
+// side by side, so that reading them costs one miss of the cache and of the TLB.
+func (t *Table) newNode(e *kv.Entry) ref {
 	at := t.front
-	t.front = at + nodeBytes + padded(len(key))
-	b := t.arena[at:t.front]
-	binary.LittleEndian.PutUint32(b, uint32(len(key)))
+	versionAt := at + nodeBytes + padded(len(e.Key))
+	t.front = versionAt + versionBytes + padded(len(e.Value))
+	b := t.arena[at:versionAt]
+	binary.LittleEndian.PutUint32(b, uint32(len(e.Key)))
 	// No reader can reach the node yet, so this store need not be atomic.
-	binary.NativeEndian.PutUint32(b[newestField:], uint32(version))
-	copy(b[nodeBytes:], key)
+	binary.NativeEndian.PutUint32(b[newestField:], uint32(versionAt/unit))
+	copy(b[nodeBytes:], e.Key)
+	putVersion(t.arena[versionAt:], e, 0)
 	return ref(at / unit)
 }
 
@@ -57,6 +61,6 @@ func (t *Table) key(node ref) []byte {
 // prefetchNode starts to load a node, and the eight bytes of its key after the first skip.
 func (t *Table) prefetchNode(node ref, skip int) {
 	offheap.Prefetch(&t.arena[node.offset()])
-	// The node's own version lies beyond its key, so this is inside the arena.
+	// The node's first version follows its key, so this is inside the arena.
 	offheap.Prefetch(&t.arena[node.offset()+nodeBytes+skip+7])
 }

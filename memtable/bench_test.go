@@ -2,6 +2,7 @@ package memtable
 
 import (
 	"encoding/binary"
+	"strconv"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -15,7 +16,7 @@ func fillAtRandom(b *testing.B, t *Table, n int) *Table {
 	for range n {
 		if t == nil || !t.Fits(Load{Entries: 1, Bytes: 116}) {
 			var err error
-			t, err = New(Options{Bytes: 96 << 20, Reuse: t})
+			t, err = New(Options{Bytes: 96 << 20, Reuse: t, OffHeap: true})
 			require.NoError(b, err)
 		}
 		e.Seq++
@@ -41,5 +42,30 @@ func BenchmarkWalk(b *testing.B) {
 			e = c.SeekGE(nil)
 		}
 		value, e = append(value[:0], e.Value...), c.Next()
+	}
+}
+
+func BenchmarkShortScan(b *testing.B) {
+	table := fillAtRandom(b, nil, 550_000)
+	var c Cursor
+	var value []byte
+	key, n := []byte("shared--12345678"), uint64(0)
+	scan := func(entries int) {
+		n++
+		binary.BigEndian.PutUint64(key[8:], n*0xbf58476d1ce4e5b9)
+		c.Reset(table, kv.MaxSeq)
+		for e := c.SeekGE(key); e != nil && entries > 0; entries-- {
+			value, e = append(value[:0], e.Value...), c.Next()
+		}
+	}
+	for range 2000 { // These join the runs.
+		scan(1)
+	}
+	for _, entries := range []int{5, 50} {
+		b.Run(strconv.Itoa(entries), func(b *testing.B) {
+			for b.Loop() {
+				scan(entries)
+			}
+		})
 	}
 }

@@ -2,8 +2,8 @@
 //
 // A Table keeps its entries in one arena. It has one writer and any number of readers,
 // and none of them ever waits for another. Each key has one node, and each node has a
-// chain of versions, newest first. Nodes grow from the front of the arena and versions
-// from the back, so that a search touches only keys.
+// chain of versions, newest first. Nodes, each with its first version, grow from the
+// front of the arena, and later versions from the back.
 //
 // LevelDB's memtable is a skiplist, in which every search and every step is a chain of
 // cache misses. A Table has two structures in its place.
@@ -287,7 +287,7 @@ func (t *Table) Add(e *kv.Entry) {
 func (t *Table) newKey(e *kv.Entry, n int) ref {
 	t.births.note(n, e.Seq, t.lastBirth)
 	t.lastBirth = e.Seq
-	return t.newNode(e.Key, t.newVersion(e, 0))
+	return t.newNode(e)
 }
 
 // publish lets readers reach a complete node, as nodes[n]. After each batch it does the

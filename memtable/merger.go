@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/varve/varve/internal/base/keysort"
+	"github.com/varve/varve/internal/base/offheap"
 )
 
 // A merger yields the nodes of several runs in the order of their keys, or in reverse. No
@@ -28,6 +29,7 @@ type merger struct {
 type head struct {
 	nodes []ref
 	at    int
+	ahead int // added to at, it gives the node to prefetch
 	node  ref // nodes[at], or zero once the run is exhausted
 }
 
@@ -39,7 +41,9 @@ type contender struct {
 	head int
 }
 
-// nodesAhead is how far ahead of each head the nodes are prefetched.
+// nodesAhead is how many nodes are prefetched beyond one for each run. The runs share them
+// by their lengths. With 150 runs, eight for each were a third slower than one, since
+// they pushed each other out of the processor's caches.
 const nodesAhead = 8
 
 // reset makes m a merger of no runs. The caller adds them, and then calls start.
@@ -55,21 +59,37 @@ func (m *merger) add(r *run, at int) {
 		return
 	}
 	m.heads = append(m.heads, head{nodes: r.nodes, at: at})
-	if len(r.nodes) <= shortRunNodes {
-		return // Its nodes are new, and so are in the processor's cache.
-	}
-	for i := range nodesAhead {
-		if ahead := at + i*m.step; uint(ahead) < uint(len(r.nodes)) {
-			m.table.prefetchNode(r.nodes[ahead], m.skip)
-		}
-	}
 }
 
 // start plays the first tournament.
 func (m *merger) start() {
+	m.prefetchHeads()
 	m.tree = slices.Grow(m.tree[:0], len(m.heads))[:len(m.heads)]
 	if len(m.heads) > 0 {
 		m.tree[0] = m.play(1)
+	}
+}
+
+// prefetchHeads decides how far ahead of each head to prefetch, and does so that far.
+func (m *merger) prefetchHeads() {
+	var total int64
+	for i := range m.heads {
+		total += int64(len(m.heads[i].nodes))
+	}
+	for i := range m.heads {
+		h := &m.heads[i]
+		distance := 1 + int(nodesAhead*int64(len(h.nodes))/total)
+		h.ahead = distance * m.step
+		for n := range distance {
+			m.prefetch(h, h.at+n*m.step)
+		}
+	}
+}
+
+// prefetch starts to load a node of h's run, if there is one with that index.
+func (m *merger) prefetch(h *head, i int) {
+	if uint(i) < uint(len(h.nodes)) {
+		m.table.prefetchNode(h.nodes[i], m.skip)
 	}
 }
 
@@ -92,8 +112,10 @@ func (m *merger) load(h *head) uint64 {
 		h.node = 0
 		return math.MaxUint64
 	}
-	if ahead := h.at + nodesAhead*m.step; uint(ahead) < uint(len(h.nodes)) {
-		m.table.prefetchNode(h.nodes[ahead], m.skip)
+	m.prefetch(h, h.at+h.ahead)
+	if i := h.at + cacheLineBytes/unit*m.step; uint(i) < uint(len(h.nodes)) {
+		// The processor's own prefetching cannot follow so many arrays.
+		offheap.PrefetchValue(&h.nodes[i])
 	}
 	h.node = h.nodes[h.at]
 	rank := keysort.Abbreviate(m.table.key(h.node), m.skip)

@@ -19,7 +19,7 @@ type order struct {
 }
 
 const (
-	// The writer makes a run once so many nodes are unsorted, or their keys take so many
+	// The writer makes a run once so many nodes are unsorted, or they take so many
 	// bytes. They are then still in the processor's cache, which makes the sort cheap.
 	// The largest memtable of a store has under 400 such runs.
 	runNodes = 4096

@@ -35,16 +35,20 @@ const (
 	milestoneOdds = 16
 )
 
-// newVersion stores e in front of a chain, which is zero for a new key.
-func (t *Table) newVersion(e *kv.Entry, older ref) ref {
-	t.back -= versionBytes + padded(len(e.Value))
-	b := t.arena[t.back:]
+// putVersion lays out e at the start of b. The older version is zero for a new key.
+func putVersion(b []byte, e *kv.Entry, older ref) {
 	binary.LittleEndian.PutUint64(b, e.Seq<<8|uint64(e.Kind))
 	binary.LittleEndian.PutUint32(b[olderField:], uint32(older))
 	binary.LittleEndian.PutUint32(b[valueLenField:], uint32(len(e.Value)))
 	copy(b[versionBytes:], e.Value)
+}
+
+// newVersion stores an overwrite, in front of a chain, at the back of the free space.
+func (t *Table) newVersion(e *kv.Entry, older ref) ref {
+	t.back -= versionBytes + padded(len(e.Value))
+	putVersion(t.arena[t.back:], e, older)
 	version := ref(t.back / unit)
-	if older != 0 && t.nextRandom()%milestoneOdds == 0 {
+	if t.nextRandom()%milestoneOdds == 0 {
 		t.makeMilestone(version)
 	}
 	return version

@@ -66,6 +66,9 @@ func Uint32(b []byte, offset int) *atomic.Uint32 {
 	return (*atomic.Uint32)(unsafe.Pointer(&b[offset]))
 }
 
+// PrefetchValue is Prefetch for a value of any type.
+func PrefetchValue[T any](p *T) { Prefetch((*byte)(unsafe.Pointer(p))) }
+
 // Slice views b, which must be aligned for T, as values of T, which must hold no
 // pointer. It leaves out bytes at the end that do not make a whole value.
 func Slice[T any](b []byte) []T {
