@@ -28,9 +28,9 @@ type Cursor struct {
 }
 
 const (
-	// A seek prefetches firstVersions versions, since a short scan may need no more. Each
-	// step goes one further, up to versionsAhead, which must be a power of two.
-	firstVersions, versionsAhead = 4, 16
+	// A seek prefetches two versions, since a short scan may need no more. Each step goes
+	// one further, up to versionsAhead, which must be a power of two.
+	versionsAhead = 8
 	// maxPrefetchBytes is enough for most values. The processor follows longer ones itself.
 	maxPrefetchBytes = 2 * cacheLineBytes
 )
@@ -128,9 +128,6 @@ func (c *Cursor) beginSeek(step int) []*run {
 func (c *Cursor) endSeek() *kv.Entry {
 	c.merger.start()
 	c.passed, c.taken = 0, 0
-	for range firstVersions - 2 { // advance takes the other two.
-		c.take()
-	}
 	return c.advance()
 }
 

@@ -88,7 +88,7 @@ const noSeq = math.MaxUint64
 //     those of the backlog.
 //   - An order never changes. Whoever extends or joins its runs swaps in a new one.
 //
-// The locks of the backlog and of the joiner are only ever tried.
+// Writes and reads only ever try the locks of the backlog, the joiner and the faulter.
 type Table struct {
 	memory    []byte
 	region    *offheap.Region // owns memory; nil if that is on the heap
@@ -112,6 +112,7 @@ type Table struct {
 	// Only the writer uses these.
 	front, back int // the free part of the arena
 	entries     int
+	faulter     faulter
 	random      uint64
 	lastBirth   uint64                 // the Seq of the entry that made the newest node
 	unindexed   [batchNodes]indexEntry // of the newest batch; zero where there is none
@@ -146,6 +147,7 @@ func New(opts Options) (*Table, error) {
 		// The old table's pages are resident already, so a small index would save
 		// nothing.
 		indexSlots = int(slots)
+		old.faulter.wait()
 		t.memory, t.region = old.memory, old.region
 		// Only the index is read before it is written.
 		clear(t.memory[:indexSlotBytes*slots])
@@ -181,6 +183,7 @@ func (t *Table) allocate(size, hashBytes int64, offHeap bool) (err error) {
 		return err
 	}
 	t.memory = t.region.Bytes
+	t.faulter.begin(int(size - hashBytes))
 	// The arena fills from both ends. Those keep small pages, so that a few keys take
 	// little memory, and the middle gets large ones.
 	const sparseBytes = 1 << 20
@@ -194,6 +197,7 @@ func (t *Table) allocate(size, hashBytes int64, offHeap bool) (err error) {
 // nothing points to it. Nothing read from the table may be used afterwards.
 func (t *Table) Free() {
 	if t.region != nil {
+		t.faulter.wait()
 		t.region.Free()
 	}
 }
@@ -257,6 +261,9 @@ func (t *Table) Add(e *kv.Entry) {
 	}
 	if size := int64(len(e.Key) + len(e.Value)); size > t.largest.Load() {
 		t.largest.Store(size)
+	}
+	if t.faulter.isDue(t.front, t.back) {
+		t.faultAhead()
 	}
 	n := int(t.keys.Load())
 	inOrder := t.continuesAscent(e.Key, n)

@@ -44,7 +44,7 @@ type contender struct {
 // nodesAhead is how many nodes are prefetched beyond one for each run. The runs share them
 // by their lengths. With 150 runs, eight for each were a third slower than one, since
 // they pushed each other out of the processor's caches.
-const nodesAhead = 8
+const nodesAhead = 5
 
 // reset makes m a merger of no runs. The caller adds them, and then calls start.
 func (m *merger) reset(t *Table, skip, step int) {

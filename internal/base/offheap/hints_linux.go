@@ -23,6 +23,10 @@ func Collapse(b []byte) {
 	}
 }
 
+// Populate takes the page faults of b, which starts on a page boundary, without changing
+// what it holds. Kernels before 5.14 refuse, and the pages then fault when they are used.
+func Populate(b []byte) { _ = unix.Madvise(b, unix.MADV_POPULATE_WRITE) }
+
 // hugePagesAllowed reports whether the administrator allows transparent huge
 // pages. MADV_COLLAPSE makes them whatever the setting, so we have to ask.
 func hugePagesAllowed(root fs.FS) bool {

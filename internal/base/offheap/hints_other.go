@@ -9,3 +9,6 @@ func Dense([]byte) {}
 
 // Collapse is a hint that only Linux takes.
 func Collapse([]byte) {}
+
+// Populate is a hint that only Linux takes.
+func Populate([]byte) {}
