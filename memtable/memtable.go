@@ -203,7 +203,7 @@ func (t *Table) Free() {
 }
 
 // Fits reports whether there is room for l. Add may be called only for entries
-// that the latest call, or Options.Reserve, has allowed.
+// that a call, or Options.Reserve, has allowed. It changes nothing.
 func (t *Table) Fits(l Load) bool {
 	return l.arenaBytes() <= int64(t.back-t.front) &&
 		l.Entries <= len(t.nodes)-int(t.keys.Load()) &&
