@@ -121,7 +121,7 @@ func TestAValueFileCutShortWhileMappedGivesAnError(t *testing.T) {
 	const count, size = 8, 200 << 10
 	for _, compression := range []lsm.Compression{lsm.CompressionS2, lsm.CompressionNone} {
 		dir := t.TempDir()
-		db := open(t, dir, lsm.Options{Sync: lsm.SyncNever, Compression: compression})
+		db := opener(lsm.OpenNeverIdle).must(t, dir, lsm.Options{Sync: lsm.SyncNever, Compression: compression})
 		fill(t, db, 0, count, size)
 		compact(t, db)
 		requireValue(t, db, string(key(0)), string(value(0, size)))

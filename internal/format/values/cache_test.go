@@ -101,3 +101,30 @@ func TestAFullCacheSeldomTakesALargeValueButInTheEndTakesAHotOne(t *testing.T) {
 	require.Less(t, taken, len(pointers)/4)
 	require.True(t, isCachedAfter(pointers[0], 2000))
 }
+
+func TestALongScanLeavesTheCacheAloneUntilItComesToValuesThatAreThere(t *testing.T) {
+	const count, hotFrom = 600, 400
+	f, pointers := manyValues(t, count, MinBytes, 16<<20)
+	source := countReads(t, f)
+	var s Scanner
+	scan := func(pointers []Pointer) (reads int64) {
+		before := source.reads
+		s.Reset()
+		for _, p := range pointers {
+			_, err := s.Append(nil, f, p)
+			require.NoError(t, err)
+		}
+		return source.reads - before
+	}
+	scan(pointers[:hotFrom])
+	scan(pointers[:hotFrom])
+	require.Less(t, f.cache.Bytes(), int64(hotFrom/4*cache.PageBytes))
+
+	// A short scan that is repeated comes to be served by the cache.
+	for range 2 {
+		for i := hotFrom; i < count; i += missesBeforeBypass / 2 {
+			scan(pointers[i : i+missesBeforeBypass/2])
+		}
+	}
+	require.Less(t, scan(pointers[hotFrom/2:]), int64(hotFrom/2+(count-hotFrom)/2))
+}

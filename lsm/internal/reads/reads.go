@@ -5,9 +5,6 @@
 package reads
 
 import (
-	"sync/atomic"
-	"weak"
-
 	"github.com/varve/varve/lsm/internal/compactor"
 	"github.com/varve/varve/lsm/internal/config"
 	"github.com/varve/varve/lsm/internal/deadranges"
@@ -30,9 +27,6 @@ type Store struct {
 	_                 [64]byte // Gets read only the fields above, and iterators write those below.
 	leases            leaseList
 	privateDeadRanges deadranges.Pool
-	// spareValue is the last large buffer that a scan has finished with. It is weak, so
-	// that an idle store keeps no memory for it.
-	spareValue atomic.Pointer[weak.Pointer[[]byte]]
 }
 
 // NewStore returns a reader of the store that p writes to.

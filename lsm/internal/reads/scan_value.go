@@ -3,8 +3,8 @@ package reads
 import (
 	"bytes"
 	"slices"
-	"weak"
 
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
 )
@@ -13,6 +13,9 @@ import (
 type scanValues struct {
 	value  []byte
 	values values.Scanner
+	// borrowed is not nil while value is one of largeValueBuffers. It then holds the scan's
+	// own buffer, which has changed places with that one.
+	borrowed *[]byte
 
 	// next is the value that was prefetched last, and nextEncoded is its pointer as the
 	// table has it. They spare the read a second look-up, which is a tenth of its cost.
@@ -39,6 +42,7 @@ func (s *scan) loadValue() (err error) {
 		s.takeLargeValue(int64(len(mem.original.Value)))
 		s.value, err = mem.appendPayload(s.value[:0])
 	default:
+		s.takeLargeValue(int64(len(e.Value)))
 		s.value = append(s.value[:0], e.Payload()...)
 	}
 	e.Value = slices.Clip(s.value)
@@ -107,28 +111,30 @@ func (s *scan) closeValues() {
 	s.next = valuePlace{}
 }
 
-// largeValueBytes is the size above which a scan's buffer for values is kept by the store,
-// and not in the pool of scans. The pool has a slot for each core, so short scans of large
-// values would otherwise fill each slot with a large buffer, or allocate one each time.
-const largeValueBytes = 32 << 10
+// largeValueBytes is the size above which a scan only borrows its buffer for values. The
+// pool of scans has a slot for each core, so short scans of large values would otherwise
+// fill each slot with a large buffer, or allocate one each time.
+const largeValueBytes = 24 << 10
 
-// giveUpLargeValue hands the buffer to the store, if it is large.
+var largeValueBuffers spare.List[[]byte]
+
+// giveUpLargeValue gives back the buffer, if it is borrowed.
 func (s *scan) giveUpLargeValue() {
-	if cap(s.value) > largeValueBytes {
-		s.store.spareValue.Store(new(weak.Make(new(s.value[:0]))))
-		s.value = nil
+	if s.borrowed != nil {
+		*s.borrowed, s.value = s.value[:0], *s.borrowed
+		largeValueBuffers.Put(s.borrowed)
+		s.borrowed = nil
 	}
 }
 
-// takeLargeValue takes the store's spare buffer, if the scan's own is too small for a
-// large value of the given size.
+// takeLargeValue borrows a buffer, if the scan's own is too small for a large value of the
+// given size.
 func (s *scan) takeLargeValue(size int64) {
-	if size <= max(int64(cap(s.value)), largeValueBytes) {
+	if s.borrowed != nil || size <= max(int64(cap(s.value)), largeValueBytes) {
 		return
 	}
-	if spare := s.store.spareValue.Swap(nil); spare != nil {
-		if buffer := spare.Value(); buffer != nil {
-			s.value = *buffer
-		}
+	if s.borrowed = largeValueBuffers.Get(); s.borrowed == nil {
+		s.borrowed = new([]byte)
 	}
+	*s.borrowed, s.value = s.value[:0], *s.borrowed
 }
