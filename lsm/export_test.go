@@ -54,6 +54,11 @@ func OpenNeverIdle(dir string, opts *Options) (*DB, error) {
 	return openOn(config.ThisMachine(), dir, opts, func(s *setup) { s.IdleDelay = time.Hour })
 }
 
+// OpenWithFrugalIterators opens a store whose iterators all act as if many others were open.
+func OpenWithFrugalIterators(dir string, opts *Options) (*DB, error) {
+	return openOn(config.ThisMachine(), dir, opts, func(s *setup) { s.IteratorBytes = 0 })
+}
+
 // LargeMachine has the given cores, and memory for any budget.
 func LargeMachine(cores int) config.Machine {
 	memory := offheap.System{PhysicalBytes: 1 << 40, ContainerBytes: offheap.Unlimited, SpareAddressBytes: offheap.Unlimited}

@@ -58,10 +58,11 @@ type deadModel struct {
 }
 
 func TestScansAreRightAmongLongRunsOfDeadEntries(t *testing.T) {
-	eachSeed(t, 8, func(t *testing.T, seed uint64) {
+	eachSeed(t, 12, func(t *testing.T, seed uint64) {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		m := &deadModel{T: t, rng: rng, valueBytes: seeds.Pick(rng, 0, 300, 900)}
-		m.db = seeds.Pick[opener](rng, lsm.Open, lsm.Open, lsm.OpenTiny).must(t, "", lsm.Options{InMemory: true, MemoryBudget: 4 << 20})
+		openers := []opener{lsm.OpenWithFrugalIterators, lsm.Open, lsm.OpenTiny, lsm.Open}
+		m.db = openers[seed%4].must(t, "", lsm.Options{InMemory: true, MemoryBudget: 4 << 20})
 		m.readers = []*deadModelReader{{Reader: m.db, entries: make([]deadModelEntry, deadModelKeys)}}
 		for range effort(3000) {
 			switch n := rng.IntN(100); {

@@ -45,6 +45,9 @@ type Config struct {
 	// DeadRangeBytes limits the memory of the dead ranges that all readers share. The
 	// private ones, of snapshots, transactions and iterators, together get as much again.
 	DeadRangeBytes int64
+	// IteratorBytes is how much the open iterators may together hold in blocks. Those that
+	// are opened beyond it, and all if it is zero, hold little and are slower.
+	IteratorBytes int64
 
 	// Workers is how many goroutines share one flush or compaction. It leaves half of
 	// the cores to the program. MostWorkers is for a compaction that writers wait for.
@@ -70,6 +73,7 @@ func New(s Settings, m Machine) *Config {
 		TableCache:    tablecache.Limits{CacheBytes: sizes.cacheBytes, RootBytes: sizes.rootBytes, MapBytes: m.mapBytes()},
 		// The floor leaves room for a few dead ranges whose bounds are the longest keys.
 		DeadRangeBytes: max(sizes.memtableBytes/16, 1<<20),
+		IteratorBytes:  budget/8 + 4<<20,
 		IdleDelay:      time.Second,
 	}
 	// Each worker needs buffers, so a small budget allows few.

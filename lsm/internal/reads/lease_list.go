@@ -44,6 +44,15 @@ func (*leaseList) remove(l *lease) {
 	s.Unlock()
 }
 
+func (list *leaseList) count() (n int) {
+	for i := range list {
+		list[i].Lock()
+		n += len(list[i].leases)
+		list[i].Unlock()
+	}
+	return n
+}
+
 // each calls visit for each lease, whose removal waits meanwhile.
 func (list *leaseList) each(visit func(*lease)) {
 	for i := range list {

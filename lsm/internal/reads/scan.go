@@ -3,10 +3,10 @@ package reads
 import (
 	"bytes"
 	"runtime"
-	"sync"
 
 	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/internal/base/spans"
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/tablecache"
 	"github.com/varve/varve/lsm/internal/txn"
@@ -27,8 +27,9 @@ type scan struct {
 	merged  merge.Cursor
 	mask    spans.Mask
 
-	bounds  []byte
-	seekKey []byte
+	longKeys bool // its buffers may be large
+	bounds   []byte
+	seekKey  []byte
 	// The children of the merge are a transaction's writes, if it has any, then
 	// those of mems, then those of runs.
 	children           []kv.Cursor
@@ -36,6 +37,10 @@ type scan struct {
 	mems               []*memtableCursor
 	runs               []*runCursor
 	lastChild          int // at the last try for a blockRun
+	// A frugal scan does not use the table cursors of runs. grantedRuns is for how many of
+	// those the scan has been given memory, in this or an earlier use.
+	frugal      bool
+	grantedRuns int
 
 	// An entry that has an expiry, or whose value lies elsewhere, is handed out as
 	// this copy. Its value is fetched only if the program asks for it.
@@ -52,7 +57,7 @@ type runCursor struct {
 	ranges tablecache.Ranges
 }
 
-var scans = sync.Pool{New: func() any {
+var scans = spare.Pool[scan]{New: func() *scan {
 	s := &scan{bounds: make([]byte, 0, 64), lease: new(lease)}
 	// A cleanup for each Iterator would slow down short scans, so there is one for
 	// each scan, which serves all the Iterators that come to use it.
@@ -62,7 +67,9 @@ var scans = sync.Pool{New: func() any {
 
 // newScan returns a scan of [start, end) for a reader. It takes over the reference to v.
 func newScan(store *Store, r reader, v *versions.View, m moment, start, end []byte) *scan {
-	s := scans.Get().(*scan)
+	longKeys := expectsLongKeys(v, start, end)
+	s := scans.Get(longKeys)
+	s.longKeys = longKeys
 	s.store, s.version, s.moment = store, v.Version, m
 	s.reader = r
 	s.bounds = append(append(s.bounds[:0], start...), end...)
@@ -99,14 +106,20 @@ func (s *scan) addChildren(v *versions.View, t *txn.State) {
 		}
 	}
 	s.firstRun = len(s.children)
+	s.frugal = s.mustBeFrugal(len(v.Runs))
 	for _, run := range v.Runs {
 		run = run.Within(s.start, s.end)
-		if len(run.Tables) > 0 {
-			c := nth(&s.runs, len(s.children)-s.firstRun)
-			c.Reset(run, s.seq)
-			c.YieldPlaceholders()
-			add(&c.Cursor, c.ranges.Reset(run), s.seq)
+		if len(run.Tables) == 0 {
+			continue
 		}
+		c := nth(&s.runs, len(s.children)-s.firstRun)
+		if s.frugal {
+			add(&copyingCursor{run: run, seq: s.seq, longKeys: s.longKeys}, c.ranges.Reset(run), s.seq)
+			continue
+		}
+		c.Reset(run, s.seq)
+		c.YieldPlaceholders()
+		add(&c.Cursor, c.ranges.Reset(run), s.seq)
 	}
 }
 
@@ -140,8 +153,10 @@ func (s *scan) close() {
 	s.children = s.children[:0]
 	s.firstMem, s.firstRun = 0, 0
 	const maxIdleBytes = 1 << 20
-	if cap(s.bounds) <= maxIdleBytes {
-		scans.Put(s)
+	// A frugal scan is not kept. It might be granted memory in its next use, and bursts of
+	// iterators would in the end leave the pool full of such scans.
+	if cap(s.bounds) <= maxIdleBytes && !s.frugal {
+		scans.Put(s, s.longKeys)
 	}
 }
 

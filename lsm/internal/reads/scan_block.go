@@ -19,7 +19,7 @@ type blockRun struct {
 func (s *scan) takeBlockRun(backward bool) {
 	run := &s.rest
 	child := s.merged.Child()
-	if child != s.lastChild || child < s.firstRun {
+	if child != s.lastChild || child < s.firstRun || s.frugal {
 		// Where the children take turns, looking for a run would only cost time.
 		s.lastChild = child
 		return

@@ -91,7 +91,7 @@ func (s *scan) prefetchNextValue() {
 // nextInRun returns the entry that follows the merge's in the same run, if that is at hand.
 func (s *scan) nextInRun() *kv.Entry {
 	run := s.merged.Child() - s.firstRun
-	if run < 0 {
+	if run < 0 || s.frugal {
 		return nil
 	}
 	before, after := s.runs[run].Nearby()
