@@ -26,7 +26,8 @@ type Options struct {
 	// holds up the garbage collector, so there is then a small chance that a frozen
 	// or hung file system stops the whole process, and not only its writers.
 	PlainLogWrites bool
-	// Compression applies to the tables written from now on.
+	// Compression applies to the tables written from now on. Unless it is
+	// CompressionNone, large values are also compressed in the write-ahead log.
 	Compression Compression
 	// ReadOnly opens an existing store and changes no byte of it. Any number of
 	// readers may share a store, but not with a writer. If the logs of a store

@@ -149,7 +149,14 @@ func (p *Pipeline) LogBytes() (n int64) {
 	return n
 }
 
-// logBytes returns the size of those logs on the disk. It needs p.mu.
+// LogDiskBytes returns the size of those logs on the disk.
+func (p *Pipeline) LogDiskBytes() int64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.logBytes()
+}
+
+// logBytes is LogDiskBytes. It needs p.mu.
 func (p *Pipeline) logBytes() (n int64) {
 	for _, g := range p.generations() {
 		n += g.log.bytes()

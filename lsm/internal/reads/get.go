@@ -59,7 +59,7 @@ func (s *Snapshot) FindInTxn(t *txn.State, key, dst []byte, wantValue bool) Answ
 		return Answer{dst: dst, err: storeerr.ErrClosed}
 	}
 	var e kv.Entry
-	if t.Index.Update(t.Writes) > 0 && t.Index.Get(key, &e) {
+	if t.LastWrite(key, &e) {
 		return s.store.resolveEntry(s, &e, dst, wantValue)
 	}
 	a := s.Find(key, dst, wantValue)

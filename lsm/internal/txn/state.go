@@ -7,7 +7,13 @@
 // and again from starving.
 package txn
 
-import "github.com/varve/varve/internal/format/batch"
+import (
+	"bytes"
+
+	"github.com/varve/varve/internal/format/batch"
+	"github.com/varve/varve/internal/wire"
+	"github.com/varve/varve/kv"
+)
 
 // A State is what an open transaction has done. It serves one goroutine.
 type State struct {
@@ -16,4 +22,28 @@ type State struct {
 	Reads  Reads
 	// Unchecked says that the transaction commits without a check of its reads.
 	Unchecked bool
+}
+
+// maxUnindexedWrites is the most writes that a get goes through one by one. Indexing a
+// write takes several allocations, which is more than all the gets of a small transaction
+// spend on passing it.
+const maxUnindexedWrites = 16
+
+// LastWrite sets e to the transaction's last write to key, and reports whether there is
+// one. A range delete comes as a tombstone.
+func (s *State) LastWrite(key []byte, e *kv.Entry) (found bool) {
+	if s.Writes.Entries > maxUnindexedWrites || s.Writes.Spans > 0 {
+		s.Index.Update(s.Writes)
+		return s.Index.Get(key, e)
+	}
+	var write kv.Entry
+	for d := (wire.Decoder{Rest: s.Writes.Data}); len(d.Rest) > 0; {
+		batch.Next(&d, &write)
+		write.Seq++
+		if bytes.Equal(write.Key, key) {
+			*e = write
+			found = true
+		}
+	}
+	return found
 }

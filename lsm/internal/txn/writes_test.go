@@ -90,6 +90,8 @@ func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
 		defer x.Release() // to the next seed, which must find it empty
 		last, points, deleted := map[string]string{}, map[string]string{}, map[string]uint64{}
 		var walkers []*walker
+		var own kv.Entry
+		unindexed := State{Writes: &b} // until it has many writes
 		for range 20 {
 			for range rng.IntN(4) {
 				e, reached := addRandomWrite(rng, &b)
@@ -109,6 +111,11 @@ func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
 					e = nil
 				}
 				require.Equal(t, last[key], describe(e))
+				if !unindexed.LastWrite([]byte(key), &own) {
+					require.Nil(t, e)
+				} else {
+					require.Equal(t, last[key], describe(&own))
+				}
 				if b.Spans > 0 {
 					c, _ := x.Spans().Cover([]byte(key), kv.MaxSeq)
 					require.Equal(t, deleted[key], c.Seq)
@@ -120,4 +127,14 @@ func TestIndexReadsTheLastWriteAndACursorThoseBeforeIt(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestASmallTransactionReadsItsOwnWritesWithoutAllocating(t *testing.T) {
+	s := State{Writes: new(batch.Batch)}
+	key := []byte("key")
+	s.Writes.Add(kv.Put, key, nil)
+	var e kv.Entry
+	require.True(t, s.LastWrite(key, &e))
+	require.Nil(t, s.Index.keys)
+	require.Zero(t, testing.AllocsPerRun(10, func() { s.LastWrite(key, &e) }))
 }

@@ -9,15 +9,19 @@ import (
 
 // openOnManyStripes opens snapshots at the numbers 1 to n, each from a goroutine of its own.
 func (f *fixture) openOnManyStripes(n int) (snapshots []*Snapshot) {
-	// The goroutines stay, since one that had ended would hand its stack, and so its
-	// stripe, to the next.
-	opened, finish := make(chan *Snapshot), make(chan struct{})
-	defer close(finish)
-	for seq := range uint64(n) {
+	// A stripe follows from a stack's address, and stacks that have ended or grown are used
+	// again. So all the goroutines are running, on stacks that are large enough, before
+	// the first snapshot that counts.
+	start, opened := make(chan uint64), make(chan *Snapshot)
+	for range n {
 		go func() {
-			opened <- f.snapshotAt(seq+1, 10, false)
-			<-finish
+			opened <- f.snapshotAt(0, 10, false)
+			opened <- f.snapshotAt(<-start, 10, false)
 		}()
+		f.CloseSnapshot(<-opened)
+	}
+	for seq := range uint64(n) {
+		start <- seq + 1
 		snapshots = append(snapshots, <-opened)
 	}
 	return snapshots
@@ -36,7 +40,7 @@ func TestSnapshotsOfManyGoroutinesShareNoLockAndTheHorizonHasThemInOrder(t *test
 		}
 	}
 	require.Greater(t, len(stripes), 8)
-	require.Equal(t, want, f.horizonAt(50).Snapshots)
+	require.Equal(t, want, f.horizonAt(20).Snapshots)
 	require.Equal(t, want[0], f.OldestSnapshotSeq())
 }
 
