@@ -158,8 +158,9 @@ func (t *Table) probe(key []byte, hash bloom.Hash) ref {
 			return ref(entry)
 		}
 	}
-	// The newest batch may have no slots yet.
-	for _, node := range slices.Backward(t.nodes[(keys-1)&^(batchNodes-1) : keys]) {
+	// The newest batch may have no slots yet. The first key is in the filter just before it
+	// is counted, so there may be no batch at all.
+	for _, node := range slices.Backward(t.nodes[max(keys-1, 0)&^(batchNodes-1) : keys]) {
 		if bytes.Equal(t.key(node), key) {
 			return node
 		}

@@ -43,3 +43,12 @@ func TestReadersFindEveryKeyWhileTheIndexGrows(t *testing.T) {
 		require.True(t, has(i), "key %d", i)
 	}
 }
+
+func TestAGetBetweenTheFirstKeysFilterBitsAndItsNodeFindsNothing(t *testing.T) {
+	table, err := New(Options{})
+	require.NoError(t, err)
+	key := []byte("first")
+	word, mask := table.index.Load().filterBits(bloom.Sum(key))
+	word.Or(mask)
+	require.False(t, table.Get(key, bloom.Sum(key), kv.MaxSeq, new(kv.Entry)))
+}
