@@ -1,6 +1,8 @@
 package memtable
 
 import (
+	"bytes"
+
 	"github.com/varve/varve/internal/base/merge"
 	"github.com/varve/varve/internal/base/offheap"
 	"github.com/varve/varve/kv"
@@ -16,9 +18,12 @@ type Cursor struct {
 	// placeholders makes the cursor stop at keys that have only newer versions.
 	placeholders bool
 
+	// The nodes come from two sources, which share no key: the runs and the skiplist.
 	merger merger
-	// The cursor takes nodes from the merger early, and prefetches their versions, which
-	// lie all over the arena. upcoming is a ring of those from passed up to taken.
+	list   *skiplist // nil if the cursor needs none
+	listAt element   // the list's next element in the direction of travel, or zero
+	// The cursor takes nodes from them early, and prefetches their versions, which lie all
+	// over the arena. upcoming is a ring of those from passed up to taken.
 	upcoming      [versionsAhead]ref
 	passed, taken uint
 	versionBytes  int // how much of each version to prefetch
@@ -45,7 +50,7 @@ func (c *Cursor) YieldPlaceholders() { c.placeholders = true }
 func (c *Cursor) Reset(t *Table, seq uint64) {
 	c.table = t
 	c.seq = seq
-	c.order = nil
+	c.order, c.list = nil, nil
 	c.entry = kv.Entry{}
 	c.merger.reset(nil, 0, 0)
 	if t == nil {
@@ -56,7 +61,7 @@ func (c *Cursor) Reset(t *Table, seq uint64) {
 		t.scanned.Store(true)
 	}
 	c.keys = t.keysAt(seq)
-	c.order = t.orderOf(c.keys)
+	c.order = t.orderForReader(c.keys)
 	c.versionBytes = int(min(versionBytes+t.LargestEntry(), maxPrefetchBytes))
 }
 
@@ -64,6 +69,9 @@ func (c *Cursor) Reset(t *Table, seq uint64) {
 func (c *Cursor) SeekGE(key []byte) *kv.Entry {
 	for _, r := range c.beginSeek(1) {
 		c.merger.add(r, c.table.search(r, key))
+	}
+	if c.list != nil {
+		c.listAt = c.list.seekGE(key)
 	}
 	return c.endSeek()
 }
@@ -73,6 +81,9 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 	for _, r := range c.beginSeek(-1) {
 		c.merger.add(r, c.table.search(r, key)-1)
 	}
+	if c.list != nil {
+		c.listAt = c.list.seekLT(key)
+	}
 	return c.endSeek()
 }
 
@@ -80,6 +91,9 @@ func (c *Cursor) SeekLT(key []byte) *kv.Entry {
 func (c *Cursor) Last() *kv.Entry {
 	for _, r := range c.beginSeek(-1) {
 		c.merger.add(r, len(r.nodes)-1)
+	}
+	if c.list != nil {
+		c.listAt = c.list.last()
 	}
 	return c.endSeek()
 }
@@ -109,31 +123,50 @@ func (c *Cursor) Prev() *kv.Entry {
 // Err returns nil: memory does not fail.
 func (c *Cursor) Err() error { return nil }
 
-// beginSeek empties the merger, and returns the runs that a seek must add to it.
+// beginSeek empties both sources, and returns the runs that a seek must add to the merger.
 func (c *Cursor) beginSeek(step int) []*run {
 	runs := c.order.runsOf(c.keys)
 	if len(runs) > 1 {
 		c.table.noteSeek(c.keys)
 		// A cursor that seeks often must gain from the joins that it pays for.
-		if latest := c.table.order.Load(); latest != c.order && latest.sorted >= c.keys {
+		if latest := c.table.order.Load(); latest != c.order && latest.has(c.keys) {
 			c.order = latest
 			runs = latest.runsOf(c.keys)
 		}
 	}
 	c.merger.reset(c.table, len(c.order.prefix), step)
+	c.list, c.listAt = c.order.listOf(c.keys), 0
 	return runs
 }
 
-// endSeek moves to the first entry of the runs that were added to the merger.
+// endSeek moves to the first entry of the sources, which the seek has positioned.
 func (c *Cursor) endSeek() *kv.Entry {
 	c.merger.start()
 	c.passed, c.taken = 0, 0
 	return c.advance()
 }
 
-// take moves the merger's next node, if there is one, to the end of c.upcoming.
+// nextNode takes the nearer of the two sources' next nodes, or returns zero at the end.
+func (c *Cursor) nextNode() ref {
+	if c.listAt == 0 {
+		return c.merger.next()
+	}
+	t, step := c.table, c.merger.step
+	node := c.list.node(c.listAt)
+	if other := c.merger.peek(); other != 0 && bytes.Compare(t.key(other), t.key(node))*step < 0 {
+		return c.merger.next()
+	}
+	if step > 0 {
+		c.listAt = c.list.next(c.listAt, 0)
+	} else {
+		c.listAt = c.list.seekLT(t.key(node)) // The list has no links backwards.
+	}
+	return node
+}
+
+// take moves the next node, if there is one, to the end of c.upcoming.
 func (c *Cursor) take() {
-	node := c.merger.next()
+	node := c.nextNode()
 	if node == 0 {
 		return
 	}

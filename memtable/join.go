@@ -47,15 +47,15 @@ func (t *Table) noteSeek(keys int) {
 	}
 	defer j.mu.Unlock()
 	if !j.underWay.Load() {
-		o := t.order.Load()
-		runs := o.runsOf(keys)
+		runs := t.order.Load().runsOf(keys)
 		for _, r := range runs {
 			r.visits += seekOdds
 		}
 		inputs := worthJoining(runs)
-		if inputs == nil || !t.startJoin(o, inputs) {
+		if inputs == nil {
 			return
 		}
+		t.startJoin(inputs)
 	}
 	if t.continueJoin() {
 		t.finishJoin()
@@ -76,17 +76,9 @@ func worthJoining(runs []*run) (inputs []*run) {
 	return inputs
 }
 
-// startJoin begins to join some of o's runs, unless o is no longer the table's order.
-func (t *Table) startJoin(o *order, inputs []*run) bool {
+// startJoin begins to join some adjacent runs.
+func (t *Table) startJoin(inputs []*run) {
 	first, end := inputs[0].first, inputs[len(inputs)-1].end()
-	if end == o.sorted {
-		// The inputs must all still be there when the join ends.
-		fixed := *o
-		fixed.lastMayGrow = false
-		if !t.order.CompareAndSwap(o, &fixed) {
-			return false
-		}
-	}
 	prefix := inputs[0].prefix
 	for _, r := range inputs {
 		prefix = commonPrefix(prefix, r.prefix)
@@ -105,7 +97,6 @@ func (t *Table) startJoin(o *order, inputs []*run) bool {
 	}
 	j.merger.start()
 	j.underWay.Store(true)
-	return true
 }
 
 // continueJoin takes one step, and reports whether the output is complete.

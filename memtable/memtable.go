@@ -1,21 +1,25 @@
 // Package memtable holds the newest writes in memory, in order.
 //
-// A Table keeps its entries in one arena. It has one writer and any number of readers,
+// A Table is a skiplist memtable in one arena. It has one writer and any number of readers,
 // and none of them ever waits for another. Each key has one node, and each node has a
 // chain of versions, newest first. Nodes, each with its first version, grow from the
 // front of the arena, and later versions from the back.
 //
-// LevelDB's memtable is a skiplist, in which every search and every step is a chain of
-// cache misses. A Table has two structures in its place.
+// While a table is being scanned, the writer links each new key into a lock-free skiplist
+// (skiplist.go), where cursors find it in order at once. It differs from LevelDB's
+// memtable in three ways, all because a search of a large skiplist is a chain of cache
+// misses.
 //
-// Writes and gets find a key's node through a hash index (index.go), which is not even
-// built while keys arrive in order and nothing looks them up (ascending.go).
+// First, the skiplist stays small enough for the processor's cache. A full one becomes a
+// sorted run, which is an array of nodes (run.go), and a new list begins. A cursor merges
+// the skiplist with the runs (merger.go), whose next nodes it can prefetch. Where seeks are
+// frequent, they join the runs into a few long ones, a little at a time (join.go).
 //
-// Cursors read sorted runs, which are arrays of nodes (run.go). The writer makes a run
-// of every few thousand new keys, while those are still in the processor's cache
-// (order.go). A cursor merges the runs as it goes (merger.go), and knows which nodes
-// come next, so it can prefetch them. Where seeks are frequent, they join the runs into
-// a few long ones, a little at a time (join.go).
+// Second, a burst of writes that no cursor reads goes straight into runs. The writer sorts
+// every few thousand new keys together, which costs less than linking them (order.go).
+//
+// Third, writes and gets find a key's node through a hash index (index.go), which is not
+// even built while keys arrive in order and nothing looks them up (ascending.go).
 package memtable
 
 import (
@@ -41,8 +45,7 @@ type Options struct {
 	// Reuse, if set, is a table that nothing uses any more. New frees it or,
 	// to spare the page faults, takes over its memory.
 	Reuse *Table
-	// Ordered says that scans are expected. It has no effect, since a table is always
-	// ready for one.
+	// Ordered says that scans are expected, so the skiplist is used from the start.
 	Ordered bool
 	// OffHeap puts the table outside the Go heap, where it does not raise the garbage
 	// collector's goal. A slice of such a table does not keep it alive, so the caller
@@ -78,7 +81,8 @@ const noSeq = math.MaxUint64
 //
 //	index slots | filter | refs of the nodes | arena (the nodes and their versions)
 //
-// The sorted runs are on the heap, and take under five bytes for each key.
+// The skiplist's links and the sorted runs are on the heap. They take 12 KiB, and under five
+// bytes for each key.
 //
 // Invariants:
 //   - A node or a version is written in full before the atomic store that lets a
@@ -87,6 +91,7 @@ const noSeq = math.MaxUint64
 //   - Every node is in the hash index, except perhaps those of the newest batch and
 //     those of the backlog.
 //   - An order never changes. Whoever extends or joins its runs swaps in a new one.
+//   - While there is a skiplist, each new node is linked into it before keys is raised.
 //
 // Writes and reads only ever try the locks of the backlog, the joiner and the faulter.
 type Table struct {
@@ -104,8 +109,10 @@ type Table struct {
 	minSeq    atomic.Uint64 // the lowest Seq added, or noSeq
 	largest   atomic.Int64  // the most bytes of key and value in one entry
 	scanned   atomic.Bool
-	spans     spans.List           // the range deletes
-	_         [cacheLineBytes]byte // Keeps the fields that each write changes away from those above.
+	// listWanted says that a cursor has needed the newest nodes since the last skiplist began.
+	listWanted atomic.Bool
+	spans      spans.List           // the range deletes
+	_          [cacheLineBytes]byte // Keeps the fields that each write changes away from those above.
 
 	keys atomic.Int32 // how many nodes there are
 
@@ -113,6 +120,7 @@ type Table struct {
 	front, back int // the free part of the arena
 	entries     int
 	faulter     faulter
+	list        *skiplist // that of the table's order, or nil
 	random      uint64
 	lastBirth   uint64                 // the Seq of the entry that made the newest node
 	unindexed   [batchNodes]indexEntry // of the newest batch; zero where there is none
@@ -170,6 +178,7 @@ func New(opts Options) (*Table, error) {
 	t.births.seqs = make([]uint64, len(t.nodes)/birthInterval+1)
 	t.minSeq.Store(noSeq)
 	t.order.Store(new(order))
+	t.listWanted.Store(opts.Ordered)
 	return t, nil
 }
 
@@ -301,6 +310,7 @@ func (t *Table) newKey(e *kv.Entry, n int) ref {
 // work that Add has put off.
 func (t *Table) publish(node ref, n int) {
 	t.nodes[n] = node
+	t.link(n)
 	keys := n + 1
 	t.keys.Store(int32(keys))
 	if keys%batchNodes == 0 {

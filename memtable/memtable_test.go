@@ -17,7 +17,7 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// Entries are added between the moves of a cursor, so the runs are replaced under its feet.
+// Entries are added between the moves of a cursor, so the skiplist grows under its feet.
 func TestATableReadsLikeASortedSliceWhileItGrows(t *testing.T) {
 	seeds.Each(t, 28, func(t *testing.T, rng *rand.Rand) {
 		table, shapes := newTable(t, rng, Options{Bytes: 1 << 20}), keyShapes(rng)
@@ -157,7 +157,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 			entries[i] = entry(shape(), uint64(i+1))
 		}
 		m := modelOf(entries)
-		table := newTable(t, rng, Options{Bytes: 1 << 20, Reserve: loadOf(entries...)})
+		table := newTable(t, rng, Options{Bytes: 1 << 20, Reserve: loadOf(entries...), Ordered: rng.IntN(2) == 0})
 
 		var added atomic.Uint64
 		read := func(rng *rand.Rand) error {
@@ -197,7 +197,7 @@ func TestReadersSeeAllThatWasAddedBeforeTheyBegan(t *testing.T) {
 	})
 }
 
-func TestACursorMergesRunsOfAnyLengths(t *testing.T) {
+func TestACursorMergesRunsOfAnyLengthsWithTheSkiplist(t *testing.T) {
 	seeds.Each(t, 20, func(t *testing.T, rng *rand.Rand) {
 		shapes := keyShapes(rng)
 		shape, entries := shapes[rng.IntN(len(shapes))], make([]kv.Entry, 2000)
@@ -209,7 +209,7 @@ func TestACursorMergesRunsOfAnyLengths(t *testing.T) {
 		var c Cursor
 		for _, e := range entries {
 			if m.add(table, e); rng.IntN(400) == 0 {
-				c.Reset(table, kv.AllVersions) // This ends a run.
+				c.Reset(table, kv.AllVersions) // The next keys then go to a skiplist.
 			}
 		}
 		m.requireHolds(t, table)

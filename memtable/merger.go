@@ -134,6 +134,14 @@ func (m *merger) winsTie(a, b int) bool {
 	return bytes.Compare(m.table.key(nodeA)[m.skip:], m.table.key(nodeB)[m.skip:])*m.step < 0
 }
 
+// peek returns the node that next would.
+func (m *merger) peek() ref {
+	if len(m.tree) == 0 {
+		return 0
+	}
+	return m.heads[m.tree[0].head].node
+}
+
 // next returns the next node, or zero at the end.
 func (m *merger) next() ref {
 	tree := m.tree

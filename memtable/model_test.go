@@ -16,7 +16,7 @@ import (
 	"github.com/varve/varve/kv"
 )
 
-// newTable returns a table whose milestones follow from rng.
+// newTable returns a table whose towers and milestones follow from rng.
 func newTable(t *testing.T, rng *rand.Rand, opts Options) *Table {
 	table, err := New(opts)
 	require.NoError(t, err)

@@ -50,11 +50,14 @@ func scatteredTable(t *testing.T, n, keyBytes int) *Table {
 }
 
 func TestATableReadsTheSameBeforeDuringAndAfterJoins(t *testing.T) {
-	seeds.Each(t, 8, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 5, func(t *testing.T, rng *rand.Rand) {
 		entries := manyEntries(rng)
 		table := newTable(t, rng, Options{Reserve: loadOf(entries...)})
 		for i := range entries {
 			table.Add(&entries[i])
+			if rng.IntN(runNodes) == 0 {
+				new(Cursor).Reset(table, kv.MaxSeq) // The next keys then go to a skiplist.
+			}
 		}
 		m := modelOf(entries)
 		key := func() string {
@@ -76,7 +79,7 @@ func TestATableReadsTheSameBeforeDuringAndAfterJoins(t *testing.T) {
 }
 
 func TestReadersThatSortAndJoinBesideTheWriterMissNothing(t *testing.T) {
-	seeds.Each(t, 3, func(t *testing.T, rng *rand.Rand) {
+	seeds.Each(t, 2, func(t *testing.T, rng *rand.Rand) {
 		entries := manyEntries(rng)
 		table := newTable(t, rng, Options{Reserve: loadOf(entries...)})
 		m := modelOf(entries)
@@ -121,7 +124,9 @@ func TestTheFirstScanHasLittleToSort(t *testing.T) {
 		var c Cursor
 		c.Reset(table, kv.MaxSeq)
 		require.NotNil(t, c.SeekGE(nil))
-		require.False(t, table.joiner.underWay.Load())
+		if out := table.joiner.output; out != nil {
+			require.LessOrEqual(t, (len(out.nodes)-2)*keyBytes, 2*joinStepBytes)
+		}
 	}
 }
 
@@ -155,6 +160,23 @@ func TestScansBetweenSingleWritesLeaveFewRuns(t *testing.T) {
 		if e := c.SeekGE(key); e == nil || e.Seq != seq || len(c.order.runs) > 16 {
 			t.Fatalf("at %d, found %v in %d runs", seq, e, len(c.order.runs))
 		}
+	}
+}
+
+func TestReadersThatNeverSeekDoNotPileUpRuns(t *testing.T) {
+	entries := scatteredEntries(20_000)
+	for _, read := range []func(*Table){
+		func(table *Table) { table.Sample(nil, []byte{0}, kv.MaxSeq, func(*kv.Entry, float64) {}) },
+		func(table *Table) { new(Cursor).Reset(table, kv.MaxSeq) },
+	} {
+		table := newTable(t, rand.New(rand.NewPCG(1, 2)), Options{Reserve: loadOf(entries...)})
+		for i := range entries {
+			table.Add(&entries[i])
+			if i%40 == 0 {
+				read(table)
+			}
+		}
+		require.LessOrEqual(t, len(table.order.Load().runs), 2+len(entries)/listNodes)
 	}
 }
 

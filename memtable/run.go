@@ -41,38 +41,37 @@ var sortSpaces spare.List[sortSpace]
 
 // sortedRun returns the run of Table.nodes[from:to], which are at most runNodes.
 func (t *Table) sortedRun(from, to int) *run {
-	space := sortSpaces.Get()
-	if space == nil {
-		space = new(sortSpace)
+	const fewNodes = 256
+	var items, scratch []keysort.Item
+	if to-from <= fewNodes {
+		items = make([]keysort.Item, to-from) // A small store then never needs a sortSpace.
+	} else {
+		space := sortSpaces.Get()
+		if space == nil {
+			space = new(sortSpace)
+		}
+		defer sortSpaces.Put(space)
+		items, scratch = space.items[:to-from], space.scratch[:]
 	}
-	defer sortSpaces.Put(space)
-	items := space.items[:to-from]
 	for i, node := range t.nodes[from:to] {
 		items[i].ID = uint32(node)
 	}
-	keysort.SortUsing(items, space.scratch[:], func(id uint32) []byte { return t.key(ref(id)) })
+	keysort.SortUsing(items, scratch, func(id uint32) []byte { return t.key(ref(id)) })
 	nodes := make([]ref, len(items))
 	for i := range items {
 		nodes[i] = ref(items[i].ID)
 	}
-	r := t.newRun(from, nodes)
+	return t.fencedRun(from, nodes)
+}
+
+// fencedRun returns a run of sorted nodes, with fences.
+func (t *Table) fencedRun(first int, nodes []ref) *run {
+	r := t.newRun(first, nodes)
 	r.fences = make([]uint64, 0, len(nodes)/fenceInterval+1)
 	for i := 0; i < len(nodes); i += fenceInterval {
 		r.fences = append(r.fences, keysort.Abbreviate(t.key(nodes[i]), len(r.prefix)))
 	}
 	return r
-}
-
-// grownRun returns a copy of a short run, with the nodes up to Table.nodes[to] inserted.
-func (t *Table) grownRun(r *run, to int) *run {
-	nodes := append(make([]ref, 0, to-r.first), r.nodes...)
-	for _, node := range t.nodes[r.end():to] {
-		at := t.searchNodes(nodes, t.key(node))
-		nodes = nodes[:len(nodes)+1]
-		copy(nodes[at+1:], nodes[at:])
-		nodes[at] = node
-	}
-	return t.newRun(r.first, nodes)
 }
 
 // search returns how many of r's keys are below key.

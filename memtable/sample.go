@@ -13,9 +13,17 @@ import (
 func (t *Table) Sample(start, end []byte, seq uint64, fn func(e *kv.Entry, weight float64)) {
 	const enough = 1000
 	keys := t.keysAt(seq)
-	var parts [][]ref // of each run, the nodes in the range
+	var parts [][]ref // of the skiplist and of each run, the nodes in the range
 	total := 0
-	for _, r := range t.orderOf(keys).runsOf(keys) {
+	o := t.orderForReader(keys)
+	if len(o.runs) > 1 {
+		t.noteSeek(keys)
+	}
+	if list := o.listOf(keys); list != nil {
+		parts = append(parts, list.appendNodes(nil, start, end))
+		total = len(parts[0])
+	}
+	for _, r := range o.runsOf(keys) {
 		from, to := t.search(r, start), len(r.nodes)
 		if end != nil {
 			to = max(from, t.search(r, end))
