@@ -20,6 +20,7 @@ type pacing struct {
 	compactions int     // how many are running
 
 	stalls, stallNanos atomic.Int64
+	yielder            yielder
 }
 
 // changeThrottle applies a change under the lock, and wakes the writers that wait.
@@ -51,6 +52,7 @@ func (s *Scheduler) FlushBegan() {
 // FlushAdvanced notes that another share of the memtable, from 0 to 1, has been written.
 func (s *Scheduler) FlushAdvanced(share float64) {
 	s.changeThrottle(func(t *Throttle) { t.FlushProgress = min(t.FlushProgress+share, 1) })
+	s.yielder.yield()
 }
 
 // FlushEnded follows FlushBegan, whether or not the flush worked.
@@ -70,6 +72,7 @@ func (s *Scheduler) CompactionBegan() {
 // CompactionAdvanced credits writers for bytes that the compaction has read.
 func (s *Scheduler) CompactionAdvanced(bytes int64) {
 	s.changeThrottle(func(t *Throttle) { t.Compacted(bytes) })
+	s.yielder.yield()
 }
 
 // CompactionEnded follows CompactionBegan, whether or not the compaction worked.
