@@ -67,8 +67,9 @@ func (j *Job) Settled(v *manifest.Version, oldestSeq uint64) uint64 {
 		settled = max(settled, min(t.MaxSeq, oldestSeq)) // Rules 2 and 3.
 	}
 	smallest, largest := bounds(inputs)
+	end := kv.After(largest)
 	for level, t := range v.Tables {
-		if level < bottom && t.Overlaps(smallest, kv.After(largest)) && !slices.Contains(j.Upper, t) {
+		if level < bottom && t.Overlaps(smallest, end) && !slices.Contains(j.Upper, t) {
 			settled = min(settled, t.MinSeq-1) // Rule 4.
 		}
 	}

@@ -83,7 +83,9 @@ func (r *rewrite) mergeSlices(ctx context.Context, upper []tablecache.Run) error
 		if err != nil {
 			return err
 		}
-		r.Versions.AwaitFreeing() // The next slice may need the space.
+		if !r.Disk.HasAmpleRoom(mostWrittenBytes(job)) {
+			r.Versions.AwaitFreeing() // The next slice may need the space.
+		}
 	}
 	return nil
 }
@@ -116,6 +118,9 @@ func (r *rewrite) commit(edit versions.Edit, inputs []tablecache.Run) error {
 		return err
 	}
 	edit.Tables = written.Run
+	// What the last edit replaced has been deleted meanwhile, as a rule. Waiting for it here
+	// keeps such files from piling up on a disk that is slow to delete.
+	r.Versions.AwaitFreeing()
 	if err := r.Versions.Apply(edit); err != nil {
 		r.Catalog.Discard(written.Names...)
 		return err

@@ -95,7 +95,7 @@ func (c *Compactor) pickAndStart(pick picker) (r *rewrite, found bool, err error
 	diskBytes := manifest.Run(job.Upper).Bytes()
 	if len(running) > 0 {
 		diskBytes = mostWrittenBytes(job)
-		if !c.Disk.HasRoomForAnotherJob(diskBytes) {
+		if !c.Disk.HasAmpleRoom(diskBytes) {
 			return nil, false, nil
 		}
 	}

@@ -104,10 +104,10 @@ func (g *Guard) Compacting(bytes int64) (done func()) {
 	return func() { g.compactingBytes.Add(-bytes) }
 }
 
-// HasRoomForAnotherJob reports whether a compaction that writes up to so many bytes may
-// run beside others. The reserve is sized for one job, so the others must be far from
-// needing it, and must not take the room of the writes that may have been admitted.
-func (g *Guard) HasRoomForAnotherJob(bytes int64) bool {
+// HasAmpleRoom reports whether a compaction can write so many bytes, and stay far from both
+// the reserve and the room of the writes that may have been admitted. The reserve is sized
+// for one slice of one job, so anything that runs beside such a slice needs this.
+func (g *Guard) HasAmpleRoom(bytes int64) bool {
 	return g.measureSpace().leftAfter(bytes+maxAllowance, true) >= 0
 }
 
