@@ -95,8 +95,13 @@ func (r *Reader) appendValue(dst []byte, f *File, p Pointer, useCache bool) (_ [
 // deservesCache records a miss, and decides whether the value is to enter the cache.
 //
 // It must have missed a short while ago. That while is a number of misses, whose values may
-// be far more than the cache holds if they are large. So a full cache takes a value with a
-// chance that falls with its size, which holds the average cost of a miss to one page.
+// be far more than the cache holds, and putting a value there can cost several times as much
+// as decoding it. So a value is taken with a chance that falls with its size, which holds the
+// average cost of a miss to one page. A small value is sure of a place while there is room.
 func deservesCache(pin cache.Pin, id uint64, size int64) bool {
-	return pin.Recurs(id) && (pin.Roomy() || rand.Int64N(size) < cache.PageBytes)
+	const smallBytes = 16 << 10
+	if !pin.Recurs(id) {
+		return false
+	}
+	return size <= smallBytes && pin.Roomy() || rand.Int64N(size) < cache.PageBytes
 }

@@ -78,7 +78,7 @@ func manyValues(t *testing.T, count, size int, cacheBytes int64) (*File, []Point
 	return cached(t, cacheBytes, data), pointers
 }
 
-func TestAFullCacheSeldomTakesALargeValueButInTheEndTakesAHotOne(t *testing.T) {
+func TestTheCacheSeldomTakesALargeValueButInTheEndTakesAHotOne(t *testing.T) {
 	f, pointers := manyValues(t, 1000, 32<<10, 2<<20)
 	source := countReads(t, f)
 	var r Reader
