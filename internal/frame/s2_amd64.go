@@ -12,9 +12,10 @@ var hasFastS2 = cpu.X86.HasAVX2
 // overwrites the excess. So it stops when it comes that near to the end of d.dst, or to the
 // capacity of d.src. If the last element is cut short, d.read may end up beyond the length
 // of d.src.
-//
+func decodeUsualTags(d *s2Decoder) { decodeWithTags(d, &s2Tags) }
+
 //go:noescape
-func decodeUsualTags(d *s2Decoder)
+func decodeWithTags(d *s2Decoder, tags *[256]s2Tag)
 
 const s2StepBytes = SpareBytes
 
@@ -28,7 +29,6 @@ type s2Tag struct {
 	_                              uint16 // An index can be scaled by 8, but not by 6.
 }
 
-// s2Tags is read by the assembly.
 var s2Tags = func() (tags [256]s2Tag) {
 	for tag := range tags {
 		code := uint16(tag >> 2)

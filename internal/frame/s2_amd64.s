@@ -32,16 +32,16 @@
 	VMOVDQU Y0, (to)     \
 	VMOVDQU Y1, 32(to)
 
-// func decodeUsualTags(d *s2Decoder)
+// func decodeWithTags(d *s2Decoder, tags *[256]s2Tag)
 //
 // SRC, DST and PREVIOUS change only once an element is known to be in bounds, so that a jump
 // to done leaves the whole element to the caller.
-TEXT ·decodeUsualTags(SB), NOSPLIT, $0-8
+TEXT ·decodeWithTags(SB), NOSPLIT, $0-16
 	MOVQ d+0(FP), AX
 	MOVQ s2Decoder_dst(AX), DST_BASE
 	MOVQ s2Decoder_written(AX), DST
 	MOVQ s2Decoder_offset(AX), PREVIOUS
-	LEAQ ·s2Tags(SB), TAGS
+	MOVQ tags+8(FP), TAGS
 	ADDQ DST_BASE, DST
 
 	// An element reads up to a step and a byte beyond its tag. The limits may lie below their

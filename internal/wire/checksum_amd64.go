@@ -18,21 +18,24 @@ var canFold = cpu.X86.HasAVX512F && cpu.X86.HasAVX512VL && cpu.X86.HasAVX512VPCL
 // if their product with a suitable power of x is added to 16 later bytes. That is called
 // folding. The message is folded, 256 bytes at a step, until under 80 bytes remain, and the
 // processor's CRC32 instruction does the rest.
-//
+func fold(state uint32, data []byte) uint32 { return foldWith(state, data, &castagnoliMultipliers) }
+
 //go:noescape
-func fold(state uint32, data []byte) uint32
+func foldWith(state uint32, data []byte, m *multipliers) uint32
 
 // A multiplier moves 16 bytes forward in a message. It has a factor for each half of them.
 type multiplier [2]uint64
 
-// These multipliers are read by the assembly.
-var (
-	by256Bytes = multiplierFor(256)
-	by128Bytes = multiplierFor(128)
-	by64Bytes  = multiplierFor(64)
-	by32Bytes  = multiplierFor(32)
-	by16Bytes  = multiplierFor(16)
-)
+// multipliers has a multiplier for each distance that the assembly folds by.
+type multipliers struct{ by256Bytes, by128Bytes, by64Bytes, by32Bytes, by16Bytes multiplier }
+
+var castagnoliMultipliers = multipliers{
+	by256Bytes: multiplierFor(256),
+	by128Bytes: multiplierFor(128),
+	by64Bytes:  multiplierFor(64),
+	by32Bytes:  multiplierFor(32),
+	by16Bytes:  multiplierFor(16),
+}
 
 // multiplierFor returns the multiplier for a distance in bytes.
 func multiplierFor(distance int) multiplier {

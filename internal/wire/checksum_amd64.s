@@ -1,10 +1,12 @@
 //go:build !purego
 
+#include "go_asm.h"
 #include "textflag.h"
 
 #define STATE AX
 #define DATA  SI
 #define LEFT  CX
+#define TABLE DI
 
 // FOLD moves each 16 bytes of sum forward by a multiplier, and adds next to them. The
 // constant 0x96 selects the exclusive or of three operands.
@@ -13,11 +15,12 @@
 	VPCLMULQDQ $0x11, multiplier, sum, sum     \
 	VPTERNLOGD $0x96, next, scratch, sum
 
-// func fold(state uint32, data []byte) uint32
-TEXT ·fold(SB), NOSPLIT, $0-36
+// func foldWith(state uint32, data []byte, m *multipliers) uint32
+TEXT ·foldWith(SB), NOSPLIT, $0-44
 	MOVL state+0(FP), STATE
 	MOVQ data_base+8(FP), DATA
 	MOVQ data_len+16(FP), LEFT
+	MOVQ m+32(FP), TABLE
 	CMPQ LEFT, $256
 	JB   words
 
@@ -27,7 +30,7 @@ TEXT ·fold(SB), NOSPLIT, $0-36
 	VMOVDQU64       64(DATA), Z1
 	VMOVDQU64       128(DATA), Z2
 	VMOVDQU64       192(DATA), Z3
-	VBROADCASTI32X4 ·by256Bytes(SB), Z4
+	VBROADCASTI32X4 multipliers_by256Bytes(TABLE), Z4
 	JMP             next256
 
 fold256:
@@ -43,10 +46,10 @@ next256:
 	JAE  fold256
 
 	// Fold the four vectors into Z0, and go on by 64 bytes at a step.
-	VBROADCASTI32X4 ·by128Bytes(SB), Z4
+	VBROADCASTI32X4 multipliers_by128Bytes(TABLE), Z4
 	FOLD(Z4, Z2, Z0, Z5)
 	FOLD(Z4, Z3, Z1, Z5)
-	VBROADCASTI32X4 ·by64Bytes(SB), Z4
+	VBROADCASTI32X4 multipliers_by64Bytes(TABLE), Z4
 	FOLD(Z4, Z1, Z0, Z5)
 
 fold64:
@@ -60,10 +63,10 @@ fold64:
 narrow:
 	// Fold Z0 down to 16 bytes, whose CRC is the state.
 	VEXTRACTI64X4  $1, Z0, Y1
-	VBROADCASTI128 ·by32Bytes(SB), Y4
+	VBROADCASTI128 multipliers_by32Bytes(TABLE), Y4
 	FOLD(Y4, Y1, Y0, Y5)
 	VEXTRACTI128   $1, Y0, X1
-	VMOVDQU        ·by16Bytes(SB), X4
+	VMOVDQU        multipliers_by16Bytes(TABLE), X4
 	FOLD(X4, X1, X0, X5)
 	VMOVQ          X0, BX
 	VPEXTRQ        $1, X0, DX
@@ -101,5 +104,5 @@ one:
 	CRC32B (DATA), STATE
 
 done:
-	MOVL STATE, ret+32(FP)
+	MOVL STATE, ret+40(FP)
 	RET
