@@ -96,6 +96,12 @@ func (l *Lookup) In(r *Reader) (*kv.Entry, error) {
 	if result == absent && filtered {
 		l.counts[meter.FilterMisses]++
 	}
+	if err != nil && !filtered {
+		// A bad block must not fail a lookup that the filter would have kept away from it.
+		if ok, filterErr := l.mayContain(r, l.hash); !ok && filterErr == nil {
+			return nil, nil
+		}
+	}
 	return nil, err
 }
 

@@ -182,11 +182,18 @@ func (s *Set) holdTable(meta *manifest.Table) *Table {
 	return t
 }
 
-// cachedBytes estimates how much of the block cache a table would take. Beside its key and
-// value, an entry has a header, a tag and bits in the filter, and pages are not quite full.
+// cachedBytes estimates how much of the block cache a table would take. A block takes a whole
+// page, however few entries fit in it.
 func cachedBytes(t *manifest.Table) int64 {
-	const bytesPerEntry = 6
-	return t.RawBytes + t.RawBytes/8 + t.Entries*bytesPerEntry
+	if t.Entries == 0 {
+		return 0
+	}
+	const overheadBytes = 8 // of an entry: its header, its tag, and its share of the filter and the index
+	entryBytes := t.RawBytes/t.Entries + overheadBytes
+	if entryBytes > cache.PageBytes {
+		return t.Entries * entryBytes
+	}
+	return (t.Entries/(cache.PageBytes/entryBytes) + 1) * cache.PageBytes
 }
 
 // addCacheDemand needs s.mu.
