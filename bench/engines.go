@@ -31,6 +31,17 @@ var engines = []engine{
 	{name: "bbolt", open: openBolt, skips: []string{"firstscan", "snapshotscan"}},
 }
 
+// The harness finds these abilities by type assertion, so a mistake would otherwise show
+// only at run time or, for Probe, not at all.
+var (
+	_ workload.ProbeEngine    = (*pebbleEngine)(nil)
+	_ workload.SnapshotEngine = (*pebbleEngine)(nil)
+	_ workload.SnapshotEngine = badgerEngine{}
+	_ workload.SnapshotEngine = (*goleveldbEngine)(nil)
+	_ workload.TxnEngine      = badgerEngine{}
+	_ workload.TxnEngine      = (*boltEngine)(nil)
+)
+
 func findEngine(name string) (engine, bool) {
 	for _, e := range engines {
 		if e.name == name {
