@@ -28,8 +28,10 @@ import (
 
 // Logs is the part of a store that holds its write-ahead logs.
 type Logs interface {
-	// LogBytes returns the size of the logs that have yet to be flushed.
+	// LogBytes returns the size of the logs that have yet to be flushed, before compression.
 	LogBytes() int64
+	// LogDiskBytes returns what those logs take on the disk, after compression.
+	LogDiskBytes() int64
 	// FlushAll returns once all the commits before the call are in tables.
 	FlushAll(ctx context.Context) error
 }
@@ -274,7 +276,7 @@ func (g *Guard) CheckRoomAfterLoad(run manifest.Run) error {
 	with := *g.versions.Version()
 	with.Level0 = slices.Concat(with.Level0, run)
 	d := g.spaceFor(&with)
-	d.pending -= g.logs.LogBytes() // The ingestion flushes the logs, which frees as much as it takes.
+	d.pending -= g.logs.LogDiskBytes() // The ingestion flushes the logs, which frees that much.
 	if short := -d.leftAfter(d.smallWriteBytes(), false); short > 0 {
 		return fmt.Errorf("%s has %d bytes free, and needs %d more to take writes after this load: %w",
 			g.catalog.Path, d.free, short, syscall.ENOSPC)

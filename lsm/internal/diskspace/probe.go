@@ -65,7 +65,7 @@ func (g *Guard) FreeBytes() int64 {
 // usedBytes returns the size of the store's logs and finished files.
 func (g *Guard) usedBytes() int64 {
 	_, fileBytes, _ := g.tables.Usage()
-	return fileBytes + g.logs.LogBytes()
+	return fileBytes + g.logs.LogDiskBytes()
 }
 
 // VerifyOnce makes the first test of the free space since Open, or waits for it. A
