@@ -1,7 +1,6 @@
 package lsm_test
 
 import (
-	"context"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -44,7 +43,7 @@ type stuckJob struct {
 
 const stuckStoreKeys, stuckValueBytes = 1000, 500
 
-func startStuckJob(ctx context.Context, t *testing.T, cores int) *stuckJob {
+func startStuckJob(t *testing.T, cores int) *stuckJob {
 	s := &stuckJob{sim: simfs.New(), result: make(chan error, 1)}
 	s.db = openSmall(t, s.sim, smallMemtableBytes, cores)
 	_, err := startLoad(t, s.db, 0, stuckStoreKeys, stuckValueBytes).Commit(t.Context())
@@ -65,7 +64,7 @@ func startStuckJob(ctx context.Context, t *testing.T, cores int) *stuckJob {
 			<-resume
 		}
 	}})
-	go func() { s.result <- s.db.Compact(ctx, lsm.Range{End: key(1)}) }()
+	go func() { s.result <- s.db.Compact(t.Context(), lsm.Range{End: key(1)}) }()
 	synctest.Wait()
 	require.EqualValues(t, 1, tables.Load())
 	return s
@@ -88,7 +87,7 @@ func TestADeepJobThatWaitsForTheDiskDoesNotKeepLevel0FromBeingMerged(t *testing.
 	for _, cores := range []int{1, 2, 8} {
 		t.Run(fmt.Sprint(cores, " cores"), func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				s := startStuckJob(t.Context(), t, cores)
+				s := startStuckJob(t, cores)
 				before := s.db.Stats().Compactions
 				s.overwrite(t, 60)
 				require.Greater(t, s.db.Stats().Compactions, before)
@@ -105,7 +104,7 @@ func TestADeepJobThatWaitsForTheDiskDoesNotKeepLevel0FromBeingMerged(t *testing.
 
 func TestTheInputOfARunningJobIsNotDroppedUnread(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s := startStuckJob(t.Context(), t, 8)
+		s := startStuckJob(t, 8)
 		before := s.db.Stats().Levels[6].Tables
 		require.NoError(t, s.db.DeleteRange(lsm.Range{}))
 		flush(t, s.db)

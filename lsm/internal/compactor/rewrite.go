@@ -30,6 +30,8 @@ type rewrite struct {
 
 // runToEnd runs the job, and ends it whether or not that works.
 func (r *rewrite) runToEnd(ctx context.Context) error {
+	// Close waits for the job, and deletes nothing itself. So the job sees its inputs deleted.
+	defer r.Versions.AwaitFreeing()
 	defer r.end()
 	return jobError(ctx, r.run(ctx))
 }
