@@ -32,6 +32,8 @@ type slowDisk struct {
 	syncs   atomic.Int32 // that have begun
 	// nextSync, if set, is the result of the next sync that proceeds.
 	nextSync atomic.Pointer[error]
+	// panics makes the next sync that proceeds panic.
+	panics atomic.Bool
 }
 
 func isLogOp(op simfs.Op, kind string) bool {
@@ -52,6 +54,9 @@ func withSlowDisk(t *testing.T, test func(*testing.T, *slowDisk)) {
 				if syncsActiveLog(op) {
 					d.syncs.Add(1)
 					<-d.proceed
+					if d.panics.Load() {
+						panic("in the user's file system")
+					}
 				}
 			},
 			Fail: func(op simfs.Op) error {
@@ -135,6 +140,19 @@ func TestAFailedSyncFailsEveryCommitThatWasLoggedBehindIt(t *testing.T) {
 		require.EqualValues(t, 1, d.syncs.Load(), "a failed sync is not tried again")
 		require.Equal(t, []string{"table", "nowhere", "nowhere", "nowhere", "memtable"}, d.places("first", "a", "b", "c", "after"))
 		require.EqualValues(t, 5, d.Versions.Seq(), "the numbers of the failed commits are not used again")
+	})
+}
+
+func TestAPanicInASyncReachesItsLeaderAndFailsTheCommitsBehindIt(t *testing.T) {
+	withSlowDisk(t, func(t *testing.T, d *slowDisk) {
+		go assert.Panics(t, func() { _ = d.Write(heavyPut("a"), nil) })
+		synctest.Wait()
+		b := d.start(heavyPut("b"), nil)
+		d.panics.Store(true)
+		d.finishSync()
+		require.ErrorIs(t, <-b, syscall.EIO)
+		require.NoError(t, d.put("after"))
+		require.Equal(t, []string{"table", "nowhere", "nowhere", "memtable"}, d.places("first", "a", "b", "after"))
 	})
 }
 
