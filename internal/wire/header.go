@@ -59,6 +59,11 @@ var (
 	IngestRecordFormat = Format{Magic: "varveRCT", Version: 1}
 )
 
+// CheckpointManifestFormat is ManifestFormat for a checkpoint. That has no log, and the
+// other files are still as version 1 has them. A cluster sends checkpoints to its members,
+// and while it is being upgraded, those of the release before must be able to open them.
+var CheckpointManifestFormat = Format{Magic: ManifestFormat.Magic, Version: 1}
+
 // AppendHeader appends the encoding of h, which serves as a header or as a footer.
 func (f Format) AppendHeader(dst []byte, h Header) []byte {
 	start := len(dst)

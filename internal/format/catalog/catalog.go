@@ -32,6 +32,7 @@ type Catalog struct {
 	// never been written, or is "".
 	Beside string
 
+	format    wire.Format   // of the manifests that it writes
 	next      atomic.Uint64 // the next file number
 	version   atomic.Pointer[manifest.Version]
 	oldFormat atomic.Bool // the manifest on disk may be of an older release
@@ -43,7 +44,7 @@ type Catalog struct {
 
 // New returns a catalog that takes v for the state of d.
 func New(d Dir, v *manifest.Version) *Catalog {
-	c := &Catalog{Dir: d}
+	c := &Catalog{Dir: d, format: wire.ManifestFormat}
 	c.next.Store(max(v.NextNumber, 1))
 	c.version.Store(v)
 	return c
@@ -115,7 +116,7 @@ func (d Dir) startStore(v *manifest.Version) error {
 	if err := d.syncParents(); err != nil {
 		return err
 	}
-	_, err := d.writeManifest(v)
+	_, err := d.writeManifest(v, wire.ManifestFormat)
 	return err
 }
 
@@ -276,7 +277,7 @@ func (c *Catalog) write(v *manifest.Version) error {
 	// A user's FS may panic, even after the rename, and the caller may recover.
 	wasInDoubt := c.inDoubt
 	c.inDoubt = true
-	inDoubt, err := c.writeManifest(v)
+	inDoubt, err := c.writeManifest(v, c.format)
 	c.inDoubt = inDoubt || (wasInDoubt && err != nil)
 	if err == nil {
 		c.oldFormat.Store(false)

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"slices"
 
+	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
 )
@@ -91,6 +92,7 @@ func (d Dir) build(next uint64, fill func(*Catalog) (*manifest.Version, error)) 
 		return err
 	}
 	c := New(d, &manifest.Version{NextNumber: next})
+	c.format = wire.CheckpointManifestFormat
 	v, err := fill(c)
 	if err == nil {
 		err = c.Replace(v)

@@ -1,6 +1,9 @@
 package catalog
 
 import (
+	"bytes"
+	"io"
+
 	"github.com/varve/varve/internal/wire"
 	"github.com/varve/varve/manifest"
 	"github.com/varve/varve/vfs"
@@ -48,11 +51,11 @@ func (c *Catalog) AnnounceFormats() error {
 
 // writeManifest replaces the manifest atomically, by writing a new file and renaming it.
 // If it fails with inDoubt, either the old one or the new may be found after a crash.
-func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
+func (d Dir) writeManifest(v *manifest.Version, format wire.Format) (inDoubt bool, err error) {
 	if err := d.Remove(pendingName); err != nil {
 		return false, err
 	}
-	err = d.WriteFile(pendingName, func(f vfs.File) error { return v.Write(f) })
+	err = d.WriteFile(pendingName, func(f vfs.File) error { return encodeManifest(f, v, format) })
 	if err != nil {
 		return false, err
 	}
@@ -68,4 +71,32 @@ func (d Dir) writeManifest(v *manifest.Version) (inDoubt bool, err error) {
 		return true, err
 	}
 	return false, nil
+}
+
+// encodeManifest writes v to an empty file. The formats of a manifest differ only in the
+// number in its header.
+func encodeManifest(f vfs.File, v *manifest.Version, format wire.Format) error {
+	w := headerKeeper{WriterAt: f}
+	if err := v.Write(&w); err != nil || format == wire.ManifestFormat {
+		return err
+	}
+	header, err := wire.ManifestFormat.ReadHeader(wire.Source{Name: pendingName, File: bytes.NewReader(w.header[:])}, 0)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(format.AppendHeader(nil, header), 0)
+	return err
+}
+
+// A headerKeeper remembers the header that was last written through it.
+type headerKeeper struct {
+	io.WriterAt
+	header [wire.HeaderBytes]byte
+}
+
+func (w *headerKeeper) WriteAt(p []byte, offset int64) (int, error) {
+	if offset == 0 {
+		copy(w.header[:], p)
+	}
+	return w.WriterAt.WriteAt(p, offset)
 }

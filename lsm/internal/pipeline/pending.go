@@ -113,33 +113,30 @@ func (p *Pipeline) completeGroup(g *group) (syncTime time.Duration, err error) {
 }
 
 // endTurn gives up the turn to sync, publishes what is durable or fails what is pending,
-// and returns the result of g.
+// and returns the result of g. If a later writer has stalled under the writer's lock, the
+// writers of g share that wait, as they would have if they had come a moment later.
 func (p *Pipeline) endTurn(g *group, syncErr error) (err error) {
 	p.writer.Lock()
 	defer p.writer.Unlock()
-	failure := errInterrupted
 	defer func() {
 		<-p.syncTurn // The next sync runs while the memtable takes this one's commits.
-		p.afterSync(g.generation, failure)
+		p.afterSync(g.generation, syncErr)
 		err = g.err
 	}()
-	if syncErr != nil {
-		failure = syncErr
-		return nil
+	if syncErr == nil {
+		p.markBeforeNextSync()
 	}
-	failure = p.markBeforeNextSync()
 	return nil
 }
 
 // markBeforeNextSync records the last sync in the log, if another is due. The frames that
 // were appended during it could not, and damage to commits that it made durable would pass
 // for a torn tail even after the next. It needs p.writer.
-func (p *Pipeline) markBeforeNextSync() error {
+func (p *Pipeline) markBeforeNextSync() {
 	w := &p.writer
-	if len(w.pending) == 0 || w.active.lastCommitEnd <= w.active.log.SyncedSize() {
-		return nil
+	if len(w.pending) > 0 && w.active.lastCommitEnd > w.active.log.SyncedSize() {
+		_ = w.active.log.Mark() // The earlier frames are unharmed, and the next Append reports it.
 	}
-	return w.active.log.Mark()
 }
 
 // settle leaves no group pending: it syncs the log itself, and publishes or fails them.
