@@ -14,17 +14,32 @@ type blockRun struct {
 	taken         int // how many of ahead have been handed out
 }
 
+// A windowedCursor has some entries around its current one ready: part of a table's
+// block, or copies of a memtable's entries.
+type windowedCursor interface {
+	Nearby() (before, after []kv.Entry)
+	Shift(n int) *kv.Entry
+}
+
+// windowed returns a child of the merge that is not a transaction's writes.
+func (s *scan) windowed(child int) windowedCursor {
+	if child < s.firstRun {
+		return s.mems[child-s.firstMem]
+	}
+	return &s.runs[child-s.firstRun].Cursor
+}
+
 // takeBlockRun sets s.rest, which is empty, to what follows the merged cursor's entry. No range
 // delete may be in the scan.
 func (s *scan) takeBlockRun(backward bool) {
 	run := &s.rest
 	child := s.merged.Child()
-	if child != s.lastChild || child < s.firstRun || s.frugal {
+	if child != s.lastChild || child < s.firstMem || s.frugal {
 		// Where the children take turns, looking for a run would only cost time.
 		s.lastChild = child
 		return
 	}
-	cursor, runnerUp := s.runs[child-s.firstRun], s.merged.RunnerUp()
+	cursor, runnerUp := s.windowed(child), s.merged.RunnerUp()
 	before, after := cursor.Nearby()
 	if backward {
 		run.behind = plainTail(before, s.start, runnerUp)
@@ -38,7 +53,7 @@ func (s *scan) takeBlockRun(backward bool) {
 func (s *scan) giveBack() {
 	run := &s.rest
 	if n := len(run.behind) - len(run.ahead) + run.taken; n != 0 {
-		s.merged.Shifted(s.runs[s.merged.Child()-s.firstRun].Shift(n))
+		s.merged.Shifted(s.windowed(s.merged.Child()).Shift(n))
 	}
 	run.ahead, run.behind, run.taken = run.ahead[:0], run.behind[:0], 0
 }
