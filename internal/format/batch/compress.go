@@ -23,8 +23,9 @@ const (
 	maxExpandedBytes = 4 << 20
 	// maxCompressibleBytes bounds the buffer of a Compressor.
 	maxCompressibleBytes = 1 << 20
-	// minMeanBytes is the mean size of an operation from which compression takes less
-	// time than the log would need for the bytes that it saves.
+	// minMeanBytes is the mean size of an operation from which a batch is compressed. With
+	// values of 4 and of 64 KiB, that took about as long as the log needed for the bytes
+	// that it saved. Small values cost the disk more in compactions than in the log.
 	minMeanBytes = 2 << 10
 	// maxSkips is the most batches that a Compressor passes over between two attempts.
 	maxSkips = 64
