@@ -1,10 +1,10 @@
 package reads
 
 import (
-	"sync"
 	"time"
 
 	"github.com/varve/varve/bloom"
+	"github.com/varve/varve/internal/base/spare"
 	"github.com/varve/varve/internal/format/values"
 	"github.com/varve/varve/kv"
 	"github.com/varve/varve/lsm/internal/storeerr"
@@ -110,11 +110,12 @@ type lookup struct {
 	values values.Reader
 }
 
-var lookups = sync.Pool{New: func() any { return new(lookup) }}
+var lookups spare.Pool[lookup]
 
 func (s *Store) findInTables(v *versions.View, at *Snapshot, seq uint64, key []byte, hash bloom.Hash, dst []byte, wantValue bool) Answer {
-	l := lookups.Get().(*lookup)
-	defer lookups.Put(l)
+	longKey := len(key) >= longKeyBytes
+	l := lookups.Get(longKey)
+	defer lookups.Put(l, longKey)
 	l.Begin(s.tables.Cache(), key, hash, seq)
 	defer l.End()
 	e, _, err := tablecache.Find(v.Runs, &l.Lookup, key)
