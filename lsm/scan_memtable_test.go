@@ -23,7 +23,7 @@ func TestWalksOfAMemtableGiveWholeValuesWhereverTheyTurn(t *testing.T) {
 		require.NoError(t, db.Put(key(i), values[i]))
 	}
 	it := db.Iter(lsm.Range{})
-	defer it.Close()
+	defer func() { require.NoError(t, it.Close()) }()
 	for range 100 {
 		at := rng.IntN(keys)
 		ok := it.SeekGE(key(at))
