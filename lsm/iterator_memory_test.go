@@ -64,3 +64,25 @@ func TestAFrugalIteratorYieldsAllThatComesBeforeAFailedRead(t *testing.T) {
 	require.NotEmpty(t, seen[0])
 	require.Equal(t, seen[0], seen[1])
 }
+
+func TestManyIteratorsOverLongKeysHoldAFewKeysEach(t *testing.T) {
+	const keys, keyBytes, iterators = 40, 32 << 10, 200
+	db := opener(lsm.OpenNeverIdle).must(t, "", lsm.Options{InMemory: true, MemoryBudget: 4 << 20})
+	longKey := func(i int) []byte { return append(make([]byte, keyBytes), key(i)...) }
+	for i := range keys {
+		require.NoError(t, db.Put(longKey(i), nil))
+	}
+	compact(t, db)
+
+	before := liveHeapBytes()
+	open := make([]*lsm.Iterator, iterators)
+	for i := range open {
+		open[i] = db.Iter(lsm.Range{})
+		require.True(t, open[i].First())
+	}
+	require.Less(t, (liveHeapBytes()-before)/iterators, int64(64<<10+keyBytes))
+	for _, it := range open {
+		require.Equal(t, longKey(0), it.Key())
+		require.NoError(t, it.Close())
+	}
+}

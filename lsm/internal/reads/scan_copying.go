@@ -27,12 +27,29 @@ func (s *scan) mustBeFrugal(runs int) bool {
 	if runs <= s.grantedRuns {
 		return false // It has the memory already, so most scans need not count the others.
 	}
-	// One cursor fits in what each iterator may take anyway.
-	if int64(s.store.leases.count())*int64(runs-1)*tableCursorBytes > room {
+	// One cursor of short keys fits in what each iterator may take anyway.
+	excess := s.cursorBytes(runs) - tableCursorBytes
+	if int64(s.store.leases.count())*excess > room {
 		return true
 	}
 	s.grantedRuns = runs
 	return false
+}
+
+// cursorBytes returns about what the table cursors of so many runs would hold.
+func (s *scan) cursorBytes(runs int) int64 {
+	each := int64(tableCursorBytes)
+	if s.longKeys {
+		// A block has several keys however long they are, and a cursor spells them out.
+		const keysPerCursor = 8
+		var rawBytes, entries int64
+		for _, t := range s.version.Tables {
+			rawBytes += t.RawBytes
+			entries += t.Entries
+		}
+		each += keysPerCursor * rawBytes / max(entries, 1)
+	}
+	return int64(runs) * each
 }
 
 // A batch of a copyingCursor ends once it has so many entries, or bytes of them.
