@@ -33,12 +33,12 @@ func (p *picker) collectGarbage() *Job {
 		return p.evacuateMostDead(p.v.ValueFiles())
 	}
 	level, t := p.bestYield()
-	switch {
-	case level == noLevel:
+	switch level {
+	case noLevel:
 		return nil // Other jobs have all the tables with garbage.
-	case level == 0:
+	case 0:
 		return p.drainLevel0()
-	case level == bottom:
+	case bottom:
 		return &Job{Lower: manifest.Run{t}, To: bottom}
 	}
 	return p.pushDown(level, t)

@@ -46,11 +46,11 @@ const stuckStoreKeys, stuckValueBytes = 1000, 500
 func startStuckJob(t *testing.T, cores int) *stuckJob {
 	s := &stuckJob{sim: simfs.New(), result: make(chan error, 1)}
 	s.db = openSmall(t, s.sim, smallMemtableBytes, cores)
-	_, err := startLoad(t, s.db, 0, stuckStoreKeys, stuckValueBytes).Commit(t.Context())
+	_, err := startLoad(t, s.db, 1, stuckStoreKeys, stuckValueBytes).Commit(t.Context())
 	require.NoError(t, err)
 	// The snapshot leaves an old version in the last level, which the job is to remove.
 	snapshot := s.db.Snapshot()
-	require.NoError(t, s.db.Put(key(0), value(0, stuckValueBytes)))
+	require.NoError(t, s.db.Put(key(1), value(1, stuckValueBytes)))
 	compact(t, s.db)
 	synctest.Wait()
 	require.NoError(t, snapshot.Close())
@@ -64,7 +64,7 @@ func startStuckJob(t *testing.T, cores int) *stuckJob {
 			<-resume
 		}
 	}})
-	go func() { s.result <- s.db.Compact(t.Context(), lsm.Range{End: key(1)}) }()
+	go func() { s.result <- s.db.Compact(t.Context(), lsm.Range{End: key(2)}) }()
 	synctest.Wait()
 	require.EqualValues(t, 1, tables.Load())
 	return s
@@ -95,7 +95,7 @@ func TestADeepJobThatWaitsForTheDiskDoesNotKeepLevel0FromBeingMerged(t *testing.
 
 				s.resume()
 				require.NoError(t, <-s.result)
-				requireContents(t, filled(0, stuckStoreKeys, stuckValueBytes), s.db)
+				requireContents(t, filled(1, stuckStoreKeys, stuckValueBytes), s.db)
 				require.NoError(t, s.db.Verify(t.Context()))
 			})
 		})
@@ -245,23 +245,25 @@ func TestBackgroundJobsGetTheirTurnDuringACompact(t *testing.T) {
 	})
 }
 
-// BenchmarkRandomPutsOnASlowDisk shows how far compactions overlap. Each sync of a table
-// takes some milliseconds and no processor, so a few real cores can stand in for many.
+// BenchmarkRandomPutsOnASlowDisk shows how far compactions overlap. Each write or sync of a
+// table takes some milliseconds and no processor, so a few real cores can stand in for many.
+// The store is loaded first, so that compaction sets the pace.
 func BenchmarkRandomPutsOnASlowDisk(b *testing.B) {
 	for _, cores := range []int{1, 2, 4, 8} {
 		b.Run(fmt.Sprint("cores=", cores), func(b *testing.B) {
-			const valueBytes = 500
+			const storeKeys, valueBytes = 1 << 20, 500
 			sim := simfs.New()
 			db := openSmall(b, sim, 128<<10, cores)
+			require.NoError(b, loadInOrder(b, db, 0, storeKeys, 16, valueBytes))
 			sim.SetHooks(simfs.Hooks{Stall: func(op simfs.Op) {
-				if isTableOp(op, "sync") {
+				if isTableOp(op, "write") || isTableOp(op, "sync") {
 					<-time.After(2 * time.Millisecond)
 				}
 			}})
 			rng := rand.New(rand.NewPCG(1, 0))
 			b.SetBytes(valueBytes)
 			for i := 0; b.Loop(); i++ {
-				if err := db.Put(key(rng.IntN(1<<30)), value(i, valueBytes)); err != nil {
+				if err := db.Put(key(rng.IntN(storeKeys)), value(i, valueBytes)); err != nil {
 					b.Fatal(err)
 				}
 			}
