@@ -65,7 +65,7 @@ func TestALoadThatIsDroppedCancelledOrCutOffLeavesNothing(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			sim := simfs.New()
 			db := openTiny(t, sim, lsm.SyncNever)
-			l := startLoad(t, db, 0, 100, 1500)
+			l := startLoad(t, db, 100, 200, 1500)
 			killed, rebuilt := sim.Kill(), sim.Kill()
 			rebuilt.SetFile(manifestPath, nil)
 			requireRepairKeepsTheRest(t, rebuilt, nil)
