@@ -41,6 +41,8 @@ const (
 	quickSeeds = 10
 	// Seeds from here on draw stores that are up to ten times larger.
 	firstLargeSeed = 1 << 20
+	// In none of the quick seeds do two compactions run at once. In this one they do.
+	overlappingJobsSeed = 1048654
 	// A child has the directory for its stores in this variable.
 	childVariable = "VARVE_COST_MODEL_DIR"
 	// No seed needs this long, so a child that takes it has hung.
@@ -64,6 +66,8 @@ func TestAStoreKeepsItsCostPromises(t *testing.T) {
 		first = firstLargeSeed + rand.Uint64N(1<<32)
 	case testing.Short():
 		count = 1
+	default:
+		t.Run(fmt.Sprint("seed=", overlappingJobsSeed), func(t *testing.T) { runChild(t, overlappingJobsSeed) })
 	}
 	for seed := first; seed < first+count || time.Now().Before(deadline); seed++ {
 		t.Run(fmt.Sprint("seed=", seed), func(t *testing.T) { runChild(t, seed) })
