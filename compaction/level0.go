@@ -230,7 +230,7 @@ func (p *picker) joinTinyFlushes() *Job {
 // newestTinyTables returns as many of the newest tables of level 0 as make one table, and
 // are tiny on average. If each had to be tiny, an occasional larger flush would keep all
 // those before it from being joined. Their large values do not count, since a join
-// leaves those where they are.
+// leaves those where they are. Nor do the copies of their bounds, which a join removes.
 func (p *picker) newestTinyTables() (tiny []*manifest.Table) {
 	tinyBytes := p.MemtableBytes / 16
 	var fullness float64
@@ -238,7 +238,7 @@ func (p *picker) newestTinyTables() (tiny []*manifest.Table) {
 	for n := 1; n <= min(len(p.v.Level0), maxRuns); n++ {
 		newest := p.v.Level0[len(p.v.Level0)-n:]
 		fullness += p.fullness(newest[0])
-		size += newest[0].Size
+		size += entryBytes(newest[:1])
 		if fullness > 1 || p.claimed(newest[0]) {
 			break
 		}

@@ -76,7 +76,8 @@ func (p *picker) tidy() *Job {
 		upper.add(p.v.Level0...)
 		upper.bytes = float64(entryBytes(p.v.Level0))
 		smallest, largest := bounds(p.v.Level0)
-		if p.Mood == Cramped || worthMerging(upper, p.below(0, smallest, largest)) {
+		lower := p.below(0, smallest, largest)
+		if p.Mood == Cramped || worthMerging(upper, lower) || boundsWasteSpace(p.v.Level0, lower) {
 			return p.drainLevel0()
 		}
 		if len(p.level0) >= level0Runs/2 {
@@ -98,6 +99,18 @@ func (p *picker) tidy() *Job {
 		}
 	}
 	return nil
+}
+
+// boundsWasteSpace reports whether the copies of the bounds of tables take enough of the disk
+// to justify rewriting lower, which lies under them. Many small tables of long keys are mostly
+// such copies: two in each table, and one in the manifest.
+func boundsWasteSpace(tables []*manifest.Table, lower amount) bool {
+	const copies, harmlessBytes = 3, 2 << 20
+	var bytes int64
+	for _, t := range tables {
+		bytes += copies * int64(len(t.Smallest)+len(t.Largest))
+	}
+	return bytes > harmlessBytes && float64(bytes)*tidyFraction >= lower.bytes
 }
 
 // worthMerging reports whether upper is large enough, in bytes or in entries, to justify
